@@ -1,0 +1,1 @@
+"""The numerical core. It knows arrays only, and is not public."""

@@ -1,0 +1,35 @@
+"""statsmodels' ``QuantReg`` on weighted rows."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+from statsmodels.regression.quantile_regression import QuantReg
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, IterationLimitWarning
+
+from qinact.estimation.linalg import Array
+
+MAX_ITERATIONS = 5000
+START_ITERATIONS = 4
+START_ROWS = 2000
+
+
+def solve_irls(
+    x: Array, y: Array, q: float, weights: Array, max_iter: int = MAX_ITERATIONS
+) -> tuple[Array, bool]:
+    """Return ``QuantReg``'s estimate, and whether it stopped before the limit."""
+    # The check loss is homogeneous, so scaling a row is weighting it.
+    model = QuantReg(y * weights, x * weights[:, None], hasconst=False)
+    # Callers report the limit themselves, and QuantReg's covariance is not used.
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        for category in (IterationLimitWarning, ConvergenceWarning):
+            warnings.simplefilter("ignore", category)
+        fit = model.fit(q=q, vcov="iid", max_iter=max_iter)
+    return np.asarray(fit.params), fit.iterations < max_iter
+
+
+def rough_start(x: Array, y: Array, q: float, weights: Array) -> Array:
+    """Return a point near the optimum: a few iterations on evenly spread rows."""
+    rows = slice(None, None, max(1, len(y) // max(START_ROWS, 20 * x.shape[1])))
+    return solve_irls(x[rows], y[rows], q, weights[rows], START_ITERATIONS)[0]

@@ -1,0 +1,112 @@
+"""The perturbation engine: draws, blocks and workers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from qinact.estimation.censoring import CensoringModel
+from qinact.estimation.linalg import Array
+from qinact.estimation.progress import Progress
+from qinact.estimation.risk_sets import Events
+from qinact.estimation.subjects import Subjects
+
+# A block's weights take about 32 MB, and a block is never over 512 replicates.
+BLOCK_ELEMENTS = 2**22
+BLOCK_LIMITS = (4, 512)
+# Weights are made a few replicates at a time, so that they stay in the cache.
+CHUNK_ELEMENTS = 2**15
+
+# Maps the (B, m) weights of a block to an array with a row a replicate.
+Refit = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How many replicates to run, from which seed, and how."""
+
+    n_perturb: int
+    seed: int
+    n_jobs: int | None = 1
+    progress: bool | None = None
+    block_limit: int = BLOCK_LIMITS[1]
+
+
+def streams(seed: int, n_perturb: int) -> Array:
+    """Give each replicate its own generator state, so that blocks don't matter."""
+    return np.asarray(np.random.PCG64(seed).random_raw((n_perturb, 4)))
+
+
+class Draws:
+    """Unit exponential multipliers: one a subject, or one a cluster."""
+
+    def __init__(self, n_subjects: int, clusters: Array | None = None) -> None:
+        self._clusters = clusters
+        self._size = n_subjects if clusters is None else int(clusters.max()) + 1
+        self._generator = np.random.Generator(np.random.SFC64(0))
+
+    def __call__(self, states: Array) -> Array:
+        """Return the (B, n) multipliers of the replicates with these states."""
+        bits = self._generator.bit_generator
+        state = dict(bits.state)
+        xi = np.empty((len(states), self._size))
+        for row, words in zip(xi, states, strict=True):
+            state["state"] = {"state": words}
+            bits.state = state
+            self._generator.standard_exponential(out=row)
+        return xi if self._clusters is None else xi.take(self._clusters, axis=1)
+
+
+@dataclass(frozen=True)
+class _Job:
+    censoring: CensoringModel
+    clusters: Array | None
+    events: Events
+    refits: Sequence[Refit]
+
+
+def perturb(
+    subjects: Subjects,
+    censoring: CensoringModel,
+    events: Events,
+    refits: Sequence[Refit],
+    plan: Plan,
+) -> list[Array]:
+    """Apply each refit to the same replicates of the events' weights."""
+    job = _Job(censoring, subjects.clusters, events, refits)
+    size = max(BLOCK_ELEMENTS // len(subjects), BLOCK_LIMITS[0])
+    n_blocks = -(-plan.n_perturb // min(size, plan.block_limit))
+    blocks = np.array_split(streams(plan.seed, plan.n_perturb), n_blocks)
+    done = []
+    with Progress(plan.n_perturb, plan.progress) as progress:
+        for outputs in _map_blocks(job, blocks, plan.n_jobs):
+            done.append(outputs)
+            progress.advance(len(outputs[0]))
+    return [np.concatenate(parts) for parts in zip(*done, strict=True)]
+
+
+def _map_blocks(
+    job: _Job, blocks: list[Array], n_jobs: int | None
+) -> Iterable[list[Array]]:
+    if n_jobs == 1:
+        return (_run_block(job, block) for block in blocks)
+    # Threads share the data, and NumPy releases the GIL on blocks this large.
+    try:
+        parallel = Parallel(n_jobs, prefer="threads", return_as="generator")
+    except ValueError:  # this backend cannot report blocks as they finish
+        parallel = Parallel(n_jobs, prefer="threads")
+    return parallel(delayed(_run_block)(job, block) for block in blocks)
+
+
+def _run_block(job: _Job, states: Array) -> list[Array]:
+    n_subjects = len(job.censoring.sampling_weights)
+    draws = Draws(n_subjects, job.clusters)
+    weights = np.empty((len(states), len(job.events.rows)))
+    step = max(1, CHUNK_ELEMENTS // n_subjects)
+    for start in range(0, len(states), step):
+        chunk = slice(start, start + step)
+        job.censoring.weights(draws(states[chunk]), job.events, out=weights[chunk])
+    return [refit(weights) for refit in job.refits]
