@@ -1,0 +1,28 @@
+"""Everything that differs between statsmodels 0.14 and 0.15."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import statsmodels.formula
+
+
+def attach_design(data: Any, design_info: Any) -> None:
+    """Store patsy's design under the name that each version reads."""
+    data.design_info = data.model_spec = design_info
+
+
+@contextmanager
+def patsy_engine() -> Iterator[None]:
+    """Make statsmodels read our patsy names and terms with patsy."""
+    options = getattr(statsmodels.formula, "options", None)
+    if options is None or options.formula_engine == "patsy":
+        yield
+        return
+    chosen, options.formula_engine = options.formula_engine, "patsy"
+    try:
+        yield
+    finally:
+        options.formula_engine = chosen

@@ -1,0 +1,1 @@
+"""From what users pass to one validated sample of arrays. Not public."""

@@ -1,0 +1,158 @@
+"""Checks of scalar arguments."""
+
+from __future__ import annotations
+
+import inspect
+import secrets
+from collections.abc import Callable, Mapping, Sequence
+from datetime import timedelta
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qinact.estimation.linalg import Array
+from qinact.estimation.perturbation import Plan
+from qinact.exceptions import ArgumentError, listing, suggestion
+
+MAX_REPLICATES = 100_000
+MAX_COLUMNS = 500
+MAX_CELLS = 1_000
+# Replicates x cells x coefficients that a grid may keep: 2 GB.
+MAX_STORED_VALUES = 250_000_000
+
+
+def _is(value: object, kind: type) -> bool:
+    return isinstance(value, kind) and not isinstance(value, bool | np.timedelta64)
+
+
+def reject_unknown(unknown: Mapping[str, Any], function: Callable[..., Any]) -> None:
+    """Refuse the keywords that statsmodels would swallow."""
+    if unknown:
+        name = next(iter(unknown))
+        known = set(inspect.signature(function).parameters) - {"unknown"}
+        hint = suggestion(name, known) or f" Choose from {', '.join(sorted(known))}."
+        raise ArgumentError(f"unknown keyword {name!r}.{hint}")
+
+
+def choice(name: str, value: object, options: Sequence[str]) -> str:
+    """Check an option that is one of a few words."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {listing(options)}, not {value!r}.")
+    return value
+
+
+def probability(name: str, value: Any) -> float:
+    """Check a number strictly between 0 and 1."""
+    if not _is(value, Real) or not 0 < value < 1:
+        hint = " For several, use fit_grid." if name == "q" and np.ndim(value) else ""
+        raise ValueError(
+            f"{name} must be a number strictly between 0 and 1, not {value!r}.{hint}"
+        )
+    return float(value)
+
+
+def is_duration(value: object) -> bool:
+    """Say whether a scalar is a timedelta of any library."""
+    return isinstance(value, timedelta | np.timedelta64)
+
+
+def horizon(t0: Any, in_days: bool) -> float:
+    """Check t0. ``in_days`` says that the times were timedeltas."""
+    if t0 is None:
+        raise ArgumentError(
+            "t0 is missing. Pass the horizon in the unit of the times, such as t0=10."
+        )
+    if in_days and not is_duration(t0):
+        raise ValueError(
+            f"The times are timedeltas, so the unit of t0={t0!r} is ambiguous. Pass a "
+            "timedelta, such as t0=pd.Timedelta(days=3652)."
+        )
+    if is_duration(t0) and not in_days:
+        raise ValueError(
+            f"t0 is a timedelta ({t0}), but the times are plain numbers of unknown "
+            "unit. Pass t0 as a number in that unit."
+        )
+    value = pd.Timedelta(t0) / pd.Timedelta(days=1) if in_days else t0
+    if not _is(value, Real) or not 0 < value < np.inf:
+        raise ValueError(f"t0 must be one positive, finite number, not {t0!r}.")
+    return float(value)
+
+
+def axis(name: str, values: Any, check: Callable[[Any], float]) -> list[float]:
+    """Check one value or several for an axis of a grid, and sort them."""
+    several = list(values) if pd.api.types.is_list_like(values) else [values]
+    checked = sorted(check(value) for value in several)
+    if not checked or np.isclose(checked[1:], checked[:-1], rtol=1e-9, atol=0).any():
+        raise ValueError(f"{name} must hold one or more distinct values, not {values!r}.")
+    return checked
+
+
+def plan(n_perturb: Any, rng: Any, n_jobs: Any, progress: Any) -> Plan:
+    """Check the options of perturbation, and settle the seed."""
+    if not _is(n_perturb, Integral) or n_perturb < 0 or n_perturb == 1:
+        raise ValueError(
+            f"n_perturb must be a whole number of 2 or more, or 0 for the estimate "
+            f"alone, not {n_perturb!r}."
+        )
+    if n_perturb > MAX_REPLICATES:
+        raise ValueError(
+            f"n_perturb={n_perturb:,} is past the limit of {MAX_REPLICATES:,}. "
+            "2,000 replicates already give standard errors to about 2%."
+        )
+    if n_jobs is not None and (not _is(n_jobs, Integral) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be a count, or -1 for all cores, not {n_jobs!r}.")
+    if progress not in (None, True, False):
+        raise ValueError(f"progress must be None, True or False, not {progress!r}.")
+    if rng is None:
+        rng = secrets.randbits(32)
+    elif isinstance(rng, np.random.Generator):
+        rng = rng.integers(2**32)
+    elif not _is(rng, Integral) or rng < 0:
+        raise ValueError(
+            f"rng must be a non-negative int, a numpy Generator or None, not {rng!r}."
+        )
+    return Plan(int(n_perturb), int(rng), n_jobs, progress)
+
+
+def check_grid_size(n_cells: int, n_perturb: int, k: int) -> None:
+    """Refuse a grid that is too large, before fitting any of it."""
+    if n_cells > MAX_CELLS or n_cells * n_perturb * k > MAX_STORED_VALUES:
+        raise ValueError(
+            f"A grid of {n_cells:,} cells, {n_perturb:,} replicates and {k} coefficients "
+            f"is past the limit of {MAX_CELLS:,} cells and {MAX_STORED_VALUES:,} stored "
+            "values. Use fewer values of q or t0, or fewer replicates."
+        )
+
+
+def position(name: object, names: Sequence[str]) -> int:
+    """Find a coefficient by name."""
+    if name not in names:
+        hint = suggestion(name, names) or f" The names are {listing(names, 12)}."
+        raise ValueError(f"There is no coefficient {name!r}.{hint}")
+    return names.index(name)
+
+
+def coefficients(label: str, values: Any, names: Sequence[str]) -> dict[int, float]:
+    """Read a full vector, or some coefficients by name, as values by position."""
+    if isinstance(values, Mapping | pd.Series):
+        pairs = [(position(name, names), value) for name, value in values.items()]
+    elif np.shape(values) == (len(names),):
+        pairs = list(enumerate(values))
+    else:
+        pairs = []
+    if not pairs or not all(_is(v, Real) and np.isfinite(v) for _, v in pairs):
+        raise ValueError(
+            f"{label} must be {len(names)} finite numbers, one for each of "
+            f"{listing(names)}, or a dict of numbers by name, not {values!r}."
+        )
+    return {j: float(value) for j, value in pairs}
+
+
+def start(start_params: Any, names: Sequence[str]) -> Array | None:
+    """Read starting values. Coefficients that aren't named start at 0."""
+    if start_params is None:
+        return None
+    given = coefficients("start_params", start_params, names)
+    return np.array([given.get(j, 0.0) for j in range(len(names))])

@@ -1,0 +1,231 @@
+"""Figures. matplotlib is imported only when one is drawn."""
+
+from __future__ import annotations
+
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from qinact.inputs import arguments
+from qinact.summary import quantile_name
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from qinact.grid import GridResults
+    from qinact.inputs.sample import Description
+    from qinact.results import QuantInactResults
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+COLOURS = [
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+    "#000000",
+    "#999999",
+]
+MARKERS = "os^DvPX*"
+LINES = ["-", "--", "-.", ":"]
+REFERENCE = {"color": "0.35", "linewidth": 0.8, "linestyle": ":"}
+# Enough points to show a curve or a cloud, and few enough to draw at once.
+MOST_POINTS = 5000
+
+
+def _axes(
+    ax: Any, shape: tuple[int, int], size: tuple[float, float], **share: Any
+) -> tuple[Figure, Any]:
+    """Return a figure and a flat array of axes: the user's, or new ones."""
+    if ax is not None:
+        axes = np.ravel(ax)
+        if len(axes) != shape[0] * shape[1]:
+            raise ValueError(
+                f"This plot needs {shape[0] * shape[1]} axes, not {len(axes)}."
+            )
+        return axes[0].figure, axes
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: pip install matplotlib") from error
+    figsize = (max(size[0] * shape[1], 5.5), size[1] * shape[0] + 0.6)
+    figure, axes = pyplot.subplots(
+        *shape, figsize=figsize, layout="constrained", squeeze=False, **share
+    )
+    for each in axes.flat:
+        each.spines[["top", "right"]].set_visible(False)
+    return figure, axes.ravel()
+
+
+def _legend(axes: Any, handles: list[Any], labels: list[str], owns_figure: bool) -> None:
+    if owns_figure:
+        place = {"loc": "outside lower center", "ncols": min(len(labels), 3)}
+        axes[0].figure.legend(handles, labels, frameon=False, **place)
+    else:
+        axes[0].legend(handles, labels, frameon=False, fontsize="small")
+
+
+def _literal(label: object) -> str:
+    """Stop matplotlib from reading a label as mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+def _unit(about: Description) -> str:
+    return "days" if about.in_days else _literal(about.time_name)
+
+
+def _slopes(names: list[str]) -> list[str]:
+    return [name for name in names if name not in ("Intercept", "const")] or names
+
+
+def _directions(grid: GridResults, over: str | None) -> tuple[str, str, str]:
+    """Return the horizontal variable, its axis label, and the variable of the panels."""
+    over = over or ("q" if len(grid.q) > 1 or len(grid.t0) == 1 else "t0")
+    if arguments.choice("over", over, ["q", "t0"]) == "q":
+        return "q", "Quantile q", "t0"
+    return "t0", f"Horizon t0 ({_unit(grid.model._about)})", "q"
+
+
+def paths(
+    grid: GridResults, names: Any, over: str | None, alpha: float, ax: Any
+) -> Figure:
+    """Draw each coefficient over q or t0."""
+    names = _slopes(grid.model.exog_names) if names is None else np.ravel(names).tolist()
+    bands = {name: grid.conf_band(name, alpha) for name in names}
+    pointwise = grid.summary_frame(alpha)
+    over, xlabel, by = _directions(grid, over)
+    levels, level = getattr(grid, by), f"{100 * (1 - alpha):g}%"
+    shape = (len(names), len(levels))
+    figure, axes = _axes(ax, shape, (3.0, 2.1), sharex=True, sharey="row")
+    for (i, j), panel in zip(np.ndindex(shape), axes, strict=True):
+        band = bands[names[i]].xs(levels[j], level=by)
+        point = pointwise.xs((levels[j], names[i]), level=(by, "term"))
+        handles = [
+            _shade(panel, band, 0.15),
+            _shade(panel, point, 0.3),
+            *panel.plot(
+                band.index, band["estimate"], "o-", color=COLOURS[0], markersize=3
+            ),
+        ]
+        if names[i] not in ("Intercept", "const"):
+            panel.axhline(0, **REFERENCE)
+        if i == 0 or ax is not None:
+            panel.set_title(f"{by} = {levels[j]:g}", fontsize="medium")
+        if i == len(names) - 1 or ax is not None:
+            panel.set_xlabel(xlabel)
+        if j == 0 or ax is not None:
+            panel.set_ylabel(f"{_literal(names[i])}\n(log ratio)")
+    labels = [f"{level} simultaneous", f"{level} pointwise", "Estimate"]
+    _legend(axes, handles[::-1], labels[::-1], ax is None)
+    return figure
+
+
+def _shade(panel: Any, limits: Any, opacity: float) -> Any:
+    style = {"color": COLOURS[0], "alpha": opacity}
+    if len(limits) == 1:
+        return panel.vlines(
+            limits.index, limits["lower"], limits["upper"], lw=10, **style
+        )
+    return panel.fill_between(
+        limits.index, limits["lower"], limits["upper"], lw=0, **style
+    )
+
+
+def predictions(grid: GridResults, exog: Any, over: str | None, ax: Any) -> Figure:
+    """Draw predicted time lost for a few profiles."""
+    lost = grid.predict(exog)
+    if not 0 < len(lost) <= len(COLOURS):
+        raise ValueError(f"Plot from 1 to {len(COLOURS)} profiles, not {len(lost)}.")
+    over, xlabel, by = _directions(grid, over)
+    levels = getattr(grid, by)
+    figure, axes = _axes(ax, (1, len(levels)), (3.0, 3.0), sharey=True)
+    for level, panel in zip(levels, axes, strict=True):
+        lines = lost.T.xs(level, level=by)
+        handles = [
+            panel.plot(lines.index, line, color=colour, marker=marker, markersize=4)[0]
+            for line, colour, marker in zip(
+                lines.to_numpy().T, COLOURS, MARKERS, strict=False
+            )
+        ]
+        panel.set_title(f"{by} = {level:g}", fontsize="medium")
+        panel.set_xlabel(xlabel)
+    axes[0].set_ylabel(f"Time lost ({_unit(grid.model._about)})")
+    for panel in axes:
+        panel.set_ylim(bottom=0)
+    is_numbered = pd.api.types.is_integer_dtype(lost.index)
+    labels = [f"Profile {i}" if is_numbered else _literal(i) for i in lost.index]
+    _legend(axes, handles, labels, ax is None)
+    return figure
+
+
+def forest(results: QuantInactResults, alpha: float, ax: Any) -> Figure:
+    """Draw the ratios of one fit."""
+    frame = results.summary_frame(alpha).loc[_slopes(results.model.exog_names)]
+    figure, (panel,) = _axes(ax, (1, 1), (7.0, 0.8 + 0.35 * len(frame)))
+    from matplotlib import ticker
+
+    rows = np.arange(len(frame))
+    panel.hlines(rows, frame["ratio_lower"], frame["ratio_upper"], color=COLOURS[0])
+    panel.plot(frame["ratio"], rows, "s", color=COLOURS[0], markersize=5)
+    panel.axvline(1, **REFERENCE)
+    panel.set_xscale("log")
+    low, high = panel.get_xlim()
+    if high / low < 10:  # a log axis would label only 1
+        panel.xaxis.set_major_locator(ticker.MaxNLocator(6))
+    panel.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    panel.xaxis.set_minor_locator(ticker.NullLocator())
+    panel.set_yticks(rows, [_literal(name) for name in frame.index])
+    panel.set_ylim(len(frame) - 0.5, -0.5)
+    panel.set_xlabel(
+        f"Ratio of {quantile_name(results.q)} time lost by t0 = {results.t0:g} "
+        f"({100 * (1 - alpha):g}% interval)"
+    )
+    values = frame[["ratio", "ratio_lower", "ratio_upper"]].to_numpy()
+    right = panel.secondary_yaxis("right")
+    right.set_yticks(rows, ["{:.3f} ({:.3f}, {:.3f})".format(*row) for row in values])
+    right.tick_params(length=0)
+    right.spines["right"].set_visible(False)
+    return figure
+
+
+def censoring(results: QuantInactResults, ax: Any) -> Figure:
+    """Draw G and the weights. Under a Cox model, G is a point for each subject."""
+    model = results.model
+    horizon, subjects, labels = (
+        model._horizon(results.t0),
+        model._subjects,
+        model._data.stratum_labels,
+    )
+    sets, is_cox = horizon.censoring.risk_sets, subjects.censor_exog is not None
+    figure, axes = _axes(ax, (1, 2), (4.0, 3.0), sharex=True)
+    counted, handles, names = horizon.events.rows, [], []
+    for rows, colour, line in zip(sets.strata, cycle(COLOURS), cycle(LINES)):
+        shown = np.arange(rows.start, rows.stop)
+        shown = shown[: subjects.time[shown].searchsorted(results.t0, side="right") + 1]
+        shown = shown[np.unique(np.linspace(0, len(shown) - 1, MOST_POINTS).astype(int))]
+        time, survival = (
+            subjects.time[shown],
+            horizon.censoring.survival(sets.locate(shown)),
+        )
+        dots = {"color": colour, "marker": ".", "markersize": 3, "linestyle": ""}
+        if is_cox:
+            handles += axes[0].plot(time, survival, **dots)
+        else:  # G(Y-) holds up to each time
+            steps = {"color": colour, "linestyle": line, "where": "pre"}
+            handles += axes[0].step(np.r_[0, time], np.r_[1, survival], **steps)
+        own = (counted >= rows.start) & (counted < rows.stop)
+        axes[1].plot(
+            subjects.time[counted[own]], horizon.weights[own], rasterized=True, **dots
+        )
+        names += [_literal(labels[subjects.strata[rows.start]])] if labels else []
+    for panel in axes:
+        panel.axvline(results.t0, **REFERENCE)
+        panel.set(xlabel=f"Time ({_unit(model._about)})", xlim=(0, 1.02 * results.t0))
+    axes[0].set(ylabel="Probability of remaining uncensored, G", ylim=(0, 1.03))
+    axes[1].set_ylabel("Weight of each counted event")
+    if 0 < len(names) <= len(COLOURS):
+        _legend(axes, handles, names, ax is None)
+    return figure

@@ -1,0 +1,143 @@
+"""Predicted time lost, and comparisons between profiles."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from qinact.estimation.linalg import Array
+from qinact.exceptions import warn
+from qinact.inputs import arguments
+
+if TYPE_CHECKING:
+    from qinact.results import QuantInactResults
+
+
+def labelled(
+    values: Array, index: pd.Index | None, name: str | None
+) -> pd.Series | Array:
+    """Attach row labels, if there are any."""
+    return values if index is None else pd.Series(values, index, name=name)
+
+
+def normal_limits(estimate: Array, se: Array, alpha: float) -> tuple[Array, Array]:
+    """Return the limits of a normal confidence interval."""
+    half = stats.norm.isf(arguments.probability("alpha", alpha) / 2) * se
+    return estimate - half, estimate + half
+
+
+def warn_past_horizon(linear: Array, t0: float) -> None:
+    """Warn of predictions of more time lost than there is."""
+    if (past := linear > np.log(t0) + 1e-9).any():
+        warn(
+            f"The prediction exceeds t0={t0:g} in {past.sum()} of {past.size} cases "
+            f"(largest {np.exp(linear[past].max()):.4g}), but nobody can lose more than "
+            "t0. The log-linear model does not hold for those covariates."
+        )
+
+
+def _standard_errors(results: QuantInactResults, gradient: Array) -> Array:
+    # Through a triangular factor, since g'Vg cancels badly for year + year**2.
+    replicates = results._replicates - results._estimate.params
+    factor = np.linalg.qr(replicates - replicates.mean(axis=0), mode="r")
+    return np.linalg.norm(gradient @ factor.T, axis=1) / np.sqrt(len(replicates) - 1)
+
+
+class PredictionResults:
+    """Predicted quantiles of time lost, from :meth:`QuantInactResults.get_prediction`.
+
+    Intervals are for the quantile, not for one subject's time lost. They are
+    normal on the log scale.
+
+    Attributes
+    ----------
+    predicted : ndarray
+        The predictions.
+    """
+
+    def __init__(
+        self, results: QuantInactResults, x: Array, index: pd.Index | None, which: str
+    ) -> None:
+        self._results, self._x, self._index = results, x, index
+        self._linear = x @ results.params
+        self._is_log = which == "linear"
+        self.predicted = self._linear if self._is_log else np.exp(self._linear)
+
+    @property
+    def se(self) -> Array:
+        """Standard errors, by the delta method when in units of time."""
+        se = _standard_errors(self._results, self._x)
+        return se if self._is_log else se * self.predicted
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Return the lower and upper limits, a row a prediction.
+
+        Parameters
+        ----------
+        alpha : float
+            1 - the confidence level.
+
+        Returns
+        -------
+        ndarray
+        """
+        se = _standard_errors(self._results, self._x)
+        limits = np.column_stack(normal_limits(self._linear, se, alpha))
+        return limits if self._is_log else np.exp(limits)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return ``predicted``, ``se``, ``lower`` and ``upper``, a row a prediction.
+
+        Parameters
+        ----------
+        alpha : float
+            1 - the confidence level.
+
+        Returns
+        -------
+        DataFrame
+        """
+        values = np.column_stack([self.predicted, self.se, self.conf_int(alpha)])
+        return pd.DataFrame(values, self._index, ["predicted", "se", "lower", "upper"])
+
+
+def compare(
+    results: QuantInactResults,
+    x: Array,
+    base: Array,
+    index: pd.Index | None,
+    alpha: float,
+) -> pd.DataFrame:
+    """Return differences and ratios of time lost between rows of the design."""
+    if len(base) not in (1, len(x)):
+        raise ValueError(
+            f"reference has {len(base)} rows. Give one, or one for each of the "
+            f"{len(x)} rows of exog."
+        )
+    own, other = x @ results.params, base @ results.params
+    warn_past_horizon(np.r_[own, other], results.t0)
+    difference = np.exp(own) - np.exp(other)
+    se = _standard_errors(
+        results, np.exp(own)[:, None] * x - np.exp(other)[:, None] * base
+    )
+    lower, upper = normal_limits(difference, se, alpha)
+    log_se = _standard_errors(results, x - base)
+    log_lower, log_upper = normal_limits(own - other, log_se, alpha)
+    with np.errstate(invalid="ignore", divide="ignore"):  # a profile against itself
+        pvalue = 2 * stats.norm.sf(np.abs(own - other) / log_se)
+    return pd.DataFrame(
+        {
+            "difference": difference,
+            "difference_se": se,
+            "difference_lower": lower,
+            "difference_upper": upper,
+            "ratio": np.exp(own - other),
+            "ratio_lower": np.exp(log_lower),
+            "ratio_upper": np.exp(log_upper),
+            "pvalue": pvalue,
+        },
+        index=index,
+    )
