@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from qinact.estimation.linalg import Array
+from qinact.estimation.linalg import Array, triangle
 from qinact.exceptions import warn
 from qinact.inputs import arguments
 
@@ -42,7 +42,7 @@ def warn_past_horizon(linear: Array, t0: float) -> None:
 def _standard_errors(results: QuantInactResults, gradient: Array) -> Array:
     # Through a triangular factor, since g'Vg cancels badly for year + year**2.
     replicates = results._replicates - results._estimate.params
-    factor = np.linalg.qr(replicates - replicates.mean(axis=0), mode="r")
+    factor = triangle(replicates - replicates.mean(axis=0))
     return np.linalg.norm(gradient @ factor.T, axis=1) / np.sqrt(len(replicates) - 1)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg
+from scipy import linalg, sparse
 
 Array = NDArray[Any]
 
@@ -15,6 +15,8 @@ Array = NDArray[Any]
 RANK_TOLERANCE = 1e-10
 # The same for a correlation matrix, whose eigenvalues are squared lengths.
 EIGENVALUE_TOLERANCE = 1e-10
+# Longer rows are summed one by one, since transposing them would miss the cache.
+LONG_ROW = 2**14
 
 
 class DependentColumnsError(ValueError):
@@ -23,6 +25,31 @@ class DependentColumnsError(ValueError):
     def __init__(self, columns: list[int]) -> None:
         super().__init__(columns)
         self.columns = columns
+
+
+class GroupSums:
+    """Sums over fixed groups of positions, along the last axis.
+
+    A sparse product, because unlike ``reduceat`` it releases the GIL.
+    """
+
+    def __init__(self, members: Array, sizes: Array, n: int) -> None:
+        bounds = np.r_[0, np.cumsum(sizes)].astype(np.int32)
+        entries = (np.ones(len(members)), members.astype(np.int32), bounds)
+        self._matrix = sparse.csr_array(entries, shape=(len(sizes), n))
+
+    @classmethod
+    def of_ranges(cls, starts: Array, stops: Array, n: int) -> GroupSums:
+        """Group the positions from each start up to its stop."""
+        sizes = stops - starts
+        shifts = np.repeat(stops - np.cumsum(sizes), sizes)
+        return cls(np.arange(len(shifts)) + shifts, sizes, n)
+
+    def __call__(self, values: Array) -> Array:
+        """Return the sums."""
+        if values.ndim == 2 and values.shape[1] > LONG_ROW and len(values) > 1:
+            return np.array([self._matrix @ row for row in values])
+        return np.ascontiguousarray((self._matrix @ values.T).T)
 
 
 def column_lengths(x: Array) -> Array:

@@ -14,9 +14,9 @@ from qinact.estimation.progress import Progress
 from qinact.estimation.risk_sets import Events
 from qinact.estimation.subjects import Subjects
 
-# A block's weights take about 32 MB, and a block is never over 512 replicates.
+# A block's weights take about 32 MB, within these limits on its replicates.
 BLOCK_ELEMENTS = 2**22
-BLOCK_LIMITS = (4, 512)
+BLOCK_LIMITS = (8, 512)
 # Weights are made a few replicates at a time, so that they stay in the cache.
 CHUNK_ELEMENTS = 2**15
 

@@ -5,7 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from qinact.estimation.irls import rough_start, solve_irls
-from qinact.estimation.linalg import Array, column_lengths, orthogonaliser, row_key
+from qinact.estimation.linalg import (
+    Array,
+    GroupSums,
+    column_lengths,
+    orthogonaliser,
+    row_key,
+)
 from qinact.estimation.solver import Solver
 
 # Among equally good fits take the lowest, as the usual definition of a quantile
@@ -15,7 +21,7 @@ TIE_BREAK = 1e-7
 NEGLIGIBLE = 1e-11
 # Merging equal rows costs a pass over each replicate's weights. It pays when
 # it leaves at most this share of the rows.
-WORTH_MERGING = 0.5
+WORTH_MERGING = 0.75
 
 
 class Rows:
@@ -24,8 +30,7 @@ class Rows:
     def __init__(
         self, x: Array, y: Array, weights: Array, *, always_merge: bool = False
     ) -> None:
-        self._order: Array | None = None
-        self._runs: Array | None = None
+        self._sums: GroupSums | None = None
         self._merged: Array | None = None
         most = len(y) - 1 if always_merge else WORTH_MERGING * len(y)
         if len(np.unique(y)) <= most:
@@ -33,9 +38,8 @@ class Rows:
             differs = np.diff(x[order], axis=0).any(axis=1) | (np.diff(y[order]) != 0)
             runs = np.flatnonzero(np.r_[True, differs])
             if len(runs) <= most:
-                self._runs = runs
+                self._sums = GroupSums(order, np.diff(runs, append=len(y)), len(y))
                 self._merged = np.cumsum(np.r_[0, differs])[np.argsort(order)]
-                self._order = order if (np.diff(order) != 1).any() else None
                 x, y = x[order[runs]], y[order[runs]]
 
         self.transform = orthogonaliser(x)
@@ -45,11 +49,7 @@ class Rows:
 
     def merge(self, values: Array) -> Array:
         """Sum values, along the last axis, over equal rows."""
-        if self._order is not None:
-            values = values.take(self._order, axis=-1)
-        if self._runs is not None:
-            values = np.add.reduceat(values, self._runs, axis=-1)
-        return values
+        return values if self._sums is None else self._sums(values)
 
     def expand(self, values: Array) -> Array:
         """Give each original row the value, along the last axis, of its merged row."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qinact.estimation.linalg import Array
+from qinact.estimation.linalg import Array, GroupSums
 from qinact.estimation.subjects import CENSORED, Subjects
 
 
@@ -38,7 +38,6 @@ class RiskSets:
 
         self.censored = np.flatnonzero(subjects.outcome == CENSORED)
         opens = np.diff(first_tied[self.censored], prepend=-1) != 0
-        self._runs = np.flatnonzero(opens)
         self.time_of_censored = np.cumsum(opens) - 1
         first = self.censored[opens]
         self.times = subjects.time[first]
@@ -52,6 +51,11 @@ class RiskSets:
         self._times_of = [slice(a, b) for a, b in pairwise(first.searchsorted(bounds))]
         self._before = _count_up_to(first + 1, n)[first_tied] + stratum
         self._while_at_risk = _count_up_to(self.starts, n) + stratum
+
+        # A risk set is the subjects up to the next censoring time, and its risk set.
+        stops = np.minimum(np.r_[self.starts[1:], n], self.ends)
+        self._until_next = GroupSums.of_ranges(self.starts, stops, n)
+        self._tied = GroupSums(self.censored, np.bincount(self.time_of_censored), n)
         self._slot_after = np.arange(len(first)) + stratum[first] + 1
 
     def locate(self, rows: Array) -> Events:
@@ -60,20 +64,18 @@ class RiskSets:
 
     def at_risk(self, values: Array) -> Array:
         """Sum subjects' values over the risk set of each censoring time."""
-        return self._tails(values).take(self.starts, axis=-1)
+        return self._from_the_end(self._until_next(values))
 
     def at_censoring(self, values: Array) -> Array:
         """Sum subjects' values over those censored at each censoring time."""
-        values = values.take(self.censored, axis=-1)
-        if len(self._runs) == len(self.censored):
-            return values
-        return np.asarray(np.add.reduceat(values, self._runs, axis=-1))
+        return self._tied(values)
 
     def after(self, values: Array) -> Array:
         """Sum subjects' values over those seen strictly after each censoring time."""
-        first_later = self._before.searchsorted(self._slot_after)
-        exists = first_later < self.ends
-        return self._tails(values).take(first_later * exists, axis=-1) * exists
+        starts = self._before.searchsorted(self._slot_after)
+        stops = self._before.searchsorted(self._slot_after, side="right")
+        until_next = GroupSums.of_ranges(starts, stops, len(self._before))
+        return self._from_the_end(until_next(values))
 
     def curve(self, steps: Array, combine: np.ufunc = np.add) -> Array:
         """Accumulate a step for each censoring time, afresh in each stratum."""
@@ -81,7 +83,7 @@ class RiskSets:
         for s, times in enumerate(self._times_of):
             out[..., times.start + s] = combine.identity
             slots = slice(times.start + s + 1, times.stop + s + 1)
-            combine.accumulate(steps[..., times], axis=-1, out=out[..., slots])
+            _accumulate(combine, steps[..., times], out[..., slots])
         return out
 
     def exposure(self, steps: Array) -> Array:
@@ -94,14 +96,19 @@ class RiskSets:
         out[..., self.censored] += values[..., self.time_of_censored]
         return out
 
-    def _tails(self, values: Array) -> Array:
-        # Summed from each stratum's end: a difference of running totals would
-        # lose the small risk sets to rounding.
-        out = np.empty(values.shape)
-        for rows in self.strata:
-            backwards = values[..., rows][..., ::-1]
-            np.add.accumulate(backwards, axis=-1, out=out[..., rows][..., ::-1])
+    def _from_the_end(self, sums: Array) -> Array:
+        # Stratum by stratum: a difference of running totals would lose the small
+        # risk sets to rounding.
+        out = np.empty(sums.shape)
+        for times in self._times_of:
+            _accumulate(np.add, sums[..., times][..., ::-1], out[..., times][..., ::-1])
         return out
+
+
+def _accumulate(combine: np.ufunc, values: Array, out: Array) -> None:
+    if values.shape[:-1] == (1,):  # NumPy releases the GIL only for one dimension
+        values, out = values[0], out[0]
+    combine.accumulate(values, axis=-1, out=out)
 
 
 def _count_up_to(positions: Array, n: int) -> Array:

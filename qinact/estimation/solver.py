@@ -52,7 +52,8 @@ class _Band(NamedTuple):
 class Solver:
     """Minimise ``sum(w * check_loss(y - x @ params))`` for weights like ``typical``.
 
-    x is (m, k) with orthogonal columns of mean square 1. The anchor sets the speed, never the answer.
+    x is (m, k) with orthogonal columns of mean square 1. The anchor sets the speed,
+    never the answer.
     """
 
     def __init__(
@@ -187,7 +188,9 @@ class Solver:
 
     def _sides_hold(self, band: _Band, params: Array, below: Array) -> Array:
         """Check that every row, in the band or not, is on the side assumed for it."""
-        holds = ~_misplaced(self.y[band.rows] - params @ band.x.T, below).any(axis=1)
+        holds: Array = ~_misplaced(self.y[band.rows] - params @ band.x.T, below).any(
+            axis=1
+        )
         beyond = np.linalg.norm(params - self.anchor, axis=1) > band.radius
         for i in np.flatnonzero(holds & beyond):
             wrong = _misplaced(self.y - self.x @ params[i], self._resid < 0)

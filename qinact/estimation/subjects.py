@@ -97,6 +97,6 @@ class Subjects:
 
 
 def _renumber(codes: Array) -> Array:
-    """Number codes by first appearance, so that draws don't depend on labels."""
+    """Recode by first appearance, so that draws don't depend on labels."""
     _, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[inverse]

@@ -32,7 +32,7 @@ def plain(values: pd.Series) -> pd.Series:
     Numbers are widened, because ``age**2`` overflows in Stata's int8.
     """
     if isinstance(values.dtype, pd.ArrowDtype) and "dictionary" in str(values.dtype):
-        arrow = values.array.__arrow_array__()  # type: ignore[attr-defined]
+        arrow = values.array.__arrow_array__()
         values = pd.Series(arrow.to_pandas().array, values.index, name=values.name)
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.cat.remove_unused_categories().copy()
@@ -150,6 +150,6 @@ def check_labels(values: pd.Series) -> None:
 
 
 def codes(values: pd.Series) -> Array:
-    """Number a plain column's labels in sorted order."""
+    """Code a plain column's labels as integers, in sorted order."""
     check_labels(values)
     return pd.factorize(values, sort=True)[0]

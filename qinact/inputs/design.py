@@ -130,7 +130,7 @@ def learn(
         for name, values in frame.items()
     }
     unstable = [f.code for f in info.factor_infos if not _is_stable(info, f, frame)]
-    design = FormulaDesign(formula, info, constants, dtypes, dropped, unstable)  # type: ignore[arg-type]
+    design = FormulaDesign(formula, info, constants, dtypes, dropped, unstable)
     return design, pd.DataFrame(matrix, columns=design.names, copy=False)
 
 
@@ -215,7 +215,7 @@ def _is_stable(info: patsy.DesignInfo, factor: Any, frame: pd.DataFrame) -> bool
     try:
         return all(
             same(values(frame.iloc[rows].reset_index(drop=True)), whole[rows])
-            for rows in [spread, *([row, row] for row in ends)]
+            for rows in [list(spread), *([row, row] for row in ends)]
         )
     except (patsy.PatsyError, ValueError):
         return False

@@ -84,7 +84,7 @@ def as_columns(values: Any, role: str) -> pd.DataFrame:
     if has_names(values) or _is_polars(values):
         return as_frame(values, role)
     if isinstance(values, np.ma.MaskedArray):
-        values = np.where(np.ma.getmaskarray(values), None, values.data)
+        values = values.tolist()
     if isinstance(values, str) or np.ndim(values) not in (1, 2):
         raise ValueError(
             f"{role} must hold a value for each subject, not {values!r:.60}. "

@@ -32,6 +32,7 @@ class Unavailable:
         self._state = state
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """Raise an error that says what is missing."""
         state = self._state
         raise ValueError(
             f"The formula uses {state['name'] or state['module']!r}, which could not be "
