@@ -174,7 +174,7 @@ def forest(results: QuantInactResults, alpha: float, ax: Any) -> Figure:
     panel.set_xscale("log")
     low, high = panel.get_xlim()
     if high / low < 10:  # a log axis would label only 1
-        panel.xaxis.set_major_locator(ticker.MaxNLocator(6))
+        panel.xaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
     panel.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     panel.xaxis.set_minor_locator(ticker.NullLocator())
     panel.set_yticks(rows, [_literal(name) for name in frame.index])
@@ -224,7 +224,7 @@ def censoring(results: QuantInactResults, ax: Any) -> Figure:
     for panel in axes:
         panel.axvline(results.t0, **REFERENCE)
         panel.set(xlabel=f"Time ({_unit(model._about)})", xlim=(0, 1.02 * results.t0))
-    axes[0].set(ylabel="Probability of remaining uncensored, G", ylim=(0, 1.03))
+    axes[0].set(ylabel="Share uncensored, G", ylim=(0, 1.03))
     axes[1].set_ylabel("Weight of each counted event")
     if 0 < len(names) <= len(COLOURS):
         _legend(axes, handles, names, ax is None)

@@ -19,6 +19,7 @@ from statsmodels.iolib.table import SimpleTable
 
 WIDTH = 78
 GAP = 2
+HTML_STYLE = "border-collapse: collapse; white-space: nowrap"
 NUMBER = re.compile(r"[-+]?(\d+\.?\d*(e[-+]?\d+)?|inf)")
 INTERVAL = re.compile(r"(?<=\d) (?=\([-\d.]+, [-\d.]+\)$)")
 LATEX = str.maketrans(
@@ -138,7 +139,7 @@ class Table(SimpleTable):
                 out.append(f'<{tag} style="{style}">{escape_html(text)}</{tag}>')
             return f"<tr>{''.join(out)}</tr>"
 
-        lines = ['<table class="simpletable" style="border-collapse: collapse">']
+        lines = [f'<table class="simpletable" style="{HTML_STYLE}">']
         lines += [f"<caption>{escape_html(self.title)}</caption>"] * bool(self.title)
         lines += [row(self._header, True, True)] if self._header else []
         lines += [row(r, False, i in (0, *self._rules)) for i, r in enumerate(self._rows)]
@@ -160,7 +161,7 @@ class Table(SimpleTable):
             lines += [r"\midrule"] * (i in self._rules) + [row(cells)]
         lines += [r"\bottomrule", r"\end{tabular}"]
         return "\n".join(
-            [r"\begin{center}", *lines, r"\end{center}"] if center else lines
+            [r"\begin{center}\small", *lines, r"\end{center}"] if center else lines
         )
 
     def as_csv(self, **_: Any) -> str:
@@ -199,7 +200,8 @@ class _Document:
         for table in tables:
             own = table.as_text().split("\n")
             lines += own[lines[-1:] == own[:1] :]  # two tables share a rule
-        return "\n".join([*lines, "", *(textwrap.fill(note, WIDTH) for note in notes)])
+        notes = [textwrap.fill(note, WIDTH, break_on_hyphens=False) for note in notes]
+        return "\n".join([*lines, "", *notes])
 
     def as_html(self) -> str:
         """Return HTML."""

@@ -15,6 +15,7 @@ from qinact.estimation.risk_sets import Events, RiskSets
 from qinact.estimation.subjects import Subjects
 
 MAX_NEWTON_STEPS = 50
+MAX_HALVINGS = 30
 # Newton's error squares at each step, so a step this small leaves only rounding.
 STEP_TOLERANCE = 1e-8
 # Information, as a share of that at the start, below which a coefficient is
@@ -124,12 +125,23 @@ class Cox(CensoringModel):
             step = np.linalg.solve(fit.information, fit.score)
             if np.abs(step).max() < STEP_TOLERANCE:
                 return gamma + step, self._likelihood(gamma + step)
-            worst = fit.value - 1e-10 * abs(fit.value)  # rounding is no descent
-            while not worst <= (fit := self._likelihood(gamma + step)).value < np.inf:
-                step /= 2
-            gamma = gamma + step
+            if (ascent := self._ascend(gamma, step, fit.value)) is None:
+                break
+            gamma, fit = ascent
         flat = np.abs(self._transform @ vectors[:, 0]) * self._spread
         raise NoConvergenceError(int(flat.argmax()))
+
+    def _ascend(
+        self, gamma: Array, step: Array, value: float
+    ) -> tuple[Array, PartialLikelihood] | None:
+        """Halve a step until the likelihood is finite and no lower."""
+        worst = value - 1e-10 * (1 + abs(value))  # rounding is no descent
+        for halvings in range(MAX_HALVINGS):
+            trial = gamma + step / 2**halvings
+            fit = self._likelihood(trial)
+            if worst <= fit.value < np.inf and np.isfinite(fit.information).all():
+                return trial, fit
+        return None
 
     def _inverse_survival(self, mass: Array, events: Events) -> Array:
         sets = self.risk_sets

@@ -188,9 +188,8 @@ class Solver:
 
     def _sides_hold(self, band: _Band, params: Array, below: Array) -> Array:
         """Check that every row, in the band or not, is on the side assumed for it."""
-        holds: Array = ~_misplaced(self.y[band.rows] - params @ band.x.T, below).any(
-            axis=1
-        )
+        resid = self.y[band.rows] - params @ band.x.T
+        holds = np.asarray(~_misplaced(resid, below).any(axis=1))
         beyond = np.linalg.norm(params - self.anchor, axis=1) > band.radius
         for i in np.flatnonzero(holds & beyond):
             wrong = _misplaced(self.y - self.x @ params[i], self._resid < 0)

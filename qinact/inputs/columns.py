@@ -34,6 +34,8 @@ def plain(values: pd.Series) -> pd.Series:
     if isinstance(values.dtype, pd.ArrowDtype) and "dictionary" in str(values.dtype):
         arrow = values.array.__arrow_array__()
         values = pd.Series(arrow.to_pandas().array, values.index, name=values.name)
+        if not values.cat.ordered:  # its levels are only in order of appearance
+            values = values.astype(object)
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.cat.remove_unused_categories().copy()
     if values.dtype.kind not in "biufmM":

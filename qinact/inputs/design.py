@@ -33,6 +33,8 @@ class FormulaDesign:
     dropped: list[str]
     # Terms such as I(age - age.mean()), which mean something else on new data.
     unstable: list[str]
+    # The caller's functions and values that a saved file could not bring back.
+    unavailable: tuple[str, ...] = ()
 
     @property
     def names(self) -> list[str]:
@@ -52,6 +54,12 @@ class FormulaDesign:
 
     def matrix(self, exog: Any) -> tuple[Array, pd.Index]:
         """Return new rows of the design, NaN where incomplete, and their index."""
+        if self.unavailable:
+            raise ValueError(
+                f"The formula uses {listing(self.unavailable)}, which could not be "
+                "restored from the saved file. Define or install it under that name, "
+                "then load the file again."
+            )
         if self.unstable:
             raise ValueError(
                 f"Cannot predict for new data: {listing(self.unstable)} depends on the "

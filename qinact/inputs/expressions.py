@@ -162,14 +162,14 @@ def resolve(
     scope = Scope({}, {})
     for code in codes:
         for name, is_called in names_in(code).items():
-            label = find_column(frame, name)
+            label, is_bare = find_column(frame, name), bare_name(code) == name
             if label in frame.columns and not is_called:
                 scope.vectors[name] = frames.column(frame, label, "the formula")
-            elif name in caller and _fits(caller[name], is_called, code):
+            elif name in caller and _fits(caller[name], is_called, is_bare):
                 _capture(name, caller[name], len(frame), scope)
             elif name in USUAL_MODULES:
                 scope.constants[name] = USUAL_MODULES[name]
-            elif bare_name(code) or not (name in PATSY_NAMES or hasattr(builtins, name)):
+            elif is_bare or not (name in PATSY_NAMES or hasattr(builtins, name)):
                 hint = suggestion(name, frame.columns)
                 if hint and not hint.split("'")[1].isidentifier():
                     hint += " Write such a name inside Q(), in quotes."
@@ -184,9 +184,9 @@ def _is_code(value: object) -> bool:
     return callable(value) or inspect.ismodule(value)
 
 
-def _fits(value: object, is_called: bool, code: str) -> bool:
+def _fits(value: object, is_called: bool, is_bare: bool) -> bool:
     # A local array named C must not hide patsy's C, nor a module pose as a column.
-    return callable(value) if is_called else not (bare_name(code) and _is_code(value))
+    return callable(value) if is_called else not (is_bare and _is_code(value))
 
 
 def _capture(name: str, value: Any, n_rows: int, scope: Scope) -> None:

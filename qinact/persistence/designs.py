@@ -10,7 +10,7 @@ import patsy
 from qinact.inputs.arrays import ArrayDesign
 from qinact.inputs.design import FormulaDesign
 from qinact.inputs.expressions import environment, factor_codes, names_in
-from qinact.persistence.functions import without_captured_data
+from qinact.persistence.functions import Unavailable, without_captured_data
 
 
 def design_state(design: ArrayDesign | FormulaDesign, has_data: bool) -> dict[str, Any]:
@@ -21,7 +21,9 @@ def design_state(design: ArrayDesign | FormulaDesign, has_data: bool) -> dict[st
     used = {name for code in factor_codes(info.terms) for name in names_in(code)}
     constants = {name: value for name, value in design.constants.items() if name in used}
     if not has_data:
-        constants = {name: without_captured_data(v) for name, v in constants.items()}
+        constants = {
+            name: without_captured_data(name, v) for name, v in constants.items()
+        }
     return {
         "formula": design.formula,
         "constants": constants,
@@ -50,7 +52,10 @@ def design_from_state(state: dict[str, Any]) -> ArrayDesign | FormulaDesign:
     )
     info = patsy.DesignInfo(state["columns"], {f.factor: f for f in factors}, codings)
     others = ("formula", "constants", "dtypes", "dropped", "unstable")
-    return FormulaDesign(info=info, **{name: state[name] for name in others})
+    lost = tuple(n for n, v in state["constants"].items() if isinstance(v, Unavailable))
+    return FormulaDesign(
+        info=info, unavailable=lost, **{name: state[name] for name in others}
+    )
 
 
 def _codes(factors: Any) -> list[str]:
@@ -76,7 +81,7 @@ def _factor(
     factor = patsy.EvalFactor(code)
     state: dict[str, Any] = {}
     factor.memorize_passes_needed(state, environment(constants))
-    # Fewer are found only if one is unavailable, and then evaluation raises.
+    # Fewer are found only if one is unavailable, and then prediction is refused.
     for transform, learnt in zip(
         state["transforms"].values(), stored["transforms"], strict=False
     ):

@@ -12,44 +12,33 @@ import pickle
 import sys
 import sysconfig
 from contextlib import suppress
+from dataclasses import dataclass
+from datetime import date, timedelta
 from importlib import import_module
 from numbers import Number
 from types import CodeType
 from typing import Any
 
 import cloudpickle
+import numpy as np
 
 PYTHON = sys.implementation.cache_tag
 LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 # A list of knots or levels is short; a column of subjects' values is not.
-LONGEST_SETTING = 12
+LONGEST_SETTING = 20
 
 
+@dataclass(frozen=True)
 class Unavailable:
-    """Stands for something that could not be restored, and says so when used."""
+    """Stands for something that could not be restored, and keeps its stored form."""
 
-    def __init__(self, state: dict[str, Any]) -> None:
-        self._state = state
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        """Raise an error that says what is missing."""
-        state = self._state
-        raise ValueError(
-            f"The formula uses {state['name'] or state['module']!r}, which could not be "
-            f"restored from the saved file. Define or install it in {state['module']!r} "
-            "and load the file again."
-        )
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        return self
+    state: dict[str, Any]
 
 
 def foreign_state(value: Any) -> dict[str, Any]:
     """Describe an object by its importable name and, for the user's own, its code."""
     if isinstance(value, Unavailable):
-        return value._state
+        return value.state
     if inspect.ismodule(value):
         return {"module": value.__name__, "name": None, "python": None, "pickle": None}
     name = getattr(value, "__name__", None)
@@ -70,15 +59,16 @@ def foreign_from_state(state: dict[str, Any]) -> Any:
     return Unavailable(state)
 
 
-def without_captured_data(value: Any) -> Any:
-    """Replace a user's function that may hold subjects' data with its name alone."""
-    if (
-        not callable(value)
-        or isinstance(value, Unavailable)
-        or _holds_no_data(value, set())
-    ):
+def without_captured_data(name: str, value: Any) -> Any:
+    """Replace an object that may hold subjects' data with its name in the formula."""
+    if isinstance(value, Unavailable):
+        if value.state["pickle"] is None:
+            return value
+    elif _holds_no_data(value, set()):
         return value
-    return Unavailable({**foreign_state(value), "pickle": None})
+    return Unavailable(
+        {"module": "__main__", "name": name, "python": None, "pickle": None}
+    )
 
 
 def _is_users(value: Any) -> bool:
@@ -118,11 +108,17 @@ def _global_names(code: CodeType) -> set[str]:
 
 
 def _holds_no_data(value: Any, seen: set[int]) -> bool:
-    if value is None or isinstance(value, Number | str) or inspect.ismodule(value):
+    if (
+        value is None
+        or isinstance(value, Number | str | date | timedelta)
+        or inspect.ismodule(value)
+    ):
         return True
     if isinstance(value, dict):
         value = list(value.items())
-    if isinstance(value, list | tuple):
+    if isinstance(value, np.ndarray):
+        value = value.ravel().tolist()
+    if isinstance(value, list | tuple | set | range):
         return len(value) <= LONGEST_SETTING and all(
             _holds_no_data(v, seen) for v in value
         )

@@ -43,6 +43,8 @@ def _take_apart(value: Any) -> tuple[Any, ...]:
             return "dict", list(value), list(value.values())
         case tuple():
             return "tuple", list(value)
+        case set():
+            return "set", list(value)
         case np.ndarray() if value.dtype == object:
             return "objects", list(value.shape), list(value.ravel())
         case np.ndarray():
@@ -113,6 +115,7 @@ def _frame(index: pd.Index, names: list[Any], cells: list[Any]) -> pd.DataFrame:
 BUILDERS: dict[str, Callable[..., Any]] = {
     "dict": lambda keys, values: dict(zip(keys, values, strict=True)),
     "tuple": tuple,
+    "set": set,
     "objects": _objects,
     "array": lambda shape, dtype, raw: np.frombuffer(raw, dtype).reshape(shape).copy(),
     "scalar": lambda array: array[()],
