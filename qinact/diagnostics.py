@@ -34,11 +34,6 @@ def regression_rows(horizon: Horizon, about: Description) -> Rows:
             f"to {subjects.time.max():g}. Check the unit of t0, raise it, or use fewer "
             "terms; an ID column in the formula makes a coefficient for each subject."
         )
-    if not np.isfinite(horizon.weights).all():
-        raise ValueError(
-            f"The probability of remaining uncensored is 0 at an event by t0={t0:g}. "
-            "Choose an earlier t0 or a simpler censoring model."
-        )
     if _clusters_with_events(horizon) == 1:
         raise ValueError(
             f"All events by t0={t0:g} lie in a single cluster of {about.groups_name!r}, "
@@ -153,7 +148,8 @@ def sparse_levels(horizon: Horizon, names: list[str]) -> Iterator[str]:
 
 def cell_doubts(cell: Cell, replicates: Replicates, names: list[str]) -> Iterator[str]:
     """Yield the doubts about one fit and its replicates."""
-    (m, k), q, size = cell.horizon.x.shape, cell.q, len(replicates.params)
+    m, k = cell.horizon.effective_events, len(names)
+    q, size = cell.q, len(replicates.params)
     at = f"At t0={cell.horizon.t0:g}, q={q:g}"
     if not cell.regression.converged or replicates.n_unconverged:
         estimate = "" if cell.regression.converged else "the estimate and "
@@ -167,7 +163,7 @@ def cell_doubts(cell: Cell, replicates: Replicates, names: list[str]) -> Iterato
     if (thin := m * min(q, 1 - q)) < max(FEW_EVENTS, k) - 1e-9:
         yield (
             f"{at}, too few events lie {'below' if q < 0.5 else 'above'} the quantile for "
-            f"inference: about {thin:.1f} of {m}, for {k} coefficients. Standard errors "
+            f"inference: about {thin:.1f} of {m:.1f} effective events, for {k} coefficients. Standard errors "
             "are unreliable. Move q toward 0.5, raise t0 or use fewer terms."
         )
     if size <= k:

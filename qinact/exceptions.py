@@ -36,5 +36,6 @@ def listing(values: Iterable[object], most: int = 6) -> str:
 
 def suggestion(name: object, known: Iterable[object]) -> str:
     """Return a sentence that names the closest known name, if one is close."""
-    close = get_close_matches(str(name), [str(each) for each in known], n=1)
-    return f" Did you mean {close[0]!r}?" if close else ""
+    spellings = {str(each).casefold(): str(each) for each in known}
+    close = get_close_matches(str(name).casefold(), spellings, n=1)
+    return f" Did you mean {spellings[close[0]]!r}?" if close else ""

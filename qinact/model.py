@@ -319,8 +319,8 @@ class QuantInact(Saved, Model):
         start = arguments.start(start_params, self.exog_names)
         grid: list[list[Cell]] = []
         for t0 in horizons:
-            horizon = self._horizon(t0)
             with _naming_cell(t0, quantiles[0]) if is_grid else nullcontext():
+                horizon = self._horizon(t0)
                 rows = diagnostics.regression_rows(horizon, self._about)
             grid.append([])
             for q in quantiles:
@@ -361,7 +361,7 @@ class QuantInact(Saved, Model):
                 n_events=len(weights),
                 n_censored_by_t0=int(is_lost.sum()),
                 largest_weight=float(weights.max()),
-                effective_events=float(weights.sum() ** 2 / (weights @ weights)),
+                effective_events=horizon.effective_events,
                 doubts=[*doubts, *diagnostics.cell_doubts(cell, own, names)],
             )
             yield QuantInactResults(self, estimate, ipcw, plan)

@@ -173,6 +173,11 @@ class QuantInactResults(SavedResults, LikelihoodModelResults):
         index = self.model._design_rows(None)[1]
         return prediction.labelled(np.array(self._ipcw), index, "ipcw")
 
+    @property
+    def fittedvalues(self) -> pd.Series | Array:
+        """The predicted time lost of each subject, as from ``predict()``."""
+        return self.predict()
+
     def conf_int(self, alpha: float = 0.05, method: str = "normal") -> Array:
         """Return confidence intervals for the coefficients.
 

@@ -10,6 +10,9 @@ from qinact.estimation.linalg import Array
 from qinact.estimation.risk_sets import Events, RiskSets
 from qinact.estimation.subjects import Subjects
 
+# Beside a weight this large, the others are lost to rounding.
+LARGEST_WEIGHT = 1e15
+
 
 class CensoringModel(ABC):
     """An estimate of G, the probability of remaining uncensored."""
@@ -35,6 +38,12 @@ class CensoringModel(ABC):
         """Return the events' (B, m) regression weights for (B, n) multipliers."""
         mass = xi * self.sampling_weights if self._is_weighted else xi
         inverse = self._inverse_survival(mass, events)
+        if not inverse.max(initial=1) < LARGEST_WEIGHT:
+            raise ValueError(
+                "The probability of remaining uncensored is all but 0 at some event, in "
+                "the fit or in a replicate, so its weight is unbounded. Choose an earlier "
+                "t0 or a simpler censoring model, or look for extreme covariates or weights."
+            )
         return np.multiply(mass.take(events.rows, axis=-1), inverse, out=out)
 
     def fitted_weights(self, events: Events) -> Array:

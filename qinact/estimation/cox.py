@@ -146,11 +146,12 @@ class Cox(CensoringModel):
     def _inverse_survival(self, mass: Array, events: Events) -> Array:
         sets = self.risk_sets
         risk = (self._gamma + mass @ self._update) @ self.z
-        np.exp(risk, out=risk)
-        baseline = sets.curve(sets.at_censoring(mass) / sets.at_risk(mass * risk))
-        hazard = baseline.take(events.slots, axis=-1)
-        hazard *= risk.take(events.rows, axis=-1)
-        return np.exp(hazard, out=hazard)
+        with np.errstate(all="ignore"):  # the caller refuses an overflow
+            np.exp(risk, out=risk)
+            baseline = sets.curve(sets.at_censoring(mass) / sets.at_risk(mass * risk))
+            hazard = baseline.take(events.slots, axis=-1)
+            hazard *= risk.take(events.rows, axis=-1)
+            return np.exp(hazard, out=hazard)
 
     def _influence_through_survival(self, terms: Array, events: Events) -> Array:
         sets, mass = self.risk_sets, self.sampling_weights

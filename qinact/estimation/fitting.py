@@ -39,6 +39,11 @@ class Horizon:
         self.y = np.log(np.where(self.at_t0, t0 * np.exp(-ZERO_DEPTH), lost))
         self.weights = censoring.fitted_weights(self.events)
 
+    @property
+    def effective_events(self) -> float:
+        """The number of equally weighted events that would be as precise."""
+        return float(self.weights.sum() ** 2 / (self.weights @ self.weights))
+
 
 class Replicates(NamedTuple):
     """The perturbed estimates of one cell, and how many of them are suspect."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections import defaultdict
 from decimal import Decimal
 from numbers import Real
@@ -136,7 +137,8 @@ def check_labels(values: pd.Series) -> None:
     spellings = defaultdict(list)
     for label in values.unique():
         if isinstance(label, str):
-            spellings["".join(label.split()).casefold()].append(label)
+            key = unicodedata.normalize("NFKC", label).casefold()
+            spellings["".join(key.split())].append(label)
     if marks := [label for mark in MISSING_MARKS for label in spellings.get(mark, [])]:
         raise ValueError(
             f"Column {values.name!r} holds {listing(marks)}, which looks like a missing "

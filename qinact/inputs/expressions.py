@@ -22,6 +22,14 @@ from qinact.inputs import frames
 PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 USUAL_MODULES = {"np": np, "pd": pd}
 EXAMPLE = "'Surv(time, status) ~ x'"
+QUOTING = "Write a column name with spaces, dots or symbols as Q('tumour size')."
+# The fix for each of patsy's errors, by a phrase in its message.
+PATSY_HINTS = {
+    "expected levels": "The model can only predict for levels that it saw when fitted.",
+    "missing values": "The term is undefined for some rows: change it or leave them out.",
+    "outermost knots": "bs() cannot extrapolate. Set its lower_bound and upper_bound.",
+    "tokenizing": QUOTING,
+}
 
 
 @contextmanager
@@ -30,12 +38,8 @@ def explained() -> Iterator[None]:
     try:
         yield
     except patsy.PatsyError as error:
-        hint = ""
-        if "expected levels" in error.message or "mismatching levels" in error.message:
-            hint = "\nThe model can only predict for levels that it saw when fitted."
-        elif "missing values" in error.message:
-            hint = "\nThe term is undefined for some rows: change it or leave them out."
-        raise ValueError(f"{error}{hint}") from error
+        hints = [hint for sign, hint in PATSY_HINTS.items() if sign in error.message]
+        raise ValueError("\n".join([str(error), *hints[:1]])) from error
 
 
 def parse(formula: object) -> patsy.ModelDesc:
@@ -56,8 +60,7 @@ def _tree(code: str) -> ast.expr:
         return ast.parse(code, mode="eval").body
     except SyntaxError:
         raise ValueError(
-            f"{code!r} in the formula is not a Python expression. Write a column name "
-            "with spaces or symbols as Q('tumour size')."
+            f"{code!r} in the formula is not a Python expression. {QUOTING}"
         ) from None
 
 
@@ -171,8 +174,10 @@ def resolve(
                 scope.constants[name] = USUAL_MODULES[name]
             elif is_bare or not (name in PATSY_NAMES or hasattr(builtins, name)):
                 hint = suggestion(name, frame.columns)
-                if hint and not hint.split("'")[1].isidentifier():
-                    hint += " Write such a name inside Q(), in quotes."
+                if any(
+                    str(c).startswith(name) and not str(c).isidentifier() for c in frame
+                ):
+                    hint += f" {QUOTING}"
                 kind = "function" if is_called else "column"
                 raise ValueError(
                     f"The formula uses {name!r}, but no such {kind} exists.{hint}"
