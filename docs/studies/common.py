@@ -1,0 +1,45 @@
+"""What the studies share: running samples in parallel, and writing tables."""
+
+from __future__ import annotations
+
+import csv
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from qinact import QuantInactWarning
+
+RESULTS = Path(__file__).parent / "results"
+
+
+def simulate(
+    one: Callable[..., Any],
+    n_samples: int,
+    seed: Sequence[int],
+    *args: Any,
+    n_jobs: int = -1,
+) -> np.ndarray:
+    """Stack ``one(rng, *args)`` over samples, each with its own generator.
+
+    Every sample counts, including those on which a fit would warn.
+    """
+    tasks = (delayed(_quietly)(one, [*seed, i], *args) for i in range(n_samples))
+    return np.array(Parallel(n_jobs)(tasks))
+
+
+def _quietly(one: Callable[..., Any], seed: list[int], *args: Any) -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", QuantInactWarning)
+        return one(np.random.default_rng(seed), *args)
+
+
+def write_table(name: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    """Print a table, and save it for the manual to include."""
+    with (RESULTS / f"{name}.csv").open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file, lineterminator="\n").writerows([header, *rows])
+    for row in [header, *rows]:
+        print(" | ".join(map(str, row)), flush=True)

@@ -1,0 +1,30 @@
+# The best plain R for speed.py: a vectorised perturbed Kaplan-Meier, then
+# quantreg's fastest method on the counted events alone.
+# Usage: Rscript speed.R DATA N K T0 REPLICATES, where DATA holds the doubles of
+# time, status and the design, column by column.
+suppressMessages(library(quantreg))
+args <- commandArgs(TRUE)
+size <- as.numeric(args[2:5])
+n <- size[1]; k <- size[2]; t0 <- size[3]; replicates <- size[4]
+data <- matrix(readBin(args[1], "double", n * (k + 2)), n)
+data <- data[order(data[, 1], -data[, 2]), ]
+censored <- 1 - data[, 2]
+counted <- which(data[, 2] == 1 & data[, 1] < t0)
+x <- data[counted, -(1:2)]
+y <- log(t0 - data[counted, 1])
+
+refit <- function(xi, method) {
+  at_risk <- rev(cumsum(rev(xi)))
+  w <- xi[counted] / cumprod(1 - censored * xi / at_risk)[counted]
+  suppressWarnings(rq.fit(x * w, y * w, tau = 0.5, method = method)$coefficients)
+}
+seconds <- function(count, method) {
+  system.time(for (i in seq_len(count)) refit(rexp(n), method))[["elapsed"]] / count
+}
+
+set.seed(1)
+# br takes time quadratic in n, and is far behind by 100,000 rows.
+methods <- c(if (n <= 1e5) "br", "fn", "pfn")
+trial <- sapply(methods, seconds, count = max(1, replicates %/% 10))
+best <- methods[which.min(trial)]
+cat(best, seconds(replicates, best), format(refit(rep(1, n), best), digits = 15))

@@ -1,0 +1,67 @@
+"""Data and oracles that several test files use. None calls the code under test."""
+
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, sparse
+
+REFERENCE = Path(__file__).parent / "reference"
+FORMULA = "Surv(years, death) ~ node_positive + age + size"
+
+
+@cache
+def _reference():
+    return pd.read_csv(REFERENCE / "reference.csv")
+
+
+def from_r(case):
+    return _reference().query("case == @case")
+
+
+def real_data(name):
+    return pd.read_csv(REFERENCE / f"{name}.csv")
+
+
+def loss(x, y, q, weights, params):
+    resid = y - x @ params
+    return weights @ np.maximum(q * resid, (q - 1) * resid)
+
+
+def highs_loss(x, y, q, weights):
+    """The least loss, from the primal linear program."""
+    m, k = x.shape
+    x = np.linalg.qr(x / np.abs(x).max(axis=0))[0] * np.sqrt(m)
+    result = optimize.linprog(
+        np.r_[np.zeros(k), q * weights, (1 - q) * weights],
+        A_eq=sparse.hstack([x, sparse.eye(m), -sparse.eye(m)]),
+        b_eq=y,
+        bounds=[(None, None)] * k + [(0, None)] * (2 * m),
+    )
+    assert result.success
+    return result.fun
+
+
+def kaplan_meier(time, event):
+    """The distinct event times, and the curve's drop at each."""
+    times, survival, drops = np.unique(time[event]), 1.0, []
+    for t in times:
+        drops.append(survival * np.sum(event & (time == t)) / np.sum(time >= t))
+        survival -= drops[-1]
+    return times, np.array(drops)
+
+
+def kaplan_meier_time_lost(time, event, t0, q):
+    """The least time lost whose conditional probability reaches q."""
+    times, drops = kaplan_meier(np.asarray(time), np.asarray(event) == 1)
+    lost, drops = (t0 - times[times <= t0])[::-1], drops[times <= t0][::-1]
+    return lost[np.argmax(np.cumsum(drops) / drops.sum() >= q - 1e-12)]
+
+
+def assert_rate(hits, expected):
+    """Check a simulated rate to 3.3 binomial SEs, which is a 0.1% false alarm."""
+    rate, n = np.mean(hits, axis=0), len(hits)
+    assert np.all(
+        np.abs(rate - expected) <= 3.3 * np.sqrt(expected * (1 - expected) / n)
+    ), rate

@@ -1,0 +1,172 @@
+import copy
+import io
+import json
+import pickle
+import pickletools
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import FORMULA
+from numpy.testing import assert_allclose, assert_array_equal
+from persistence.make_version_1 import FOLDER, figures
+
+from qinact import GridResults, QuantInactResults, persistence, quantinact
+from qinact.persistence import functions
+
+SCALE = 10
+
+
+def decades(age):
+    return np.asarray(age) / SCALE
+
+
+def round_trip(saved):
+    return pickle.loads(pickle.dumps(saved))
+
+
+@pytest.mark.parametrize("name", ["results", "grid", "no_data", "arrays"])
+def test_version_1_files_open_whole(name):
+    fit = QuantInactResults.load(FOLDER / f"{name}.pickle")
+    expected = json.loads((FOLDER / "expected.json").read_text())[name]
+    assert_allclose(figures(fit, name), expected, rtol=1e-8)
+    assert "Inactivity Time" in str(fit.summary())
+
+
+def test_results_and_grids_predict_in_a_fresh_process(df, tmp_path):
+    knots, root = [2], lambda x: np.sqrt(x)  # noqa: F841
+    formula = "Surv(years, death) ~ size + center(decades(age))"
+    formula += " + bs(root(nodes), knots=knots, degree=1)"
+    model = quantinact(formula, df, t0=10)
+    res, grid = model.fit(n_perturb=30), model.fit_grid([0.3, 0.5], n_perturb=30)
+    expected = [res.predict(df[:2]).tolist(), grid.predict(df[:2]).to_numpy().tolist()]
+    grid.save(tmp_path / "grid")
+    res.save(tmp_path / "res", remove_data=True)
+    script = (
+        "import qinact as q; new = q.datasets.load_rotterdam()[:2];"
+        "res, grid = q.QuantInactResults.load('res'), q.GridResults.load('grid');"
+        "print([res.predict(new).tolist(), grid.predict(new).to_numpy().tolist()])"
+    )
+    output = json.loads(
+        subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path)
+    )
+    assert_allclose(output[0], expected[0])
+    assert_allclose(output[1], expected[1])
+
+
+def test_a_loaded_fit_can_do_all_that_the_original_could(res, grid):
+    loaded = round_trip(res)
+    assert str(loaded.summary()) == str(res.summary())
+    assert loaded.score_test({"age": 0}) == res.score_test({"age": 0})
+    assert str(loaded.wald_test_terms(scalar=True)) == str(
+        res.wald_test_terms(scalar=True)
+    )
+    pd.testing.assert_series_equal(loaded.ipcw, res.ipcw)
+    pd.testing.assert_frame_equal(
+        loaded.model.data.frame, res.model.data.frame, check_categorical=False
+    )
+    assert_array_equal(round_trip(res.model).fit(rng=1).bse, res.bse)
+    assert isinstance(round_trip(res._results), QuantInactResults)
+    assert isinstance(round_trip(grid), GridResults)
+    assert str(round_trip(grid).summary()) == str(grid.summary())
+
+
+def test_the_file_names_one_public_function_and_nothing_else(res, grid):
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            found.add((module, name))
+            return super().find_class(module, name)
+
+    found = set()
+    for saved in (res, grid):
+        Recorder(io.BytesIO(pickle.dumps(saved))).load()
+        assert b"foreign" not in pickle.dumps(saved)
+    assert found == {("qinact.persistence", "restore")}
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        lambda n: pd.Index([f"P{i}" for i in range(n)], name="id"),
+        lambda n: pd.date_range("2000", periods=n, tz="Europe/Amsterdam"),
+        lambda n: pd.period_range("2000", periods=n, freq="D"),
+        lambda n: pd.MultiIndex.from_product(
+            [["a", "b"], range(n // 2)], names=["x", None]
+        ),
+        lambda n: pd.CategoricalIndex(np.arange(n) % 3),
+        lambda n: pd.Index(pd.array([None, *range(1, n)], dtype="Int64")),
+    ],
+)
+def test_any_index_survives(df, index):
+    res = quantinact(
+        "Surv(years, death) ~ pd.cut(age, [0, 50, 99])",
+        df.set_axis(index(len(df))),
+        t0=10,
+    ).fit(n_perturb=0)
+    loaded = round_trip(res)
+    assert loaded.ipcw.index.equals(res.ipcw.index)
+    assert_array_equal(loaded.predict(df), res.predict(df))
+
+
+@pytest.mark.parametrize("method", ["fit", "fit_grid"])
+def test_remove_data_leaves_no_subjects_values(df, method):
+    df = df.set_axis([f"patient-{i}" for i in df.index]).assign(
+        centre=[f"centre-{i % 50}" for i in df.index]
+    )
+    df["marker"] = np.random.default_rng(0).uniform(1, 2, len(df))
+
+    def centred(age):  # it holds the frame
+        return age - df["age"].mean()
+
+    flagged = list(df["marker"][:500])  # noqa: F841
+    formula = "Surv(years, death) ~ size + marker + centred(age) + marker.isin(flagged)"
+    model = quantinact(
+        formula, df, t0=10, weights="marker", groups="centre", censor_formula="marker"
+    )
+    fit, other = getattr(model, method)(n_perturb=20, rng=1), model.fit(n_perturb=0)
+    text = str(copy.deepcopy(fit).summary())
+    fit.remove_data()
+    raw = pickle.dumps(fit)
+    assert len(raw) < 6000
+    assert b"patient-" not in raw
+    assert b"centre-" not in raw
+    values = set(df["years"]) | set(df["marker"])
+    assert not any(np.float64(value).tobytes() in raw for value in values)
+    assert not values & {
+        arg for _, arg, _ in pickletools.genops(raw) if isinstance(arg, float)
+    }
+    assert str(pickle.loads(raw).summary()) == text
+    assert len(other.ipcw) == len(df)
+    with pytest.raises(ValueError, match="'centred'.* which could not be restored"):
+        pickle.loads(raw).predict(df)
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda r: r.ipcw,
+        lambda r: r.predict(),
+        lambda r: r.score_test({"age": 0}),
+        lambda r: r.plot_censoring(),
+        lambda r: r.model.fit(),
+    ],
+)
+def test_what_needs_removed_data_says_so(df, ask):
+    res = quantinact(FORMULA, df, t0=10).fit(n_perturb=20, rng=1)
+    res.remove_data()
+    with pytest.raises(ValueError, match="remove_data"):
+        ask(round_trip(res))
+
+
+def test_another_python_falls_back_to_the_functions_name(df, monkeypatch):
+    res = quantinact("Surv(years, death) ~ decades(age)", df, t0=10).fit(n_perturb=0)
+    raw = pickle.dumps(res)
+    monkeypatch.setattr(functions, "PYTHON", "another")
+    assert pickle.loads(raw).model._design.constants["decades"] is decades
+
+
+def test_a_newer_format_asks_for_an_upgrade(res):
+    with pytest.raises(ValueError, match="Upgrade qinact"):
+        persistence.restore({**persistence.state_of(res), "version": 2})

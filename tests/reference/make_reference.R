@@ -1,0 +1,119 @@
+# Writes reference.csv, gbsg.csv and pbc.csv from R's survival and quantreg.
+# Usage, in this folder: Rscript make_reference.R
+suppressMessages({library(survival); library(quantreg)})
+
+rotterdam <- transform(survival::rotterdam, time = dtime / 365.25, status = death,
+                       node_positive = as.numeric(nodes > 0), w = 1 + pid %% 7 / 3)
+months <- transform(rotterdam, time = ceiling(time * 12))
+gbsg <- survival::gbsg[c("rfstime", "status", "age", "size", "nodes", "hormon")]
+pbc <- survival::pbc[c("time", "status", "age", "sex", "bili", "albumin", "trt")]
+names(gbsg)[1] <- "time"
+write.csv(gbsg, "gbsg.csv", row.names = FALSE, quote = FALSE)
+write.csv(pbc, "pbc.csv", row.names = FALSE, quote = FALSE)
+
+# Moving events a little earlier takes them out of a tied censoring's risk set.
+# The shift must exceed the tolerance at which survival merges near-ties.
+censoring_data <- function(d, ties) {
+  d$lost <- d$status == 0
+  d$exit <- d$time - 1e-3 * (!d$lost & ties == "events_first")
+  d
+}
+
+# G(Y-) for every row, from survfit or from coxph with a Breslow baseline.
+uncensored <- function(d, w, ties, by, cox) {
+  d <- censoring_data(d, ties)
+  d$w <- w
+  d$stratum <- if (is.null(by)) 1 else as.integer(interaction(d[by], drop = TRUE))
+  if (!is.null(cox)) {
+    model <- as.formula(paste("Surv(exit, lost) ~ strata(stratum) +", cox))
+    fit <- coxph(model, d, weights = w, ties = "breslow", robust = FALSE,
+                 control = coxph.control(eps = 1e-12, toler.chol = 1e-14))
+    d$lp <- fit$linear.predictors
+  }
+  g <- numeric(nrow(d))
+  for (s in unique(d$stratum)) {
+    rows <- d$stratum == s
+    own <- d[rows, ]
+    before <- function(times, values, start) {
+      c(start, values)[findInterval(own$time - 5e-4, times) + 1]
+    }
+    if (is.null(cox)) {
+      curve <- survfit(Surv(exit, lost) ~ 1, own, weights = w, robust = FALSE)
+      g[rows] <- before(curve$time, curve$surv, 1)
+    } else {
+      fixed <- coxph(Surv(exit, lost) ~ lp, own, weights = w, ties = "breslow",
+                     init = 1, iter.max = 0, robust = FALSE)
+      curve <- survfit(fixed, data.frame(lp = 0), ctype = 1, se.fit = FALSE)
+      g[rows] <- exp(-before(curve$time, curve$cumhaz, 0) * exp(own$lp))
+    }
+  }
+  g
+}
+
+estimate <- function(d, terms, t0, q, w = rep(1, nrow(d)), cause = 1,
+                     ties = "events_first", by = NULL, cox = NULL) {
+  ipcw <- w / uncensored(d, w, ties, by, cox)
+  counted <- d$status == cause & d$time <= t0
+  x <- model.matrix(as.formula(paste("~", terms)), d)[counted, , drop = FALSE]
+  y <- pmax(log(t0 - d$time[counted]), -100)
+  rq.wfit(x, y, tau = q, weights = ipcw[counted])$coefficients
+}
+
+out <- list()
+keep <- function(case, values, t0 = NA, q = NA) {
+  out[[length(out) + 1]] <<- data.frame(case, t0, q, term = names(values),
+                                        value = sprintf("%.15g", values))
+}
+fits <- function(case, d, terms, horizons, ...) {
+  for (t0 in horizons) for (q in c(0.25, 0.5, 0.75)) {
+    keep(case, estimate(d, terms, t0, q, ...), t0, q)
+  }
+}
+short <- "node_positive + age"
+fits("plain", rotterdam, short, c(5, 8, 10))
+fits("size", rotterdam, "node_positive + age + size", c(5, 10))
+fits("quadratic", rotterdam, "year + I(year^2)", 10)
+fits("months", months, short, c(60, 120))
+fits("months_pooled", months, short, c(60, 120), ties = "pooled")
+fits("gbsg", gbsg, "hormon + age + nodes", c(1000, 1825))
+fits("strata", rotterdam, "hormon + age", 10, by = "hormon")
+fits("two_strata", rotterdam, "hormon + age", 8, by = c("hormon", "meno"))
+fits("cox", rotterdam, "hormon + age", 10, cox = "hormon + age")
+fits("months_cox", months, short, 120, cox = "hormon + age")
+fits("months_cox_pooled", months, short, 120, cox = "hormon + age", ties = "pooled")
+fits("weights", rotterdam, short, 10, w = rotterdam$w)
+fits("all", rotterdam, short, 10, w = rotterdam$w, by = "hormon", cox = "age + nodes")
+fits("death", pbc, "age + log(bili)", c(2000, 3650), cause = 2)
+
+# Standard errors, by perturbing subjects or clusters and refitting everything.
+errors <- function(case, d, terms, cluster = seq_len(nrow(d)), w = 1, size = 2000, ...) {
+  set.seed(1)
+  draws <- sapply(seq_len(size), function(i) {
+    estimate(d, terms, 10, 0.5, w * rexp(max(cluster))[cluster], ...)
+  })
+  keep(case, apply(draws, 1, sd), 10, 0.5)
+}
+errors("se_plain", rotterdam, short)
+errors("se_strata", rotterdam, "hormon + age", by = "hormon")
+errors("se_cox", rotterdam, "hormon + age", cox = "hormon + age")
+errors("se_weights", rotterdam, short, w = rotterdam$w)
+errors("se_clusters", rotterdam, short, cluster = rotterdam$pid %/% 30 + 1)
+
+d <- censoring_data(rotterdam, "events_first")
+keep("coxph", coef(coxph(Surv(exit, lost) ~ hormon + age, d, ties = "breslow")))
+d$lost <- d$lost & d$time < 10
+score <- function(model, ...) coxph(model, d, ties = "breslow", ...)
+keep("censoring_test", c(
+  plain = score(Surv(exit, lost) ~ hormon + age)$score,
+  strata = score(Surv(exit, lost) ~ age + strata(hormon))$score,
+  clusters = score(Surv(exit, lost) ~ hormon + age + cluster(pid %/% 30))$rscore
+))
+
+# Quantiles of time lost from the Aalen-Johansen curve of death in pbc.
+curve <- survfit(Surv(time, factor(status)) ~ 1, pbc)
+incidence <- curve$pstate[curve$time <= 3650, 3]
+for (q in c(0.25, 0.5, 0.75)) {
+  at <- curve$time[which(incidence > (1 - q) * max(incidence))[1]]
+  keep("aalen_johansen", c(lost = 3650 - at), 3650, q)
+}
+write.csv(do.call(rbind, out), "reference.csv", row.names = FALSE, na = "", quote = 4)

@@ -1,0 +1,38 @@
+"""Small seeded runs of docs/studies/calibration.py."""
+
+import calibration
+import numpy as np
+import pytest
+from common import simulate
+from helpers import assert_rate
+
+N = 120
+
+
+@pytest.mark.parametrize("feature", calibration.REMEDIES)
+def test_estimates_intervals_and_tests_are_calibrated(feature):
+    runs = simulate(calibration.one_cohort, N, [0], feature, True, 600, 100, n_jobs=1)
+    params, se, pvalues = runs.swapaxes(0, 1)
+    assert np.abs(calibration.measures(runs)[0]).max() < 3.3 / np.sqrt(N)
+    assert_rate(np.abs(params - calibration.TRUTH) <= 1.96 * se, 0.95)
+    assert_rate(pvalues < 0.05, 0.05)
+    assert_rate(pvalues < 0.5, 0.5)  # a test that never rejects must fail too
+
+
+def test_ignoring_dependent_censoring_is_biased_and_detected():
+    runs = simulate(calibration.one_cohort, 30, [0], "strata", False, 1200, 20, n_jobs=1)
+    bias, _, rejected = calibration.measures(runs)
+    assert bias[1] > 1
+    assert rejected[3] == 1
+
+
+def test_bands_cover_and_sup_tests_hold_their_size():
+    assert_rate(
+        simulate(calibration.one_path, N, [0], "none", 5, 100, n_jobs=1),
+        np.array([0.95, 0.05, 0.05]),
+    )
+
+
+def test_sup_tests_detect_a_changing_effect():
+    runs = simulate(calibration.one_path, 30, [0], "changing", 5, 100, n_jobs=1)
+    assert (runs.mean(axis=0)[1:] > 0.5).all()

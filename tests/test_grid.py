@@ -1,0 +1,102 @@
+import numpy as np
+import pytest
+from helpers import FORMULA
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+from qinact import quantinact
+
+ALL = {
+    "censor_strata": "hormon",
+    "censor_formula": "age",
+    "weights": "age",
+    "groups": "pid",
+    "cause": 1,
+}
+
+
+@pytest.mark.parametrize("options", [{}, ALL])
+def test_each_cell_is_the_single_fit_with_that_seed(df, options):
+    grid = quantinact(FORMULA, df, t0=8, **options).fit_grid(
+        [0.7, 0.1 * 3], [10, 5], n_perturb=30, rng=4
+    )
+    assert list(grid.params.index) == [(5, 0.1 * 3), (5, 0.7), (10, 0.1 * 3), (10, 0.7)]
+    for t0, q in [(5, 0.3), (10, 0.7)]:
+        single = quantinact(FORMULA, df, t0=t0, **options).fit(q, n_perturb=30, rng=4)
+        assert_array_equal(grid[t0, q].perturbed_params, single.perturbed_params)
+        assert_array_equal(grid[t0, q].ipcw, single.ipcw)
+        assert str(grid[t0, q].summary()) == str(single.summary())
+
+
+def test_the_covariance_is_joint(grid):
+    cov = grid.cov_params()
+    a, b = grid[8, 0.5].perturbed_params["age"], grid[10, 0.5].perturbed_params["age"]
+    assert cov.loc[(8, 0.5, "age"), (10, 0.5, "age")] == pytest.approx(a.cov(b))
+    assert a.corr(b) > 0.5
+    assert_allclose(np.sqrt(np.diag(cov)), grid.bse.to_numpy().ravel())
+
+
+def test_the_band_is_the_multivariate_normal_rectangle(grid):
+    band, se = grid.conf_band("age"), grid.bse["age"]
+    paths = np.array([grid[cell].perturbed_params["age"] for cell in band.index])
+    z = ((band["upper"] - band["estimate"]) / se).to_numpy()
+    inside = stats.multivariate_normal(cov=np.corrcoef(paths), seed=0).cdf(
+        z, lower_limit=-z
+    )
+    assert inside == pytest.approx(0.95, abs=0.007)  # 3 SEs of 10,000 draws
+
+
+def test_the_zero_test_rejects_when_the_band_leaves_zero(grid):
+    for name in grid.params:
+        band, test = grid.conf_band(name), grid.test_zero(name)
+        assert (test.pvalue <= 0.05) == ((band["lower"] > 0) | (band["upper"] < 0)).any()
+        assert test.statistic == pytest.approx((grid.params / grid.bse)[name].abs().max())
+        assert test.df is None
+
+
+def test_constancy_of_two_cells_is_the_z_of_their_difference(res):
+    grid = res.model.fit_grid([0.25, 0.75], rng=1)
+    low, high = grid[10, 0.25], grid[10, 0.75]
+    z = (low.params - high.params) / (low.perturbed_params - high.perturbed_params).std()
+    assert grid.test_constant("node_positive").statistic == pytest.approx(
+        abs(z["node_positive"])
+    )
+
+
+def test_sup_tests_bear_more_cells_than_replicates(res):
+    grid = res.model.fit_grid(np.linspace(0.1, 0.9, 60), n_perturb=39, rng=1)
+    assert grid.test_zero("node_positive").pvalue < 0.01
+    assert grid.test_constant("Intercept").pvalue == 1e-4
+    assert grid.test_zero("age").pvalue > 0.05
+
+
+def test_predicted_quantiles_are_sorted_within_each_horizon(res, df):
+    grid = res.model.fit_grid([0.5, 0.501, 0.502], [8, 10], n_perturb=0)
+    raw = np.column_stack([grid[10, q].predict(df) for q in grid.q])
+    assert (np.diff(raw) < 0).any()
+    assert_allclose(grid.predict(df)[10], np.sort(raw))
+
+
+@pytest.mark.parametrize(
+    ("ask", "message"),
+    [
+        (
+            lambda m: m.fit_grid(t0=[0.1, 10]),
+            "cell t0=0.1, q=0.5 cannot be fitted. Too few",
+        ),
+        (lambda m: m.fit_grid([0.5, 0.5]), "distinct"),
+        (lambda m: m.fit_grid([]), "one or more"),
+        (lambda m: m.fit_grid([0.5, 1]), "between 0 and 1"),
+        (lambda m: m.fit_grid(np.linspace(0.1, 0.9, 2000)), "past the limit"),
+        (lambda m: m.fit_grid().test_constant("age"), "one cell"),
+        (lambda m: m.fit_grid().test_zero("agee"), "Did you mean 'age'"),
+    ],
+)
+def test_bad_grids_are_clear_errors(res, ask, message):
+    with pytest.raises(ValueError, match=message):
+        ask(res.model)
+
+
+def test_an_unknown_cell_lists_the_known_ones(grid):
+    with pytest.raises(KeyError, match="5.0, 8.0 and 10.0"):
+        grid[0.5, 10]
