@@ -163,8 +163,8 @@ def cell_doubts(cell: Cell, replicates: Replicates, names: list[str]) -> Iterato
     if (thin := m * min(q, 1 - q)) < max(FEW_EVENTS, k) - 1e-9:
         yield (
             f"{at}, too few events lie {'below' if q < 0.5 else 'above'} the quantile for "
-            f"inference: about {thin:.1f} of {m:.1f} effective events, for {k} coefficients. Standard errors "
-            "are unreliable. Move q toward 0.5, raise t0 or use fewer terms."
+            f"inference: about {thin:.1f} of {m:.1f} effective events, for {k} coefficients. "
+            "Standard errors are unreliable. Move q toward 0.5, raise t0 or use fewer terms."
         )
     if size <= k:
         yield f"{size} replicates are too few for {k} coefficients. Raise n_perturb."

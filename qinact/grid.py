@@ -146,7 +146,7 @@ class GridResults(SavedResults):
         """
         alpha = arguments.probability("alpha", alpha)
         estimates, replicates = self._path(name)
-        critical = simultaneous.critical_value(replicates, alpha, self.seed)
+        critical = simultaneous.critical_value(replicates, alpha)
         half = critical * replicates.std(axis=0, ddof=1)
         return pd.DataFrame(
             {"estimate": estimates, "lower": estimates - half, "upper": estimates + half},
@@ -164,9 +164,9 @@ class GridResults(SavedResults):
         Returns
         -------
         HypothesisTest
-            The largest ``|z|``. The p-value is at least 0.0001.
+            The largest ``|z|``. The p-value is at least 1 / (replicates + 1).
         """
-        return HypothesisTest(*simultaneous.zero_test(*self._path(name), self.seed), None)
+        return HypothesisTest(*simultaneous.zero_test(*self._path(name)), None)
 
     def test_constant(self, name: str) -> HypothesisTest:
         """Test that a coefficient is the same in every cell.
@@ -185,9 +185,7 @@ class GridResults(SavedResults):
             raise ValueError(
                 "A grid of one cell has nothing to compare. Add a q or a t0."
             )
-        return HypothesisTest(
-            *simultaneous.constancy_test(*self._path(name), self.seed), None
-        )
+        return HypothesisTest(*simultaneous.constancy_test(*self._path(name)), None)
 
     def _path(self, name: str) -> tuple[Array, Array]:
         j = arguments.position(name, self.model.exog_names)

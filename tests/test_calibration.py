@@ -28,7 +28,7 @@ def test_ignoring_dependent_censoring_is_biased_and_detected():
 
 def test_bands_cover_and_sup_tests_hold_their_size():
     assert_rate(
-        simulate(calibration.one_path, N, [0], "none", 5, 100, n_jobs=1),
+        simulate(calibration.one_path, 600, [0], "none", 5, 100, n_jobs=1),
         np.array([0.95, 0.05, 0.05]),
     )
 

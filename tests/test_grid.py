@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from helpers import FORMULA
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
 
 from qinact import quantinact
 
@@ -36,14 +35,13 @@ def test_the_covariance_is_joint(grid):
     assert_allclose(np.sqrt(np.diag(cov)), grid.bse.to_numpy().ravel())
 
 
-def test_the_band_is_the_multivariate_normal_rectangle(grid):
-    band, se = grid.conf_band("age"), grid.bse["age"]
-    paths = np.array([grid[cell].perturbed_params["age"] for cell in band.index])
-    z = ((band["upper"] - band["estimate"]) / se).to_numpy()
-    inside = stats.multivariate_normal(cov=np.corrcoef(paths), seed=0).cdf(
-        z, lower_limit=-z
-    )
-    assert inside == pytest.approx(0.95, abs=0.007)  # 3 SEs of 10,000 draws
+def test_the_band_holds_95_percent_of_replicate_paths(grid):
+    band = grid.conf_band("age")
+    paths = np.column_stack([grid[cell].perturbed_params["age"] for cell in band.index])
+    half = (band["upper"] - band["lower"]).to_numpy() / 2
+    inside = (np.abs(paths - paths.mean(axis=0)) <= half * (1 + 1e-9)).all(axis=1)
+    assert inside.sum() == 381  # 0.95 * 401, rounded up
+    assert_allclose(band["lower"] + half, grid.params["age"])
 
 
 def test_the_zero_test_rejects_when_the_band_leaves_zero(grid):
@@ -65,9 +63,11 @@ def test_constancy_of_two_cells_is_the_z_of_their_difference(res):
 
 def test_sup_tests_bear_more_cells_than_replicates(res):
     grid = res.model.fit_grid(np.linspace(0.1, 0.9, 60), n_perturb=39, rng=1)
-    assert grid.test_zero("node_positive").pvalue < 0.01
-    assert grid.test_constant("Intercept").pvalue == 1e-4
+    assert grid.test_zero("node_positive").pvalue == 1 / 40
+    assert grid.test_constant("Intercept").pvalue == 1 / 40
     assert grid.test_zero("age").pvalue > 0.05
+    with pytest.raises(ValueError, match="at least 99 replicates"):
+        grid.conf_band("age", alpha=0.01)
 
 
 def test_predicted_quantiles_are_sorted_within_each_horizon(res, df):
