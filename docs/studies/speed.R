@@ -27,4 +27,7 @@ set.seed(1)
 methods <- c(if (n <= 1e5) "br", "fn", "pfn")
 trial <- sapply(methods, seconds, count = max(1, replicates %/% 10))
 best <- methods[which.min(trial)]
-cat(best, seconds(replicates, best), format(refit(rep(1, n), best), digits = 15))
+# The median of as many runs as fit in 10 s, as for qinact.
+runs <- c()
+while (sum(runs) * replicates < 10) runs <- c(runs, seconds(replicates, best))
+cat(best, median(runs), format(refit(rep(1, n), best), digits = 15))

@@ -17,6 +17,8 @@ RANK_TOLERANCE = 1e-10
 EIGENVALUE_TOLERANCE = 1e-10
 # Longer rows are summed one by one, since transposing them would miss the cache.
 LONG_ROW = 2**14
+# Shorter groups are summed by column, which avoids mispredicted branches.
+SHORT_GROUP = 16
 
 
 class DependentColumnsError(ValueError):
@@ -37,6 +39,8 @@ class GroupSums:
         bounds = np.r_[0, np.cumsum(sizes)].astype(np.int32)
         entries = (np.ones(len(members)), members.astype(np.int32), bounds)
         self._matrix = sparse.csr_array(entries, shape=(len(sizes), n))
+        if n / 2 < len(members) < SHORT_GROUP * len(sizes):
+            self._matrix = self._matrix.tocsc()
 
     @classmethod
     def of_ranges(cls, starts: Array, stops: Array, n: int) -> GroupSums:
@@ -48,7 +52,10 @@ class GroupSums:
     def __call__(self, values: Array) -> Array:
         """Return the sums."""
         if values.ndim == 2 and values.shape[1] > LONG_ROW and len(values) > 1:
-            return np.array([self._matrix @ row for row in values])
+            sums = np.empty((len(values), self._matrix.shape[0]))
+            for row, out in zip(values, sums, strict=True):
+                out[:] = self._matrix @ row
+            return sums
         return np.ascontiguousarray((self._matrix @ values.T).T)
 
 
@@ -59,11 +66,7 @@ def column_lengths(x: Array) -> Array:
 
 
 def triangle(x: Array) -> Array:
-    """Return R of x = QR, reducing a tall x in pieces that fit the cache."""
-    piece = max(2048, 8 * x.shape[1])
-    if len(x) > piece:
-        starts = range(0, len(x), piece)
-        x = np.vstack([np.linalg.qr(x[i : i + piece], mode="r") for i in starts])
+    """Return R of x = QR."""
     return np.asarray(np.linalg.qr(x, mode="r"))
 
 

@@ -18,7 +18,7 @@ from qinact.estimation.subjects import Subjects
 BLOCK_ELEMENTS = 2**22
 BLOCK_LIMITS = (8, 512)
 # Weights are made a few replicates at a time, so that they stay in the cache.
-CHUNK_ELEMENTS = 2**15
+CHUNK_ELEMENTS = 2**17
 
 # Maps the (B, m) weights of a block to an array with a row a replicate.
 Refit = Callable[[Array], Array]

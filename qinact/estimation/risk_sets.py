@@ -83,7 +83,7 @@ class RiskSets:
         for s, times in enumerate(self._times_of):
             out[..., times.start + s] = combine.identity
             slots = slice(times.start + s + 1, times.stop + s + 1)
-            _accumulate(combine, steps[..., times], out[..., slots])
+            combine.accumulate(steps[..., times], axis=-1, out=out[..., slots])
         return out
 
     def exposure(self, steps: Array) -> Array:
@@ -101,14 +101,9 @@ class RiskSets:
         # risk sets to rounding.
         out = np.empty(sums.shape)
         for times in self._times_of:
-            _accumulate(np.add, sums[..., times][..., ::-1], out[..., times][..., ::-1])
+            backwards = sums[..., times][..., ::-1]
+            np.cumsum(backwards, axis=-1, out=out[..., times][..., ::-1])
         return out
-
-
-def _accumulate(combine: np.ufunc, values: Array, out: Array) -> None:
-    if values.shape[:-1] == (1,):  # NumPy releases the GIL only for one dimension
-        values, out = values[0], out[0]
-    combine.accumulate(values, axis=-1, out=out)
 
 
 def _count_up_to(positions: Array, n: int) -> Array:

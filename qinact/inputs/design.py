@@ -192,9 +192,18 @@ def _too_wide(term: str, size: str) -> ValueError:
     )
 
 
+class _LevelsOnly(patsy.NAAction):
+    """Leave numbers unchecked: patsy is slow at it, and doesn't name the column."""
+
+    def is_numerical_NA(self, arr: Any) -> Array:
+        return np.zeros(len(arr), bool)
+
+
 def _build(info: patsy.DesignInfo, frame: pd.DataFrame, dropped: list[str]) -> Array:
     with expressions.explained(), np.errstate(all="ignore"):
-        matrix = np.asarray(patsy.build_design_matrices([info], frame, "raise")[0])
+        matrix = np.asarray(
+            patsy.build_design_matrices([info], frame, _LevelsOnly("raise"))[0]
+        )
     if not np.isfinite(matrix).all():
         for name, values in zip(info.column_names, matrix.T, strict=True):
             columns.numbers(pd.Series(values, name=name), "design")

@@ -46,8 +46,14 @@ def parse(formula: object) -> patsy.ModelDesc:
     """Parse a formula into patsy's terms."""
     if not isinstance(formula, str):
         raise ValueError(f"A formula is a string such as {EXAMPLE}, not {formula!r:.60}.")
-    with explained():
-        return patsy.ModelDesc.from_formula(formula)
+    try:
+        with explained():
+            return patsy.ModelDesc.from_formula(formula)
+    except RecursionError:
+        raise ValueError(
+            f"The formula has about {formula.count('+') + 1:,} terms, past the limit that "
+            "patsy can read. Check for dummies made from an ID column, or pass arrays."
+        ) from None
 
 
 def factor_codes(terms: Iterable[patsy.Term]) -> list[str]:

@@ -34,6 +34,7 @@ from qinact import QuantInact, QuantInactWarning, quantinact
         ("Surv(years, death) ~ df.age", "table 'df' from outside"),
         ("Surv(years, death) ~ np.log(nodes)", r"'np.log\(nodes\)' is infinite"),
         ("Surv(years, death) ~ pd.cut(age, [40, 50, 60])", "undefined for some rows"),
+        ("Surv(years, death) ~ np.sqrt(age - 50)", r"'np.sqrt\(age - 50\)'.*undefined"),
         ("Surv(years, death) ~ 0", "no terms"),
         ("Surv(years, death) ~ age +", "expected a noun"),
         ("Surv(years, death) ~ age + C(pid)", r"'C\(pid\)' has 2,982 levels.*ID"),
@@ -140,6 +141,12 @@ def test_bad_fit_options(res, options, message):
 def test_bad_columns(df, column, change, message):
     with pytest.raises(ValueError, match=message):
         quantinact(FORMULA, df.assign(**{column: change(df[column])}), t0=10)
+
+
+def test_a_formula_of_thousands_of_dummies(df):
+    terms = " + ".join(f"pid_{i}" for i in range(2982))
+    with pytest.raises(ValueError, match="2,982 terms.*ID column"):
+        quantinact(f"Surv(years, death) ~ {terms}", df, t0=10)
 
 
 def test_repeated_labels_are_ambiguous(df):
