@@ -328,16 +328,15 @@ class QuantInact(Saved, Model):
                     grid[-1].append(Cell(horizon, rows, q, method, start))
                     diagnostics.check_not_zero(grid[-1][-1])
 
-        replicates = iter(replicate(grid, plan))
-        results = [
-            r for row in grid for r in self._results(row, replicates, method, plan)
-        ]
+        results: list[QuantInactResults] = []
+        for cells, replicates in zip(grid, replicate(grid, plan), strict=True):
+            results += self._results(cells, replicates, method, plan)
         for doubt in dict.fromkeys(d for each in results for d in each._estimate.doubts):
             warn(doubt)
         return results
 
     def _results(
-        self, cells: list[Cell], replicates: Iterator[Replicates], method: str, plan: Plan
+        self, cells: list[Cell], replicates: list[Replicates], method: str, plan: Plan
     ) -> Iterator[QuantInactResults]:
         """Yield the results of the cells that share a horizon."""
         horizon, names, inference = cells[0].horizon, self.exog_names, plan.n_perturb > 0
@@ -347,7 +346,7 @@ class QuantInact(Saved, Model):
         doubts = list(diagnostics.horizon_doubts(horizon, self._data, inference))
         doubts += diagnostics.sparse_levels(horizon, names) if inference else []
         is_lost = (self._data.outcome == CENSORED) & (self._data.time < horizon.t0)
-        for cell, own in zip(cells, replicates, strict=False):
+        for cell, own in zip(cells, replicates, strict=True):
             objective, null_objective = cell.losses()
             estimate = Estimate(
                 t0=horizon.t0,

@@ -93,7 +93,10 @@ class Cell:
 
 @dataclass(frozen=True)
 class _HorizonRefit:
-    """Refit all the quantiles of one horizon, selecting its events once."""
+    """Refit all the quantiles of one horizon, selecting its events once.
+
+    The output is (B, quantiles, k + 1): the estimate, then whether it converged.
+    """
 
     columns: Array | None
     regressions: Sequence[ExactRegression | IrlsRegression]
@@ -105,25 +108,30 @@ class _HorizonRefit:
         return np.stack(fits, axis=1)
 
 
-def replicate(grid: Sequence[Sequence[Cell]], plan: Plan) -> list[Replicates]:
+def replicate(grid: Sequence[Sequence[Cell]], plan: Plan) -> list[list[Replicates]]:
     """Perturb cells, listed by horizon, with shared draws and censoring weights."""
-    cells = [cell for row in grid for cell in row]
+    first = grid[0][0]
     if not plan.n_perturb:
-        return [Replicates(np.empty((0, len(cell.params))), 0, 0) for cell in cells]
-    if isinstance(cells[0].regression, IrlsRegression):
+        none = Replicates(np.empty((0, len(first.params))), 0, 0)
+        return [[none] * len(row) for row in grid]
+    if isinstance(first.regression, IrlsRegression):
         plan = replace(plan, block_limit=IRLS_BLOCK)
 
-    last = max((cell.horizon for cell in cells), key=lambda horizon: horizon.t0)
+    last = max((row[0].horizon for row in grid), key=lambda horizon: horizon.t0)
     refits = []
     for row in grid:
         own = row[0].horizon
         columns = None if own is last else last.events.rows.searchsorted(own.events.rows)
         refits.append(_HorizonRefit(columns, [cell.regression for cell in row]))
     outputs = perturb(last.subjects, last.censoring, last.events, refits, plan)
+    return [
+        [_replicates(cell, fits[:, j]) for j, cell in enumerate(row)]
+        for row, fits in zip(grid, outputs, strict=True)
+    ]
 
-    replicates = []
-    for cell, fits in zip(cells, np.hstack(outputs).swapaxes(0, 1), strict=True):
-        params, converged = fits[:, :-1].copy(), fits[:, -1]
-        n_zero = int(cell.is_zero(params).sum())
-        replicates.append(Replicates(params, int((converged == 0).sum()), n_zero))
-    return replicates
+
+def _replicates(cell: Cell, fits: Array) -> Replicates:
+    params, converged = fits[:, :-1].copy(), fits[:, -1]
+    return Replicates(
+        params, int(np.sum(converged == 0)), int(cell.is_zero(params).sum())
+    )

@@ -10,7 +10,7 @@ import patsy
 from qinact.inputs.arrays import ArrayDesign
 from qinact.inputs.design import FormulaDesign
 from qinact.inputs.expressions import environment, factor_codes, names_in
-from qinact.persistence.functions import Unavailable, without_captured_data
+from qinact.persistence.functions import Unavailable, or_redefined, without_captured_data
 
 
 def design_state(design: ArrayDesign | FormulaDesign, has_data: bool) -> dict[str, Any]:
@@ -21,9 +21,7 @@ def design_state(design: ArrayDesign | FormulaDesign, has_data: bool) -> dict[st
     used = {name for code in factor_codes(info.terms) for name in names_in(code)}
     constants = {name: value for name, value in design.constants.items() if name in used}
     if not has_data:
-        constants = {
-            name: without_captured_data(name, v) for name, v in constants.items()
-        }
+        constants = {name: without_captured_data(v) for name, v in constants.items()}
     return {
         "formula": design.formula,
         "constants": constants,
@@ -43,18 +41,18 @@ def design_from_state(state: dict[str, Any]) -> ArrayDesign | FormulaDesign:
     """Undo :func:`design_state`, without looking at any data."""
     if "formula" not in state:
         return ArrayDesign(state["names"])
-    factors = [
-        _factor(code, own, state["constants"]) for code, own in state["factors"].items()
-    ]
+    constants = {name: or_redefined(name, v) for name, v in state["constants"].items()}
+    factors = [_factor(code, own, constants) for code, own in state["factors"].items()]
     codings = OrderedDict(
         (patsy.Term(_factors(codes)), [_subterm(subterm) for subterm in subterms])
         for codes, subterms in state["terms"]
     )
     info = patsy.DesignInfo(state["columns"], {f.factor: f for f in factors}, codings)
-    others = ("formula", "constants", "dtypes", "dropped", "unstable")
-    lost = tuple(n for n, v in state["constants"].items() if isinstance(v, Unavailable))
     return FormulaDesign(
-        info=info, unavailable=lost, **{name: state[name] for name in others}
+        info=info,
+        constants=constants,
+        unavailable=tuple(n for n, v in constants.items() if isinstance(v, Unavailable)),
+        **{name: state[name] for name in ("formula", "dtypes", "dropped", "unstable")},
     )
 
 

@@ -43,7 +43,7 @@ def foreign_state(value: Any) -> dict[str, Any]:
         return {"module": value.__name__, "name": None, "python": None, "pickle": None}
     name = getattr(value, "__name__", None)
     home = _public_home(value, name)
-    state = {"module": home or "__main__", "name": name or type(value).__name__}
+    state = {"module": home, "name": name}
     by_name = home is not None and not _is_users(value)
     return {**state, "python": PYTHON, "pickle": None if by_name else _by_value(value)}
 
@@ -53,22 +53,27 @@ def foreign_from_state(state: dict[str, Any]) -> Any:
     if state["pickle"] is not None and state["python"] == PYTHON:
         with suppress(Exception):  # a library that it used may be gone
             return pickle.loads(state["pickle"])
-    with suppress(ImportError, AttributeError):
-        module = import_module(state["module"])
-        return module if state["name"] is None else getattr(module, state["name"])
+    if state["module"] is not None:
+        with suppress(ImportError, AttributeError):
+            module = import_module(state["module"])
+            return module if state["name"] is None else getattr(module, state["name"])
     return Unavailable(state)
 
 
-def without_captured_data(name: str, value: Any) -> Any:
-    """Replace an object that may hold subjects' data with its name in the formula."""
+def or_redefined(name: str, value: Any) -> Any:
+    """Replace what could not be restored with the script's object of that name."""
     if isinstance(value, Unavailable):
-        if value.state["pickle"] is None:
-            return value
-    elif _holds_no_data(value, set()):
+        return getattr(sys.modules["__main__"], name, value)
+    return value
+
+
+def without_captured_data(value: Any) -> Any:
+    """Leave out an object that may hold subjects' data."""
+    if isinstance(value, Unavailable):
+        return Unavailable({**value.state, "pickle": None})
+    if _holds_no_data(value, set()):
         return value
-    return Unavailable(
-        {"module": "__main__", "name": name, "python": None, "pickle": None}
-    )
+    return Unavailable(dict.fromkeys(["module", "name", "python", "pickle"]))
 
 
 def _is_users(value: Any) -> bool:

@@ -167,6 +167,18 @@ def test_another_python_falls_back_to_the_functions_name(df, monkeypatch):
     assert pickle.loads(raw).model._design.constants["decades"] is decades
 
 
+def test_a_lambda_from_another_python_can_be_defined_again(df, monkeypatch):
+    given = {"tenth": lambda age: age / 10}
+    model = quantinact("Surv(years, death) ~ tenth(age)", df, t0=10, eval_env=given)
+    res = model.fit(n_perturb=0)
+    raw = pickle.dumps(res)
+    monkeypatch.setattr(functions, "PYTHON", "another")
+    with pytest.raises(ValueError, match="'tenth', which could not be restored"):
+        pickle.loads(raw).predict(df)
+    monkeypatch.setattr(sys.modules["__main__"], "tenth", given["tenth"], raising=False)
+    assert_array_equal(pickle.loads(raw).predict(df), res.predict(df))
+
+
 def test_a_newer_format_asks_for_an_upgrade(res):
     with pytest.raises(ValueError, match="Upgrade qinact"):
         persistence.restore({**persistence.state_of(res), "version": 2})
