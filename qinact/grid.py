@@ -88,7 +88,8 @@ class GridResults(SavedResults):
         DataFrame
             Indexed both ways by (t0, q, term).
         """
-        index = self.summary_frame().index
+        axes = [self.t0, self.q, self.model.exog_names]
+        index = pd.MultiIndex.from_product(axes, names=["t0", "q", "term"])
         replicates = np.hstack([cell._replicates - cell.params for cell in self._cells])
         return pd.DataFrame(np.atleast_2d(np.cov(replicates, rowvar=False)), index, index)
 

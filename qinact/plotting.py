@@ -29,6 +29,7 @@ COLOURS = [
     "#000000",
     "#999999",
 ]
+INTERCEPTS = ("Intercept", "const")
 MARKERS = "os^DvPX*"
 LINES = ["-", "--", "-.", ":"]
 REFERENCE = {"color": "0.35", "linewidth": 0.8, "linestyle": ":"}
@@ -78,7 +79,7 @@ def _unit(about: Description) -> str:
 
 
 def _slopes(names: list[str]) -> list[str]:
-    return [name for name in names if name not in ("Intercept", "const")] or names
+    return [name for name in names if name not in INTERCEPTS] or names
 
 
 def _directions(grid: GridResults, over: str | None) -> tuple[str, str, str]:
@@ -110,7 +111,7 @@ def paths(
                 band.index, band["estimate"], "o-", color=COLOURS[0], markersize=3
             ),
         ]
-        if names[i] not in ("Intercept", "const"):
+        if names[i] not in INTERCEPTS:
             panel.axhline(0, **REFERENCE)
         if i == 0 or ax is not None:
             panel.set_title(f"{by} = {levels[j]:g}", fontsize="medium")
@@ -201,15 +202,13 @@ def censoring(results: QuantInactResults, ax: Any) -> Figure:
     )
     sets, is_cox = horizon.censoring.risk_sets, subjects.censor_exog is not None
     figure, axes = _axes(ax, (1, 2), (4.0, 3.0), sharex=True)
+    uncensored = horizon.censoring.survival(sets.locate(np.arange(len(subjects))))
     counted, handles, names = horizon.events.rows, [], []
     for rows, colour, line in zip(sets.strata, cycle(COLOURS), cycle(LINES)):
         shown = np.arange(rows.start, rows.stop)
         shown = shown[: subjects.time[shown].searchsorted(results.t0, side="right") + 1]
         shown = shown[np.unique(np.linspace(0, len(shown) - 1, MOST_POINTS).astype(int))]
-        time, survival = (
-            subjects.time[shown],
-            horizon.censoring.survival(sets.locate(shown)),
-        )
+        time, survival = subjects.time[shown], uncensored[shown]
         dots = {"color": colour, "marker": ".", "markersize": 3, "linestyle": ""}
         if is_cox:
             handles += axes[0].plot(time, survival, **dots)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -63,14 +64,18 @@ class PredictionResults:
     ) -> None:
         self._results, self._x, self._index = results, x, index
         self._linear = x @ results.params
+        warn_past_horizon(self._linear, results.t0)
         self._is_log = which == "linear"
         self.predicted = self._linear if self._is_log else np.exp(self._linear)
+
+    @cached_property
+    def _log_se(self) -> Array:
+        return _standard_errors(self._results, self._x)
 
     @property
     def se(self) -> Array:
         """Standard errors, by the delta method when in units of time."""
-        se = _standard_errors(self._results, self._x)
-        return se if self._is_log else se * self.predicted
+        return self._log_se * (1 if self._is_log else self.predicted)
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Return the lower and upper limits, a row a prediction.
@@ -84,8 +89,7 @@ class PredictionResults:
         -------
         ndarray
         """
-        se = _standard_errors(self._results, self._x)
-        limits = np.column_stack(normal_limits(self._linear, se, alpha))
+        limits = np.column_stack(normal_limits(self._linear, self._log_se, alpha))
         return limits if self._is_log else np.exp(limits)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -313,7 +313,6 @@ class QuantInactResults(SavedResults, LikelihoodModelResults):
         """
         which = arguments.choice("which", which, ["quantile", "linear"])
         x, index = self.model._design_rows(exog, transform)
-        prediction.warn_past_horizon(x @ self.params, self.t0)
         return prediction.PredictionResults(self, x, index, which)
 
     def compare(self, exog: Any, reference: Any, alpha: float = 0.05) -> pd.DataFrame:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from itertools import zip_longest
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -76,7 +75,7 @@ def _facts(results: QuantInactResults, yname: str | None) -> list[list[str]]:
         ("Largest weight:", _number(estimate.largest_weight, 2)),
         *_test_facts("Censoring test", censoring),
     ]
-    return [[*a, *b] for a, b in zip_longest(left, right, fillvalue=("", ""))]
+    return [[*a, *b] for a, b in zip(left, right, strict=True)]
 
 
 def _design_notes(about: Description) -> list[str]:

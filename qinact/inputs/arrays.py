@@ -32,7 +32,7 @@ def read_arrays(given: dict[str, Any], missing: str) -> Variables:
     ]
     labelled = labelled or [v for v in given.values() if frames.has_index(v)]
     index = frames.as_columns([*labelled, given["endog"]][0], "endog").index
-    rows = frames.Rows(index, labelled=bool(labelled))
+    rows = frames.DataRows(index, labelled=bool(labelled))
 
     taken = take_all(rows, given)
     complete = frames.complete_rows(taken.values(), missing)
@@ -48,7 +48,7 @@ def read_arrays(given: dict[str, Any], missing: str) -> Variables:
     return Variables(index[complete], int(np.sum(~complete)), is_pandas, time, **taken)
 
 
-def take_all(rows: frames.Rows, given: dict[str, Any]) -> dict[str, Any]:
+def take_all(rows: frames.DataRows, given: dict[str, Any]) -> dict[str, Any]:
     """Align each argument with the data's rows, and name unnamed columns."""
     taken: dict[str, Any] = {}
     for role, values in given.items():
@@ -64,7 +64,7 @@ def take_all(rows: frames.Rows, given: dict[str, Any]) -> dict[str, Any]:
         if _is_numbered(frame):
             frame.columns = pd.Index(_default_names(frame, role))
         frame.columns = pd.Index([str(name) for name in frame.columns])
-        for name in frame.columns:
+        for name in frame.columns:  # refuses a repeated name
             frames.column(frame, name, role)
         taken[role] = frame
     return taken

@@ -32,7 +32,7 @@ def plain(values: pd.Series) -> pd.Series:
 
     Numbers are widened, because ``age**2`` overflows in Stata's int8.
     """
-    if isinstance(values.dtype, pd.ArrowDtype) and "dictionary" in str(values.dtype):
+    if _is_arrow(values) and "dictionary" in str(values.dtype):
         arrow = values.array.__arrow_array__()
         values = pd.Series(arrow.to_pandas().array, values.index, name=values.name)
         if not values.cat.ordered:  # its levels are only in order of appearance

@@ -174,8 +174,12 @@ def _levels(code: str, frame: pd.DataFrame, constants: dict[str, Any]) -> int:
         )
     if not guess_categorical(value):
         return 1
-    is_boxed = hasattr(value, "contrast")  # by C()
-    return int(pd.Series(np.ravel(value.data if is_boxed else value)).nunique())
+    return int(pd.Series(np.ravel(_unboxed(value))).nunique())
+
+
+def _unboxed(value: Any) -> Any:
+    """Take a factor's values out of the box that C() puts them in."""
+    return value.data if hasattr(value, "contrast") else value
 
 
 def _check_width(terms: list[patsy.Term], levels: dict[str, int]) -> None:
@@ -220,7 +224,7 @@ def _is_stable(info: patsy.DesignInfo, factor: Any, frame: pd.DataFrame) -> bool
     def values(data: pd.DataFrame) -> Array:
         with np.errstate(all="ignore"):
             value = factor.eval(info.factor_infos[factor].state, data)
-        return np.asarray(value.data if hasattr(value, "contrast") else value)
+        return np.asarray(_unboxed(value))
 
     whole = values(frame)
     same = np.allclose if whole.dtype.kind == "f" else np.array_equal

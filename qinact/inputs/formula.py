@@ -44,7 +44,7 @@ def read_formula(
 
     table = frames.as_frame(data)
     subset = subset(table) if callable(subset) else subset
-    rows = frames.Rows(table.index, frames.has_index(data), subset)
+    rows = frames.DataRows(table.index, frames.has_index(data), subset)
     scope = expressions.resolve(codes, table, caller)
     used = pd.DataFrame(
         {name: rows.take_vector(values, name) for name, values in scope.vectors.items()},

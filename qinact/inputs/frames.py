@@ -90,14 +90,10 @@ def as_columns(values: Any, role: str) -> pd.DataFrame:
             f"{role} must hold a value for each subject, not {values!r:.60}. "
             "Column names work only with a formula."
         )
-    return pd.DataFrame(values if isinstance(values, pd.Series) else _as_rows(values))
+    return pd.DataFrame(list(values) if isinstance(values, tuple | range) else values)
 
 
-def _as_rows(values: Any) -> Any:
-    return list(values) if isinstance(values, tuple | range) else values
-
-
-class Rows:
+class DataRows:
     """The rows of the user's data, and those of them that a subset chooses."""
 
     def __init__(self, index: pd.Index, labelled: bool, subset: Any = None) -> None:
