@@ -32,6 +32,7 @@ def test_the_covariance_is_joint(grid):
     a, b = grid[8, 0.5].perturbed_params["age"], grid[10, 0.5].perturbed_params["age"]
     assert cov.loc[(8, 0.5, "age"), (10, 0.5, "age")] == pytest.approx(a.cov(b))
     assert a.corr(b) > 0.5
+    assert cov.index.equals(grid.summary_frame().index)
     assert_allclose(np.sqrt(np.diag(cov)), grid.bse.to_numpy().ravel())
 
 

@@ -141,6 +141,12 @@ def test_censoring_test_is_quiet_with_nothing_to_test(df, formula, options):
     assert "Warning" not in str(res.summary())
 
 
+@pytest.mark.parametrize("form", [list, set, np.array, pd.Index])
+def test_drop_cols_takes_any_collection_of_names(df, form):
+    model = quantinact(FORMULA, df, t0=10, drop_cols=form(["age", "node_positive"]))
+    assert model.exog_names == ["Intercept", "size[T.20-50]", "size[T.>50]"]
+
+
 def test_drop_cols_keeps_prediction_and_tests_in_step(df):
     dropped = quantinact(FORMULA, df, t0=10, drop_cols=["node_positive"]).fit(rng=1)
     smaller = quantinact("Surv(years, death) ~ age + size", df, t0=10).fit(rng=1)

@@ -123,7 +123,9 @@ def learn(
             [terms], lambda: iter([frame]), expressions.environment(constants), "raise"
         )
 
-    dropped = [drop_cols] if isinstance(drop_cols, str) else list(drop_cols or [])
+    dropped = [] if drop_cols is None else [drop_cols]
+    if pd.api.types.is_list_like(drop_cols):
+        dropped = [str(name) for name in drop_cols]
     for name in set(dropped) - set(info.column_names):
         hint = suggestion(name, info.column_names)
         raise ValueError(f"drop_cols names {name!r}, which the design lacks.{hint}")
