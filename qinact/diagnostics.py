@@ -15,7 +15,8 @@ from qinact.estimation.linalg import Array, DependentColumnsError, column_length
 from qinact.estimation.regression import Rows
 from qinact.estimation.subjects import CENSORED, TIME_TOLERANCE
 from qinact.exceptions import listing
-from qinact.inputs.sample import Description, Sample
+from qinact.inputs.sample import Sample
+from qinact.records import Description
 
 LOW_SURVIVAL = 0.05
 FEW_CLUSTERS = 30
@@ -36,7 +37,7 @@ def regression_rows(horizon: Horizon, about: Description) -> Rows:
         )
     if _clusters_with_events(horizon) == 1:
         raise ValueError(
-            f"All events by t0={t0:g} lie in a single cluster of {about.groups_name!r}, "
+            f"All events by t0={t0:g} lie in a single cluster of {about.named('groups')!r}, "
             "so no variance can be estimated. Raise t0."
         )
     try:

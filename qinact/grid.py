@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from qinact import plotting, summary
+from qinact.base_model import BaseModel
 from qinact.estimation import simultaneous
 from qinact.estimation.linalg import Array
 from qinact.exceptions import listing
 from qinact.inputs import arguments
 from qinact.prediction import warn_past_horizon
-from qinact.results import HypothesisTest, QuantInactResults, QuantInactResultsWrapper
+from qinact.records import HypothesisTest, QuantileEstimate
+from qinact.reporting import plotting, summary
+from qinact.reporting.tables import Summary
+from qinact.results import QuantInactResults, QuantInactResultsWrapper
 from qinact.saving import SavedResults
-from qinact.tables import Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,29 +40,24 @@ class GridResults(SavedResults):
 
     __iter__ = None  # or Python would try grid[0], grid[1], ...
 
-    def __init__(self, cells: list[QuantInactResults]) -> None:
-        self._cells = cells
+    def __init__(self, model: BaseModel, cells: list[QuantileEstimate]) -> None:
+        self.estimates = cells
         self._index = pd.MultiIndex.from_tuples(
             [(cell.t0, cell.q) for cell in cells], names=["t0", "q"]
         )
         self.t0 = sorted({cell.t0 for cell in cells})
         self.q = sorted({cell.q for cell in cells})
-        self.model, self.seed = cells[0].model, cells[0].seed
+        self.model, self.study, self.seed = model, model.study, cells[0].seed
 
     def __getitem__(self, key: tuple[Any, float]) -> QuantInactResultsWrapper:
         if not isinstance(key, tuple) or len(key) != 2:
             raise KeyError(f"Name a cell as grid[t0, q], not grid[{key!r}].")
         t0, q = key
         if arguments.is_duration(t0):
-            t0 = arguments.horizon(t0, self.model._about.in_days)
-        for cell in self._cells:
+            t0 = arguments.horizon(t0, self.study.about.in_days)
+        for cell in self.estimates:
             if np.allclose([cell.t0, cell.q], [t0, q], rtol=1e-10, atol=0):
-                # A copy, so that remove_data on it leaves the grid whole.
-                own = QuantInactResults(
-                    cell.model, cell._estimate, cell._ipcw, cell._plan
-                )
-                own._tests = cell._tests
-                return QuantInactResultsWrapper(own)
+                return QuantInactResultsWrapper(QuantInactResults(self.model, cell))
         raise KeyError(
             f"The grid has no cell t0={t0}, q={q}. Its t0 are {listing(self.t0, 12)}; "
             f"its q are {listing(self.q, 12)}."
@@ -71,13 +69,13 @@ class GridResults(SavedResults):
     @property
     def params(self) -> pd.DataFrame:
         """The coefficients: a row for each (t0, q), a column a coefficient."""
-        values = [cell.params for cell in self._cells]
+        values = [cell.params for cell in self.estimates]
         return pd.DataFrame(values, self._index, self.model.exog_names)
 
     @property
     def bse(self) -> pd.DataFrame:
         """The standard errors, laid out as ``params``."""
-        values = [cell.bse for cell in self._cells]
+        values = [summary.standard_errors(cell) for cell in self.estimates]
         return pd.DataFrame(values, self._index, self.model.exog_names)
 
     def cov_params(self) -> pd.DataFrame:
@@ -90,7 +88,9 @@ class GridResults(SavedResults):
         """
         axes = [self.t0, self.q, self.model.exog_names]
         index = pd.MultiIndex.from_product(axes, names=["t0", "q", "term"])
-        replicates = np.hstack([cell._replicates - cell.params for cell in self._cells])
+        replicates = np.hstack(
+            [cell.require_replicates() - cell.params for cell in self.estimates]
+        )
         return pd.DataFrame(np.atleast_2d(np.cov(replicates, rowvar=False)), index, index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -106,7 +106,8 @@ class GridResults(SavedResults):
         DataFrame
             Indexed by (t0, q, term). See :meth:`QuantInactResults.summary_frame`.
         """
-        frames = {(cell.t0, cell.q): cell.summary_frame(alpha) for cell in self._cells}
+        names = self.model.exog_names
+        frames = {(c.t0, c.q): summary.tidy(c, names, alpha) for c in self.estimates}
         return pd.concat(frames, names=["t0", "q"])
 
     def summary(
@@ -128,7 +129,10 @@ class GridResults(SavedResults):
         statsmodels.iolib.summary.Summary
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        return summary.of_grid(self, title, alpha, digits)
+        tests = {t0: self[t0, self.q[0]].censoring_test() for t0 in self.t0}
+        return summary.of_grid(
+            self.study.about, self.estimates, tests, title, alpha, digits
+        )
 
     def conf_band(self, name: str, alpha: float = 0.05) -> pd.DataFrame:
         """Return a sup-t band that covers a coefficient in all cells at once.
@@ -182,7 +186,7 @@ class GridResults(SavedResults):
         HypothesisTest
             The largest ``|z|`` of a cell against the cells' precision-weighted mean.
         """
-        if len(self._cells) < 2:
+        if len(self.estimates) < 2:
             raise ValueError(
                 "A grid of one cell has nothing to compare. Add a q or a t0."
             )
@@ -190,14 +194,16 @@ class GridResults(SavedResults):
 
     def _path(self, name: str) -> tuple[Array, Array]:
         j = arguments.position(name, self.model.exog_names)
-        for cell in self._cells:
-            if not np.ptp(cell._replicates[:, j]):
+        for cell in self.estimates:
+            if not np.ptp(cell.require_replicates()[:, j]):
                 raise ValueError(
                     f"{name!r} has a standard error of 0 at t0={cell.t0:g}, q={cell.q:g}, "
                     "because the times are heavily tied. Leave that cell out of the grid."
                 )
-        replicates = np.column_stack([cell._replicates[:, j] for cell in self._cells])
-        return np.array([cell.params[j] for cell in self._cells]), replicates
+        replicates = np.column_stack(
+            [cell.require_replicates()[:, j] for cell in self.estimates]
+        )
+        return np.array([cell.params[j] for cell in self.estimates]), replicates
 
     def predict(self, exog: Any = None) -> pd.DataFrame:
         """Predict time lost in every cell, sorted over q so that quantiles don't cross.
@@ -212,12 +218,12 @@ class GridResults(SavedResults):
         DataFrame
             A row a subject, and a column for each (t0, q).
         """
-        x, index = self.model._design_rows(exog)
+        x, index = self.study.rows(exog)
         linear = (x @ self.params.to_numpy().T).reshape(len(x), len(self.t0), len(self.q))
         linear.sort(axis=2)
         for i, t0 in enumerate(self.t0):
             warn_past_horizon(linear[:, i], t0)
-        lost = np.exp(linear).reshape(len(x), len(self._cells))
+        lost = np.exp(linear).reshape(len(x), len(self.estimates))
         return pd.DataFrame(lost, index, self._index)
 
     def plot(
@@ -246,7 +252,10 @@ class GridResults(SavedResults):
         -------
         matplotlib.figure.Figure
         """
-        return plotting.paths(self, names, over, alpha, ax)
+        names = plotting.slopes(self.model.exog_names) if names is None else names
+        bands = {name: self.conf_band(name, alpha) for name in np.ravel(names).tolist()}
+        pointwise = self.summary_frame(alpha)
+        return plotting.paths(bands, pointwise, self.study.about, over, alpha, ax)
 
     def plot_predictions(
         self, exog: Any, *, over: str | None = None, ax: Any = None
@@ -264,11 +273,12 @@ class GridResults(SavedResults):
         -------
         matplotlib.figure.Figure
         """
-        return plotting.predictions(self, exog, over, ax)
+        return plotting.predictions(self.predict(exog), self.study.about, over, ax)
 
     def remove_data(self) -> None:
         """Forget every subject's values, keeping the summaries, bands and prediction."""
-        without_data = self.model._without_data()
-        for cell in self._cells:
-            cell._use_model(without_data)
-        self.model = without_data
+        for cell in self.estimates:
+            QuantInactResults(self.model, cell).summary_tests()
+        self.estimates = [replace(cell, ipcw=None) for cell in self.estimates]
+        self.model = self.model.without_data()
+        self.study = self.model.study

@@ -2,37 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from statsmodels.base.model import Model
 
-from qinact import diagnostics
-from qinact._compat import attach_design
-from qinact.estimation.censoring import CensoringModel, KaplanMeier
-from qinact.estimation.cox import Cox, NoConvergenceError
-from qinact.estimation.fitting import Cell, Horizon, Replicates, replicate
+from qinact import fits
+from qinact.base_model import BaseModel
+from qinact.estimation.fitting import replicate
 from qinact.estimation.linalg import Array
 from qinact.estimation.perturbation import Plan
-from qinact.estimation.subjects import CENSORED, Subjects
-from qinact.exceptions import warn
 from qinact.grid import GridResults
-from qinact.inputs import arguments
+from qinact.inputs import arguments, roles
 from qinact.inputs.arrays import ArrayDesign, read_arrays
-from qinact.inputs.design import FormulaDesign
 from qinact.inputs.formula import caller_namespace, read_formula
-from qinact.inputs.sample import Description, Sample, validate
-from qinact.results import Estimate, QuantInactResults, QuantInactResultsWrapper
-from qinact.saving import Saved
+from qinact.inputs.sample import validate
+from qinact.records import QuantileEstimate
+from qinact.results import QuantInactResults, QuantInactResultsWrapper
+from qinact.study import Study
 
-MISSING_OPTIONS = ("none", "drop", "raise")
 
-
-class QuantInact(Saved, Model):
+class QuantInact(BaseModel):
     r"""Quantile regression on inactivity time, under right censoring.
 
     Among subjects who have the event by ``t0``, the time lost is ``t0 - T``. Its
@@ -99,22 +89,11 @@ class QuantInact(Saved, Model):
         **unknown: Any,
     ) -> None:
         arguments.reject_unknown(unknown, QuantInact)
-        given = {
-            "endog": endog,
-            "exog": exog,
-            "status": status,
-            "weights": weights,
-            "groups": groups,
-            "censor_strata": censor_strata,
-            "censor_exog": censor_exog,
-        }
-        variables = read_arrays(
-            given, arguments.choice("missing", missing, MISSING_OPTIONS)
-        )
-        sample, about = validate(
+        variables = read_arrays(roles.given(locals()), missing)
+        about, sample = validate(
             variables, t0=t0, cause=cause, censored=censored, ties=ties
         )
-        self._assemble(about, ArrayDesign(about.exog_names), sample)
+        super().__init__(Study(ArrayDesign(about.exog_names), about, sample))
 
     @classmethod
     def from_formula(
@@ -174,27 +153,20 @@ class QuantInact(Saved, Model):
         QuantInact
         """
         arguments.reject_unknown(unknown, cls.from_formula)
-        extras = {
-            "status": status,
-            "weights": weights,
-            "groups": groups,
-            "censor_strata": censor_strata,
-            "censor_exog": censor_exog,
-        }
         variables, design, frame = read_formula(
             formula,
             data,
-            extras,
+            roles.given(locals()),
             subset=subset,
             drop_cols=drop_cols,
             censor_formula=censor_formula,
-            missing=arguments.choice("missing", missing, MISSING_OPTIONS),
+            missing=missing,
             caller=caller_namespace(eval_env),
         )
-        sample, about = validate(
+        about, sample = validate(
             variables, t0=t0, cause=cause, censored=censored, ties=ties
         )
-        return cls._from_parts(about, design, sample, frame)
+        return cls.of(Study(design, about, sample, frame))
 
     def fit(
         self,
@@ -240,8 +212,10 @@ class QuantInact(Saved, Model):
         arguments.reject_unknown(unknown, self.fit)
         q = arguments.probability("q", q)
         plan = arguments.plan(n_perturb, rng, n_jobs, progress)
-        (results,) = self._fit_cells([self.t0], [q], method, plan, start_params, False)
-        return QuantInactResultsWrapper(results)
+        (estimate,) = self._fit_quantiles(
+            [self.t0], [q], method, plan, start_params, False
+        )
+        return QuantInactResultsWrapper(QuantInactResults(self, estimate))
 
     def fit_grid(
         self,
@@ -273,13 +247,13 @@ class QuantInact(Saved, Model):
         """
         arguments.reject_unknown(unknown, self.fit_grid)
         quantiles = arguments.axis("q", q, partial(arguments.probability, "q"))
-        check_t0 = partial(arguments.horizon, in_days=self._about.in_days)
+        check_t0 = partial(arguments.horizon, in_days=self.study.about.in_days)
         horizons = [self.t0] if t0 is None else arguments.axis("t0", t0, check_t0)
         plan = arguments.plan(n_perturb, rng, n_jobs, progress)
         n_cells = len(horizons) * len(quantiles)
         arguments.check_grid_size(n_cells, plan.n_perturb, len(self.exog_names))
-        cells = self._fit_cells(horizons, quantiles, method, plan, start_params, True)
-        return GridResults(cells)
+        cells = self._fit_quantiles(horizons, quantiles, method, plan, start_params, True)
+        return GridResults(self, cells)
 
     def predict(self, params: Any, exog: Any = None, which: str = "quantile") -> Array:
         """Return time lost for rows of the design, at any coefficients.
@@ -298,15 +272,15 @@ class QuantInact(Saved, Model):
         ndarray
         """
         which = arguments.choice("which", which, ["quantile", "linear"])
-        linear = self._design_rows(exog, transform=False)[0] @ np.asarray(params)
+        linear = self.study.rows(exog, transform=False)[0] @ np.asarray(params)
         return np.asarray(linear if which == "linear" else np.exp(linear))
 
     @property
     def t0(self) -> float:
         """The horizon; in days if it was a timedelta."""
-        return self._about.t0
+        return self.study.about.t0
 
-    def _fit_cells(
+    def _fit_quantiles(
         self,
         horizons: list[float],
         quantiles: list[float],
@@ -314,142 +288,17 @@ class QuantInact(Saved, Model):
         plan: Plan,
         start_params: Any,
         is_grid: bool,
-    ) -> list[QuantInactResults]:
+    ) -> list[QuantileEstimate]:
         method = arguments.choice("method", method, ["exact", "irls"])
         start = arguments.start(start_params, self.exog_names)
-        grid: list[list[Cell]] = []
+        grid = []
         for t0 in horizons:
-            with _naming_cell(t0, quantiles[0]) if is_grid else nullcontext():
-                horizon = self._horizon(t0)
-                rows = diagnostics.regression_rows(horizon, self._about)
-            grid.append([])
-            for q in quantiles:
-                with _naming_cell(t0, q) if is_grid else nullcontext():
-                    grid[-1].append(Cell(horizon, rows, q, method, start))
-                    diagnostics.check_not_zero(grid[-1][-1])
-
-        results: list[QuantInactResults] = []
-        for cells, replicates in zip(grid, replicate(grid, plan), strict=True):
-            results += self._results(cells, replicates, method, plan)
-        for doubt in dict.fromkeys(d for each in results for d in each._estimate.doubts):
-            warn(doubt)
-        return results
-
-    def _results(
-        self, cells: list[Cell], replicates: list[Replicates], method: str, plan: Plan
-    ) -> Iterator[QuantInactResults]:
-        """Yield the results of the cells that share a horizon."""
-        horizon, names, inference = cells[0].horizon, self.exog_names, plan.n_perturb > 0
-        subjects, weights = horizon.subjects, horizon.weights
-        ipcw = np.zeros(self._about.nobs)
-        ipcw[subjects.rows[horizon.events.rows]] = weights
-        doubts = list(diagnostics.horizon_doubts(horizon, self._data, inference))
-        doubts += diagnostics.sparse_levels(horizon, names) if inference else []
-        is_lost = (self._data.outcome == CENSORED) & (self._data.time < horizon.t0)
-        for cell, own in zip(cells, replicates, strict=True):
-            objective, null_objective = cell.losses()
-            estimate = Estimate(
-                t0=horizon.t0,
-                q=cell.q,
-                method=method,
-                seed=plan.seed,
-                params=cell.params,
-                replicates=own.params,
-                objective=objective,
-                null_objective=null_objective,
-                n_events=len(weights),
-                n_censored_by_t0=int(is_lost.sum()),
-                largest_weight=float(weights.max()),
-                effective_events=horizon.effective_events,
-                doubts=[*doubts, *diagnostics.cell_doubts(cell, own, names)],
-            )
-            yield QuantInactResults(self, estimate, ipcw, plan)
-
-    def _horizon(self, t0: float) -> Horizon:
-        return Horizon(self._subjects, self._censoring, t0)
-
-    @cached_property
-    def _subjects(self) -> Subjects:
-        return self._data.subjects()
-
-    @cached_property
-    def _censoring(self) -> CensoringModel:
-        if self._subjects.censor_exog is None:
-            return KaplanMeier(self._subjects, self._about.ties)
-        try:
-            return Cox(self._subjects, self._about.ties)
-        except NoConvergenceError as error:
-            raise ValueError(
-                "The Cox model for censoring does not converge: the coefficient of "
-                f"{self._about.censor_names[error.column]!r} has no finite estimate, as "
-                "when nobody in a level is censored. Drop that term, or pass it as "
-                "censor_strata instead."
-            ) from None
-
-    @property
-    def _data(self) -> Sample:
-        if self._sample is None:
-            raise ValueError(
-                "This needs the subjects' data, which remove_data() removed. Fit the "
-                "model again, or keep a copy of the results with their data."
-            )
-        return self._sample
-
-    def _design_rows(
-        self, exog: Any, transform: bool = True
-    ) -> tuple[Array, pd.Index | None]:
-        """Return rows of the design for new data, or the model's own, with their index."""
-        if exog is None:
-            return self._data.exog, self._data.index if self._about.is_pandas else None
-        return (self._design if transform else ArrayDesign(self.exog_names)).matrix(exog)
-
-    def _without_data(self) -> QuantInact:
-        return self._from_parts(self._about, self._design, None, None)
-
-    @classmethod
-    def _from_parts(cls, *parts: Any) -> QuantInact:
-        model = cls.__new__(cls)
-        model._assemble(*parts)
-        return model
-
-    def _assemble(
-        self,
-        about: Description,
-        design: ArrayDesign | FormulaDesign,
-        sample: Sample | None,
-        frame: pd.DataFrame | None = None,
-    ) -> None:
-        """Give statsmodels the attributes that its tools read."""
-        self._about, self._design, self._sample = about, design, sample
-        names = about.exog_names
-        endog: Any = np.zeros(1) if sample is None else sample.time
-        exog: Any = np.zeros((1, len(names))) if sample is None else sample.exog
-        if about.is_pandas:
-            index = None if sample is None else sample.index
-            endog = pd.Series(endog, index, name=about.time_name, copy=False)
-            exog = pd.DataFrame(exog, index, names, copy=False)
-        Model.__init__(self, endog, exog, hasconst=False)
-        self.data.ynames, self.data.xnames = about.time_name, list(names)
-        if sample is None:
-            self.endog = self.exog = self.data.endog = self.data.exog = None
-            self.data.orig_endog = self.data.orig_exog = None
-
-        self.k_constant = self.data.k_constant = int(about.has_constant)
-        self.nobs = about.nobs
-        if isinstance(design, FormulaDesign):
-            self.formula = self.data.formula = design.formula
-            self.data.frame = frame
-            attach_design(self.data, design.terms())
-
-
-@contextmanager
-def _naming_cell(t0: float, q: float) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(
-            f"The cell t0={t0:g}, q={q:g} cannot be fitted. {error}"
-        ) from None
+            naming = partial(fits.naming_cell, is_grid, t0)
+            with naming(quantiles[0]):
+                horizon = self.study.horizon(t0)
+            grid.append(fits.solve(self.study, horizon, quantiles, method, start, naming))
+        replicates = replicate(grid, plan)
+        return fits.record(self.study, grid, replicates, method, plan)
 
 
 quantinact = QuantInact.from_formula

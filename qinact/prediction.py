@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,10 +10,8 @@ from scipy import stats
 
 from qinact.estimation.linalg import Array, triangle
 from qinact.exceptions import warn
-from qinact.inputs import arguments
-
-if TYPE_CHECKING:
-    from qinact.results import QuantInactResults
+from qinact.records import Estimate
+from qinact.reporting.summary import normal_limits
 
 
 def labelled(
@@ -22,12 +19,6 @@ def labelled(
 ) -> pd.Series | Array:
     """Attach row labels, if there are any."""
     return values if index is None else pd.Series(values, index, name=name)
-
-
-def normal_limits(estimate: Array, se: Array, alpha: float) -> tuple[Array, Array]:
-    """Return the limits of a normal confidence interval."""
-    half = stats.norm.isf(arguments.probability("alpha", alpha) / 2) * se
-    return estimate - half, estimate + half
 
 
 def warn_past_horizon(linear: Array, t0: float) -> None:
@@ -40,9 +31,9 @@ def warn_past_horizon(linear: Array, t0: float) -> None:
         )
 
 
-def _standard_errors(results: QuantInactResults, gradient: Array) -> Array:
+def _standard_errors(fit: Estimate, gradient: Array) -> Array:
     # Through a triangular factor, since g'Vg cancels badly for year + year**2.
-    replicates = results._replicates - results._estimate.params
+    replicates = fit.require_replicates() - fit.params
     factor = triangle(replicates - replicates.mean(axis=0))
     return np.linalg.norm(gradient @ factor.T, axis=1) / np.sqrt(len(replicates) - 1)
 
@@ -60,17 +51,17 @@ class PredictionResults:
     """
 
     def __init__(
-        self, results: QuantInactResults, x: Array, index: pd.Index | None, which: str
+        self, fit: Estimate, x: Array, index: pd.Index | None, which: str
     ) -> None:
-        self._results, self._x, self._index = results, x, index
-        self._linear = x @ results.params
-        warn_past_horizon(self._linear, results.t0)
+        self._fit, self._x, self.index = fit, x, index
+        self._linear = x @ fit.params
+        warn_past_horizon(self._linear, fit.t0)
         self._is_log = which == "linear"
         self.predicted = self._linear if self._is_log else np.exp(self._linear)
 
     @cached_property
     def _log_se(self) -> Array:
-        return _standard_errors(self._results, self._x)
+        return _standard_errors(self._fit, self._x)
 
     @property
     def se(self) -> Array:
@@ -105,11 +96,11 @@ class PredictionResults:
         DataFrame
         """
         values = np.column_stack([self.predicted, self.se, self.conf_int(alpha)])
-        return pd.DataFrame(values, self._index, ["predicted", "se", "lower", "upper"])
+        return pd.DataFrame(values, self.index, ["predicted", "se", "lower", "upper"])
 
 
 def compare(
-    results: QuantInactResults,
+    fit: Estimate,
     x: Array,
     base: Array,
     index: pd.Index | None,
@@ -121,14 +112,12 @@ def compare(
             f"reference has {len(base)} rows. Give one, or one for each of the "
             f"{len(x)} rows of exog."
         )
-    own, other = x @ results.params, base @ results.params
-    warn_past_horizon(np.r_[own, other], results.t0)
+    own, other = x @ fit.params, base @ fit.params
+    warn_past_horizon(np.r_[own, other], fit.t0)
     difference = np.exp(own) - np.exp(other)
-    se = _standard_errors(
-        results, np.exp(own)[:, None] * x - np.exp(other)[:, None] * base
-    )
+    se = _standard_errors(fit, np.exp(own)[:, None] * x - np.exp(other)[:, None] * base)
     lower, upper = normal_limits(difference, se, alpha)
-    log_se = _standard_errors(results, x - base)
+    log_se = _standard_errors(fit, x - base)
     log_lower, log_upper = normal_limits(own - other, log_se, alpha)
     with np.errstate(invalid="ignore", divide="ignore"):  # a profile against itself
         pvalue = 2 * stats.norm.sf(np.abs(own - other) / log_se)

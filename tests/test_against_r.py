@@ -75,7 +75,9 @@ def test_standard_errors_match_full_refits_in_r(case):
 
 def test_cox_coefficients_match_coxph():
     assert_allclose(
-        model_of(*CASES["cox"])._censoring.params, from_r("coxph")["value"], atol=1e-8
+        model_of(*CASES["cox"]).study.censoring.params,
+        from_r("coxph")["value"],
+        atol=1e-8,
     )
 
 

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,8 @@ from qinact.estimation.subjects import TIME_TOLERANCE, Subjects
 ZERO_DEPTH = 30.0
 # QuantReg is slow, so its blocks are small enough to report progress.
 IRLS_BLOCK = 8
+# Enough points to show a curve or a cloud, and few enough to draw at once.
+MOST_POINTS = 5000
 
 
 class Horizon:
@@ -43,6 +45,17 @@ class Horizon:
     def effective_events(self) -> float:
         """The number of equally weighted events that would be as precise."""
         return float(self.weights.sum() ** 2 / (self.weights @ self.weights))
+
+
+def censoring_curves(h: Horizon) -> Iterator[tuple[Any, ...]]:
+    """Yield each stratum's code, times and G, and its events' times and weights."""
+    sets, time, counted = h.censoring.risk_sets, h.subjects.time, h.events.rows
+    for rows in sets.strata:
+        last = min(int(time[rows].searchsorted(h.t0, side="right")), len(time[rows]) - 1)
+        shown = rows.start + np.unique(np.linspace(0, last, MOST_POINTS).astype(int))
+        own = (counted >= rows.start) & (counted < rows.stop)
+        curve = time[shown], h.censoring.survival(sets.locate(shown))
+        yield h.subjects.strata[rows.start], *curve, time[counted[own]], h.weights[own]
 
 
 class Replicates(NamedTuple):

@@ -12,9 +12,8 @@ from qinact.estimation.linalg import Array
 from qinact.exceptions import ArgumentError, listing
 from qinact.inputs import columns, frames
 from qinact.inputs.arguments import MAX_COLUMNS
+from qinact.inputs.roles import ROLES
 from qinact.inputs.sample import Variables
-
-VECTORS = ("endog", "status", "weights", "groups")
 
 
 def read_arrays(given: dict[str, Any], missing: str) -> Variables:
@@ -24,9 +23,8 @@ def read_arrays(given: dict[str, Any], missing: str) -> Variables:
         ("exog", "For an intercept alone, pass a column of ones."),
         ("status", "Pass 1 for an event and 0 for censored; all 1 if none is censored."),
     ]:
-        if given[role] is None:
+        if role not in given:
             raise ArgumentError(f"{role} is missing. {fix}")
-    given = {role: values for role, values in given.items() if values is not None}
     labelled = [
         given[role] for role in ("endog", "exog") if frames.has_index(given[role])
     ]
@@ -36,23 +34,30 @@ def read_arrays(given: dict[str, Any], missing: str) -> Variables:
 
     taken = take_all(rows, given)
     complete = frames.complete_rows(taken.values(), missing)
-    taken = {role: keep_plain(values, complete) for role, values in taken.items()}
-    for role in {"exog", "censor_exog"} & set(taken):
-        taken[role] = read_matrix(taken[role], role)
+    taken = keep_all(taken, complete)
     is_pandas = any(
         frames.has_index(given[role]) or frames.has_names(given[role])
         for role in ("endog", "exog")
     )
-    time = taken.pop("endog")
-    time = time.rename("time") if time.name == "endog" else time
-    return Variables(index[complete], int(np.sum(~complete)), is_pandas, time, **taken)
+    if taken["endog"].name == "endog":
+        taken["endog"] = taken["endog"].rename("time")
+    return Variables(index[complete], int(np.sum(~complete)), is_pandas, taken)
+
+
+def keep_all(taken: dict[str, Any], complete: Array) -> dict[str, Any]:
+    """Keep the complete rows of each argument, and read matrices as numbers."""
+    kept = {role: keep_plain(values, complete) for role, values in taken.items()}
+    return {
+        role: read_matrix(values, role) if ROLES[role].shape == "matrix" else values
+        for role, values in kept.items()
+    }
 
 
 def take_all(rows: frames.DataRows, given: dict[str, Any]) -> dict[str, Any]:
     """Align each argument with the data's rows, and name unnamed columns."""
     taken: dict[str, Any] = {}
     for role, values in given.items():
-        if role in VECTORS:
+        if ROLES[role].shape == "column":
             taken[role] = rows.take_vector(values, role)
             continue
         frame = rows.take(values, role)

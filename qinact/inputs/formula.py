@@ -10,7 +10,7 @@ import pandas as pd
 import patsy
 
 from qinact.inputs import columns, design, expressions, frames
-from qinact.inputs.arrays import keep_plain, read_matrix, take_all
+from qinact.inputs.arrays import keep_all, keep_plain, take_all
 from qinact.inputs.sample import Variables
 
 
@@ -35,7 +35,6 @@ def read_formula(
     caller: Mapping[str, Any],
 ) -> tuple[Variables, design.FormulaDesign, pd.DataFrame]:
     """Return the variables, the design, and a copy of the rows and columns used."""
-    extras = {role: values for role, values in extras.items() if values is not None}
     desc = expressions.parse(formula)
     time_code, status_code = expressions.response(desc, "status" in extras)
     censor_terms = _censor_terms(censor_formula, "censor_exog" in extras)
@@ -55,7 +54,7 @@ def read_formula(
     # Before evaluating anything, because NaN > 0 is False and center(NaN) fails.
     complete = frames.complete_rows([used, *taken.values()], missing)
     used = keep_plain(used, complete)
-    taken = {role: keep_plain(values, complete) for role, values in taken.items()}
+    taken = keep_all(taken, complete)
 
     fitted, exog = design.learn(
         formula, desc.rhs_termlist, used, scope.constants, drop_cols
@@ -65,15 +64,13 @@ def read_formula(
     if censor_terms:
         censor_exog = design.learn("", censor_terms, used, scope.constants)[1]
         taken["censor_exog"] = censor_exog.drop(columns="Intercept", errors="ignore")
-    elif "censor_exog" in taken:
-        taken["censor_exog"] = read_matrix(taken["censor_exog"], "censor_exog")
     if status_code is not None:
         taken["status"] = _response(status_code, used, scope.constants)
     taken.setdefault("status", pd.Series(1, index=used.index, name="status"))
-    time = _response(time_code, used, scope.constants)
+    taken = {"endog": _response(time_code, used, scope.constants), "exog": exog, **taken}
 
     index = table.index[rows.chosen][complete]
-    variables = Variables(index, int(np.sum(~complete)), True, time, exog=exog, **taken)
+    variables = Variables(index, int(np.sum(~complete)), True, taken)
     return variables, fitted, used.set_axis(index.copy(deep=True))
 
 

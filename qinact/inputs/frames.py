@@ -10,6 +10,7 @@ import pandas as pd
 
 from qinact.estimation.linalg import Array
 from qinact.exceptions import listing, suggestion
+from qinact.inputs.arguments import choice
 from qinact.inputs.columns import is_missing
 
 
@@ -176,6 +177,7 @@ def _align(frame: pd.DataFrame, index: pd.Index, role: str) -> pd.DataFrame:
 
 def complete_rows(frames: Iterable[pd.DataFrame | pd.Series], missing: str) -> Array:
     """Mark the rows that have every value. Raise, unless missing ones are dropped."""
+    choice("missing", missing, ["none", "drop", "raise"])
     complete: Any = True
     for frame in frames:
         for name, values in pd.DataFrame(frame).items():

@@ -164,7 +164,7 @@ def test_another_python_falls_back_to_the_functions_name(df, monkeypatch):
     res = quantinact("Surv(years, death) ~ decades(age)", df, t0=10).fit(n_perturb=0)
     raw = pickle.dumps(res)
     monkeypatch.setattr(functions, "PYTHON", "another")
-    assert pickle.loads(raw).model._design.constants["decades"] is decades
+    assert pickle.loads(raw).study.design.constants["decades"] is decades
 
 
 def test_a_lambda_from_another_python_can_be_defined_again(df, monkeypatch):

@@ -9,14 +9,11 @@ import numpy as np
 import pandas as pd
 
 from qinact.inputs import arguments
-from qinact.summary import quantile_name
+from qinact.records import Description
+from qinact.reporting.summary import quantile_name
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from qinact.grid import GridResults
-    from qinact.inputs.sample import Description
-    from qinact.results import QuantInactResults
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = [
@@ -33,8 +30,6 @@ INTERCEPTS = ("Intercept", "const")
 MARKERS = "os^DvPX*"
 LINES = ["-", "--", "-.", ":"]
 REFERENCE = {"color": "0.35", "linewidth": 0.8, "linestyle": ":"}
-# Enough points to show a curve or a cloud, and few enough to draw at once.
-MOST_POINTS = 5000
 
 
 def _axes(
@@ -78,27 +73,38 @@ def _unit(about: Description) -> str:
     return "days" if about.in_days else _literal(about.time_name)
 
 
-def _slopes(names: list[str]) -> list[str]:
+def slopes(names: list[str]) -> list[str]:
+    """Leave out the intercept, unless it is all there is."""
     return [name for name in names if name not in INTERCEPTS] or names
 
 
-def _directions(grid: GridResults, over: str | None) -> tuple[str, str, str]:
+def _directions(
+    cells: pd.Index, about: Description, over: str | None
+) -> tuple[str, str, str]:
     """Return the horizontal variable, its axis label, and the variable of the panels."""
-    over = over or ("q" if len(grid.q) > 1 or len(grid.t0) == 1 else "t0")
+    over = over or (
+        "q" if len(cells.unique("q")) > 1 or len(cells.unique("t0")) == 1 else "t0"
+    )
     if arguments.choice("over", over, ["q", "t0"]) == "q":
         return "q", "Quantile q", "t0"
-    return "t0", f"Horizon t0 ({_unit(grid.model._about)})", "q"
+    return "t0", f"Horizon t0 ({_unit(about)})", "q"
 
 
 def paths(
-    grid: GridResults, names: Any, over: str | None, alpha: float, ax: Any
+    bands: dict[str, pd.DataFrame],
+    pointwise: pd.DataFrame,
+    about: Description,
+    over: str | None,
+    alpha: float,
+    ax: Any,
 ) -> Figure:
     """Draw each coefficient over q or t0."""
-    names = _slopes(grid.model.exog_names) if names is None else np.ravel(names).tolist()
-    bands = {name: grid.conf_band(name, alpha) for name in names}
-    pointwise = grid.summary_frame(alpha)
-    over, xlabel, by = _directions(grid, over)
-    levels, level = getattr(grid, by), f"{100 * (1 - alpha):g}%"
+    over, xlabel, by = _directions(pointwise.index, about, over)
+    names, levels, level = (
+        list(bands),
+        pointwise.index.unique(by),
+        f"{100 * (1 - alpha):g}%",
+    )
     shape = (len(names), len(levels))
     figure, axes = _axes(ax, shape, (3.0, 2.1), sharex=True, sharey="row")
     for (i, j), panel in zip(np.ndindex(shape), axes, strict=True):
@@ -135,13 +141,14 @@ def _shade(panel: Any, limits: Any, opacity: float) -> Any:
     )
 
 
-def predictions(grid: GridResults, exog: Any, over: str | None, ax: Any) -> Figure:
+def predictions(
+    lost: pd.DataFrame, about: Description, over: str | None, ax: Any
+) -> Figure:
     """Draw predicted time lost for a few profiles."""
-    lost = grid.predict(exog)
     if not 0 < len(lost) <= len(COLOURS):
         raise ValueError(f"Plot from 1 to {len(COLOURS)} profiles, not {len(lost)}.")
-    over, xlabel, by = _directions(grid, over)
-    levels = getattr(grid, by)
+    over, xlabel, by = _directions(lost.columns, about, over)
+    levels = lost.columns.unique(by)
     figure, axes = _axes(ax, (1, len(levels)), (3.0, 3.0), sharey=True)
     for level, panel in zip(levels, axes, strict=True):
         lines = lost.T.xs(level, level=by)
@@ -153,7 +160,7 @@ def predictions(grid: GridResults, exog: Any, over: str | None, ax: Any) -> Figu
         ]
         panel.set_title(f"{by} = {level:g}", fontsize="medium")
         panel.set_xlabel(xlabel)
-    axes[0].set_ylabel(f"Time lost ({_unit(grid.model._about)})")
+    axes[0].set_ylabel(f"Time lost ({_unit(about)})")
     for panel in axes:
         panel.set_ylim(bottom=0)
     is_numbered = pd.api.types.is_integer_dtype(lost.index)
@@ -162,9 +169,9 @@ def predictions(grid: GridResults, exog: Any, over: str | None, ax: Any) -> Figu
     return figure
 
 
-def forest(results: QuantInactResults, alpha: float, ax: Any) -> Figure:
+def forest(frame: pd.DataFrame, fit: Any, alpha: float, ax: Any) -> Figure:
     """Draw the ratios of one fit."""
-    frame = results.summary_frame(alpha).loc[_slopes(results.model.exog_names)]
+    frame = frame.loc[slopes(list(frame.index))]
     figure, (panel,) = _axes(ax, (1, 1), (7.0, 0.8 + 0.35 * len(frame)))
     from matplotlib import ticker
 
@@ -181,7 +188,7 @@ def forest(results: QuantInactResults, alpha: float, ax: Any) -> Figure:
     panel.set_yticks(rows, [_literal(name) for name in frame.index])
     panel.set_ylim(len(frame) - 0.5, -0.5)
     panel.set_xlabel(
-        f"Ratio of {quantile_name(results.q)} time lost by t0 = {results.t0:g} "
+        f"Ratio of {quantile_name(fit.q)} time lost by t0 = {fit.t0:g} "
         f"({100 * (1 - alpha):g}% interval)"
     )
     values = frame[["ratio", "ratio_lower", "ratio_upper"]].to_numpy()
@@ -192,37 +199,25 @@ def forest(results: QuantInactResults, alpha: float, ax: Any) -> Figure:
     return figure
 
 
-def censoring(results: QuantInactResults, ax: Any) -> Figure:
+def censoring(
+    curves: list[Any], labels: list[str], t0: float, about: Description, ax: Any
+) -> Figure:
     """Draw G and the weights. Under a Cox model, G is a point for each subject."""
-    model = results.model
-    horizon, subjects, labels = (
-        model._horizon(results.t0),
-        model._subjects,
-        model._data.stratum_labels,
-    )
-    sets, is_cox = horizon.censoring.risk_sets, subjects.censor_exog is not None
     figure, axes = _axes(ax, (1, 2), (4.0, 3.0), sharex=True)
-    uncensored = horizon.censoring.survival(sets.locate(np.arange(len(subjects))))
-    counted, handles, names = horizon.events.rows, [], []
-    for rows, colour, line in zip(sets.strata, cycle(COLOURS), cycle(LINES)):
-        shown = np.arange(rows.start, rows.stop)
-        shown = shown[: subjects.time[shown].searchsorted(results.t0, side="right") + 1]
-        shown = shown[np.unique(np.linspace(0, len(shown) - 1, MOST_POINTS).astype(int))]
-        time, survival = subjects.time[shown], uncensored[shown]
+    handles, names = [], []
+    for curve, colour, line in zip(curves, cycle(COLOURS), cycle(LINES)):
+        stratum, time, survival, event_time, weights = curve
         dots = {"color": colour, "marker": ".", "markersize": 3, "linestyle": ""}
-        if is_cox:
+        if about.named("censor_exog"):
             handles += axes[0].plot(time, survival, **dots)
         else:  # G(Y-) holds up to each time
             steps = {"color": colour, "linestyle": line, "where": "pre"}
             handles += axes[0].step(np.r_[0, time], np.r_[1, survival], **steps)
-        own = (counted >= rows.start) & (counted < rows.stop)
-        axes[1].plot(
-            subjects.time[counted[own]], horizon.weights[own], rasterized=True, **dots
-        )
-        names += [_literal(labels[subjects.strata[rows.start]])] if labels else []
+        axes[1].plot(event_time, weights, rasterized=True, **dots)
+        names += [_literal(labels[stratum])] if labels else []
     for panel in axes:
-        panel.axvline(results.t0, **REFERENCE)
-        panel.set(xlabel=f"Time ({_unit(model._about)})", xlim=(0, 1.02 * results.t0))
+        panel.axvline(t0, **REFERENCE)
+        panel.set(xlabel=f"Time ({_unit(about)})", xlim=(0, 1.02 * t0))
     axes[0].set(ylabel="Share uncensored, G", ylim=(0, 1.03))
     axes[1].set_ylabel("Weight of each counted event")
     if 0 < len(names) <= len(COLOURS):

@@ -1,0 +1,54 @@
+"""A study, as the model that statsmodels' tools expect."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import Model
+
+from qinact._compat import attach_design
+from qinact.inputs.design import FormulaDesign
+from qinact.saving import Saved
+from qinact.study import Study
+
+
+class BaseModel(Saved, Model):
+    """Holds a study, and mirrors it in the attributes that statsmodels reads."""
+
+    @classmethod
+    def of(cls, study: Study) -> Any:
+        """Make a model of data that is already validated."""
+        model = cls.__new__(cls)
+        BaseModel.__init__(model, study)
+        return model
+
+    def without_data(self) -> Any:
+        """Return a model that knows no subject's values."""
+        return self.of(Study(self.study.design, self.study.about))
+
+    def __init__(self, study: Study) -> None:
+        self.study = study
+        about, design, sample = study.about, study.design, study.sample
+        names = about.exog_names
+        endog: Any = np.zeros(1) if sample is None else sample.columns["endog"]
+        exog: Any = (
+            np.zeros((1, len(names))) if sample is None else sample.columns["exog"]
+        )
+        if about.is_pandas:
+            index = None if sample is None else sample.index
+            endog = pd.Series(endog, index, name=about.time_name, copy=False)
+            exog = pd.DataFrame(exog, index, names, copy=False)
+        Model.__init__(self, endog, exog, hasconst=False)
+        self.data.ynames, self.data.xnames = about.time_name, list(names)
+        if sample is None:
+            self.endog = self.exog = self.data.endog = self.data.exog = None
+            self.data.orig_endog = self.data.orig_exog = None
+
+        self.k_constant = self.data.k_constant = int(about.has_constant)
+        self.nobs = about.nobs
+        if isinstance(design, FormulaDesign):
+            self.formula = self.data.formula = design.formula
+            self.data.frame = study.frame
+            attach_design(self.data, design.terms())

@@ -1,0 +1,93 @@
+"""The columns that a model can have for each subject, each declared once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qinact.estimation.linalg import Array
+from qinact.exceptions import listing
+from qinact.inputs import columns
+
+
+class Role(NamedTuple):
+    """How a column is read, and where it goes."""
+
+    shape: str  # "column"; "labels", of any columns; or "matrix", of numbers
+    check: Callable[[Any], Array] | None  # None if reading it takes other arguments
+    field: str  # its name in Subjects
+
+
+def _time(values: pd.Series) -> Array:
+    name = values.name
+    if values.dtype.kind == "M":
+        raise ValueError(
+            f"time column {name!r} holds dates, but a duration is expected. Subtract "
+            "each subject's start date, as in Surv(end - start, status)."
+        )
+    if in_days := values.dtype.kind == "m":
+        values = values / pd.Timedelta(days=1)
+    time = columns.numbers(values, "time")
+    if (time < 0).any():
+        raise ValueError(
+            f"time column {name!r} is negative in {np.sum(time < 0)} rows (lowest "
+            f"{time.min():g}). Times count from each subject's start; correct those rows."
+        )
+    if ((time == 0) | (time == 1)).all() and not in_days:
+        raise ValueError(
+            f"time column {name!r} holds only 0 and 1, so it looks like a status, not "
+            "a time. The order is Surv(time, status)."
+        )
+    return time
+
+
+def _weights(values: pd.Series) -> Array:
+    weights = columns.numbers(values, "weights")
+    if (weights < 0).any():
+        raise ValueError(
+            f"weights column {values.name!r} is negative in {np.sum(weights < 0)} rows "
+            f"(lowest {weights.min():g}). Weights must be 0 or more."
+        )
+    if not weights.any():
+        raise ValueError(
+            f"weights column {values.name!r} is all zero. Some must be positive."
+        )
+    return weights
+
+
+def _strata(frame: pd.DataFrame) -> Array:
+    strata = np.zeros(len(frame), dtype=np.intp)
+    for _, values in frame.items():
+        own = columns.codes(values)
+        strata = pd.factorize(strata * (own.max() + 1) + own, sort=True)[0]
+    if (count := strata.max() + 1) > max(len(frame) / 2, 1):
+        raise ValueError(
+            f"censor_strata {listing(frame.columns)} makes {count} strata of "
+            f"{len(frame)} subjects, too small to estimate censoring in. Group its "
+            "values or, for a continuous variable, use censor_formula."
+        )
+    return strata
+
+
+def _matrix(frame: pd.DataFrame) -> Array:
+    return np.ascontiguousarray(frame, dtype=float)
+
+
+# By the keyword of the public signatures, which is also the name in saved files.
+ROLES = {
+    "endog": Role("column", _time, "time"),
+    "exog": Role("matrix", _matrix, "exog"),
+    "status": Role("column", None, "outcome"),
+    "weights": Role("column", _weights, "weights"),
+    "groups": Role("column", columns.codes, "clusters"),
+    "censor_strata": Role("labels", _strata, "strata"),
+    "censor_exog": Role("matrix", _matrix, "censor_exog"),
+}
+
+
+def given(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Pick out the per-subject arguments of a call."""
+    return {role: arguments[role] for role in ROLES if arguments.get(role) is not None}

@@ -1,0 +1,108 @@
+"""Plain records of a model, a fit and a test."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from scipy import stats
+
+from qinact.estimation.linalg import Array
+
+
+@dataclass(frozen=True)
+class Description:
+    """The options, names and counts of a model. They outlive ``remove_data``."""
+
+    t0: float
+    in_days: bool
+    ties: str
+    cause: str | None
+    is_pandas: bool
+    has_constant: bool
+    nobs: int
+    n_dropped: int
+    n_censored: int
+    n_competing: int
+    n_clusters: int | None
+    names: dict[str, list[str]]  # the columns of each role that was given
+
+    @property
+    def time_name(self) -> str:
+        """The name of the time."""
+        return self.names["endog"][0]
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the coefficients."""
+        return self.names["exog"]
+
+    def named(self, role: str) -> str:
+        """List the columns of a role, or nothing if it was not given."""
+        return ", ".join(self.names.get(role, []))
+
+
+@dataclass(frozen=True)
+class HypothesisTest:
+    """The outcome of a test.
+
+    Attributes
+    ----------
+    statistic : float
+        Chi-squared, or the largest ``|z|`` for a sup test.
+    pvalue : float
+        The p-value.
+    df : int or None
+        Degrees of freedom: None for a sup test, and 0 if there was nothing to test.
+    """
+
+    statistic: float
+    pvalue: float
+    df: int | None
+
+
+def chi2_test(statistic: float, df: int) -> HypothesisTest:
+    """Refer a statistic to the chi-squared distribution."""
+    pvalue = float(stats.chi2.sf(statistic, df)) if df else 1.0
+    return HypothesisTest(statistic, pvalue, df)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """The numbers that any kind of fit produces."""
+
+    t0: float
+    seed: int
+    params: Array
+    replicates: Array
+    ipcw: Array | None  # None once the data is removed
+    n_events: int
+    n_censored_by_t0: int
+    largest_weight: float
+    effective_events: float
+    doubts: list[str]
+    tests: dict[str, HypothesisTest] = field(default_factory=dict)  # those run so far
+
+    def require_replicates(self) -> Array:
+        """Return the replicates, or say why there are none."""
+        if not len(self.replicates):
+            raise ValueError(
+                "This fit has no standard errors, intervals or tests, because it was "
+                "run with n_perturb=0. Fit again with n_perturb=400."
+            )
+        return self.replicates
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuantileEstimate(Estimate):
+    """What a quantile fit adds."""
+
+    q: float
+    method: str
+    objective: float
+    null_objective: float
+
+    @property
+    def prsquared(self) -> float:
+        """The share of the best constant's loss that the fit removes."""
+        null = self.null_objective
+        return 1 - self.objective / null if null else float("nan")

@@ -1,0 +1,1 @@
+"""Summaries, tables and plots of plain values: frames and frozen records."""

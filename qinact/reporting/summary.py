@@ -1,0 +1,263 @@
+"""What the summaries of a fit and of a grid say."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from qinact.estimation.linalg import Array
+from qinact.inputs import arguments
+from qinact.records import Description, Estimate, HypothesisTest, QuantileEstimate
+from qinact.reporting.tables import Summary, Summary2, Table
+
+TITLE = "Quantile Regression on Inactivity Time"
+TIDY = "estimate se z pvalue lower upper ratio ratio_lower ratio_upper"
+CENSORING_LEVEL = 0.05
+NO_INFERENCE = "No standard errors or tests of coefficients: n_perturb was 0."
+
+
+class Report(NamedTuple):
+    """All that the summary of one fit shows."""
+
+    about: Description
+    estimate: Any
+    tests: dict[str, HypothesisTest]
+
+
+def normal_limits(estimate: Array, se: Array, alpha: float) -> tuple[Array, Array]:
+    """Return the limits of a normal confidence interval."""
+    half = stats.norm.isf(arguments.probability("alpha", alpha) / 2) * se
+    return estimate - half, estimate + half
+
+
+def standard_errors(estimate: Estimate) -> Array:
+    """Return the SDs of the replicates."""
+    return np.asarray(
+        (estimate.require_replicates() - estimate.params).std(axis=0, ddof=1)
+    )
+
+
+def tidy(estimate: Estimate, names: list[str], alpha: float) -> pd.DataFrame:
+    """Return a row for each coefficient, with its interval and as a ratio."""
+    params, se = estimate.params, standard_errors(estimate)
+    lower, upper = normal_limits(params, se, alpha)
+    with np.errstate(all="ignore"):
+        z, ratios = params / se, np.exp([params, lower, upper])
+    values = [params, se, z, 2 * stats.norm.sf(np.abs(z)), lower, upper, *ratios]
+    return pd.DataFrame(
+        np.column_stack(values), pd.Index(names, name="term"), TIDY.split()
+    )
+
+
+def quantile_name(q: float) -> str:
+    """Name a quantile in words."""
+    return "median" if q == 0.5 else f"{q:g} quantile of"
+
+
+def _number(value: float, decimals: int) -> str:
+    """Format with fixed decimals, unless that would hide the value or be too wide."""
+    if value == 0 or not np.isfinite(value) or 10.0 ** (1 - decimals) <= abs(value) < 1e4:
+        return f"{value:.{decimals}f}"
+    return f"{value:.2e}"
+
+
+def _pvalue(value: float) -> str:
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def _censoring_model(about: Description) -> str:
+    if about.named("censor_exog"):
+        return "stratified Cox" if about.named("censor_strata") else "Cox"
+    return "stratified KM" if about.named("censor_strata") else "Kaplan-Meier"
+
+
+def _test_facts(label: str, test: HypothesisTest | None) -> list[tuple[str, str]]:
+    if test is None or not test.df:
+        return [(f"{label}:", "n/a"), ("Prob > chi2:", "n/a")]
+    return [
+        (f"{label}, chi2({test.df}):", f"{test.statistic:.2f}"),
+        ("Prob > chi2:", _pvalue(test.pvalue)),
+    ]
+
+
+def _facts(report: Report, yname: str | None) -> list[list[str]]:
+    about, estimate, tests = report
+    left = [
+        ("Dep. Variable:", yname or about.time_name),
+        ("Horizon (t0):", f"{estimate.t0:g}" + " days" * about.in_days),
+        ("Quantile (q):", f"{estimate.q:g}"),
+        ("Method:", estimate.method),
+        ("Replicates:", str(len(estimate.replicates))),
+        ("Seed:", str(estimate.seed)),
+        ("Pseudo R-squared:", f"{estimate.prsquared:.4f}"),
+        ("Effective events:", f"{estimate.effective_events:.1f}"),
+        *_test_facts("Score test", tests.get("slopes")),
+    ]
+    right = [
+        ("No. Subjects:", str(about.nobs)),
+        ("Rows dropped:", str(about.n_dropped)),
+        ("Events by t0:", str(estimate.n_events)),
+        ("Censored:", f"{about.n_censored / about.nobs:.1%}"),
+        ("Censored before t0:", f"{estimate.n_censored_by_t0 / about.nobs:.1%}"),
+        ("Censoring model:", _censoring_model(about)),
+        ("Ties:", about.ties),
+        ("Largest weight:", _number(estimate.largest_weight, 2)),
+        *_test_facts("Censoring test", tests["censoring"]),
+    ]
+    return [[*a, *b] for a, b in zip(left, right, strict=True)]
+
+
+def _design_notes(about: Description) -> list[str]:
+    notes = []
+    if about.cause is not None:
+        notes.append(f"Cause: {about.cause}, with {about.n_competing} competing events.")
+    if about.named("censor_exog"):
+        notes.append(f"Censoring covariates: {about.named('censor_exog')}.")
+    if about.named("censor_strata"):
+        notes.append(f"Censoring strata: {about.named('censor_strata')}.")
+    if about.named("weights"):
+        notes.append(f"Sampling weights: {about.named('weights')}, treated as known.")
+    if about.named("groups"):
+        notes.append(f"Clusters: {about.n_clusters}, by {about.named('groups')}.")
+    return notes
+
+
+def _warnings(cells: Sequence[Estimate], tests: dict[float, HypothesisTest]) -> list[str]:
+    notes = list(dict.fromkeys(d for cell in cells for d in cell.doubts))
+    if failed := [
+        f"{t0:g}" for t0, test in tests.items() if test.pvalue < CENSORING_LEVEL
+    ]:
+        notes.append(
+            f"Censoring before t0={', '.join(failed)} depends on the covariates "
+            f"(censoring test, p < {CENSORING_LEVEL}), which can bias the estimates. Add "
+            "them to the censoring model with censor_strata= or censor_formula=."
+        )
+    return [f"Warning: {note}" for note in notes]
+
+
+def _fit_notes(report: Report) -> list[str]:
+    about, estimate, tests = report
+    reading = (
+        f"exp(coef) is the ratio of {quantile_name(estimate.q)} time lost before t0, per "
+        "unit of the covariate, among those with the event by t0. Above 1, more is lost."
+    )
+    if not len(estimate.replicates):
+        reading += f" {NO_INFERENCE}"
+    elif "slopes" in tests:
+        reading += " The score test is that all slopes are 0."
+    warnings = _warnings([estimate], {estimate.t0: tests["censoring"]})
+    return [reading, *_design_notes(about), *warnings]
+
+
+def _coefficients(
+    report: Report, xname: list[str] | None, alpha: float, labels: list[str]
+) -> pd.DataFrame:
+    about, estimate, _ = report
+    names = about.exog_names if xname is None else list(map(str, xname))
+    if len(names) != len(estimate.params):
+        raise ValueError(
+            f"xname must have {len(estimate.params)} names, not {len(names)}."
+        )
+    if not len(estimate.replicates):
+        return pd.DataFrame({labels[0]: estimate.params}, index=names)
+    labels = [*labels, "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    return pd.DataFrame(tidy(estimate, names, alpha).to_numpy()[:, :6], names, labels)
+
+
+def of_fit(
+    report: Report,
+    yname: str | None,
+    xname: list[str] | None,
+    title: str | None,
+    alpha: float,
+) -> Summary:
+    """Summarise one fit."""
+    frame = _coefficients(report, xname, alpha, ["coef", "std err"])
+
+    def text(label: object, value: float) -> str:
+        return f"{value:.3f}" if label in ("z", "P>|z|") else _number(value, 4)
+
+    rows = [
+        [str(name), *(text(*c) for c in row.items())] for name, row in frame.iterrows()
+    ]
+    tables = [
+        Table(_facts(report, yname), "lrlr", title=title or TITLE),
+        Table(rows, "l" + "r" * frame.shape[1], ["", *frame.columns]),
+    ]
+    return Summary(tables, _fit_notes(report))
+
+
+def of_fit2(
+    report: Report,
+    yname: str | None,
+    xname: list[str] | None,
+    title: str | None,
+    alpha: float,
+    float_format: str,
+) -> Summary2:
+    """Summarise one fit, with frames for tables."""
+    out = Summary2()
+    out.add_title(title or TITLE)
+    out.add_array(_facts(report, yname))
+    frame = _coefficients(report, xname, alpha, ["Coef.", "Std.Err."])
+    out.add_df(frame, float_format=float_format)
+    for note in _fit_notes(report):
+        out.add_text(note)
+    return out
+
+
+def _decimals(scale: float) -> int:
+    """Give two decimals, or as many as show a first digit of this scale."""
+    return max(2, int(-np.floor(np.log10(scale)))) if scale > 0 else 2
+
+
+def of_grid(
+    about: Description,
+    cells: list[QuantileEstimate],
+    tests: dict[float, HypothesisTest],
+    title: str | None,
+    alpha: float,
+    digits: int | None,
+) -> Summary:
+    """Summarise a grid as the paper's Tables 3 and 4 do."""
+    size, params = len(cells[0].replicates), {(c.t0, c.q): c.params for c in cells}
+    errors = {(c.t0, c.q): standard_errors(c) for c in cells if size}
+    limits = {key: normal_limits(params[key], se, alpha) for key, se in errors.items()}
+    scales = np.median([*errors.values()] or np.abs([*params.values()]) / 10, axis=0)
+
+    def entry(t0: float, q: float, j: int) -> str:
+        places = _decimals(scales[j]) if digits is None else digits
+        text = f"{params[t0, q][j]:.{places}f}"
+        if size:
+            lower, upper = (limit[j] for limit in limits[t0, q])
+            text += f" ({lower:.{places}f}, {upper:.{places}f})"
+        return text
+
+    rows = [
+        [f"{q:g}" if j == 0 else "", name, *(entry(t0, q, j) for t0 in tests)]
+        for q in sorted({cell.q for cell in cells})
+        for j, name in enumerate(about.exog_names)
+    ]
+    events = {cell.t0: str(cell.n_events) for cell in cells}
+    rows.append(["", "Events by t0", *events.values()])
+    header = ["q", "", *(f"t0 = {t0:g}" + " days" * about.in_days for t0 in tests)]
+    k = len(about.exog_names)
+    table = Table(
+        rows, "ll" + "r" * len(tests), header, title or TITLE, range(k, len(rows), k)
+    )
+
+    inference = (
+        f"Pointwise {100 * (1 - alpha):g}% intervals from {size} replicates, seed {cells[0].seed}."
+        if size
+        else NO_INFERENCE
+    )
+    reading = (
+        f"Coefficients of log time lost ({about.time_name}) among those with the event by "
+        f"t0; exp(coef) is a ratio of quantiles. {inference} Subjects: {about.nobs}. Rows "
+        f"dropped: {about.n_dropped}. Censoring model: {_censoring_model(about)}."
+    )
+    return Summary([table], [reading, *_design_notes(about), *_warnings(cells, tests)])
