@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from qinact import diagnostics
-from qinact.estimation.fitting import Cell, Horizon, Replicates
+from qinact.diagnostics import follow_up, inference, refusals
+from qinact.estimation.fitting import Cell, Horizon, Replicates, effective_size
 from qinact.estimation.linalg import Array
 from qinact.estimation.perturbation import Plan
+from qinact.estimation.score import censoring_score
 from qinact.estimation.subjects import CENSORED
+from qinact.estimation.weighting import Weighting
 from qinact.exceptions import warn
-from qinact.records import QuantileEstimate
+from qinact.records import QuantileEstimate, chi2_test
 from qinact.study import Study
 
 
@@ -41,12 +43,12 @@ def solve(
 ) -> list[Cell]:
     """Fit each quantile at one horizon, or say why it can't be fitted."""
     with naming(quantiles[0]):
-        rows = diagnostics.regression_rows(horizon, study.about)
+        rows = refusals.regression_rows(horizon, study.about)
     cells = []
     for q in quantiles:
         with naming(q):
             cells.append(Cell(horizon, rows, q, method, start))
-            diagnostics.check_not_zero(cells[-1])
+            refusals.check_not_zero(cells[-1])
     return cells
 
 
@@ -58,9 +60,11 @@ def record(
     plan: Plan,
 ) -> list[QuantileEstimate]:
     """Return each cell's record, and warn once of each doubt."""
-    estimates, names = [], study.about.exog_names
+    estimates = []
     for cells, row in zip(grid, replicates, strict=True):
-        shared, doubts = _of_horizon(study, cells[0].horizon, plan)
+        h = cells[0].horizon
+        shared = _shared(study, h.weighting, h.x, slice(None), h.t0, plan)
+        doubts, tests = shared.pop("doubts"), shared.pop("tests")
         for cell, own in zip(cells, row, strict=True):
             objective, null_objective = cell.losses()
             estimate = QuantileEstimate(
@@ -71,7 +75,9 @@ def record(
                 replicates=own.params,
                 objective=objective,
                 null_objective=null_objective,
-                doubts=[*doubts, *diagnostics.cell_doubts(cell, own, names)],
+                thin_events=cell.thin_events(),
+                doubts=[*doubts, *inference.cell_doubts(cell, own, study.about)],
+                tests=dict(tests),
             )
             estimates.append(estimate)
     for doubt in dict.fromkeys(d for each in estimates for d in each.doubts):
@@ -79,24 +85,28 @@ def record(
     return estimates
 
 
-def _of_horizon(
-    study: Study, horizon: Horizon, plan: Plan
-) -> tuple[dict[str, Any], list[str]]:
-    """Return the fields and the doubts that all fits at a horizon share."""
-    columns, inference = study.data.columns, plan.n_perturb > 0
+def _shared(
+    study: Study, weighting: Weighting, x: Array, counted: Any, t0: float, plan: Plan
+) -> dict[str, Any]:
+    """Return the fields that any fit with these weights has. ``counted`` picks its events."""
+    s, weights, names = weighting.subjects, weighting.fitted, study.about.exog_names
     ipcw = np.zeros(study.about.nobs)
-    ipcw[horizon.subjects.rows[horizon.events.rows]] = horizon.weights
-    doubts = list(diagnostics.horizon_doubts(horizon, study.data, inference))
-    doubts += (
-        diagnostics.sparse_levels(horizon, study.about.exog_names) if inference else []
-    )
-    is_lost = (columns["status"] == CENSORED) & (columns["endog"] < horizon.t0)
+    ipcw[s.rows[weighting.rows]] = weights
+    test = chi2_test(*censoring_score(weighting.observation, t0))
+    doubts = list(follow_up.doubts(study, weighting, t0, test))
+    if plan.n_perturb:
+        doubts += inference.cluster_doubts(weighting, x, counted, names, t0)
+        doubts += inference.sparse_levels(x[counted], names, t0)
+    columns = study.data.columns
+    is_lost = (columns["status"] == CENSORED) & (columns["endog"] < s.before(t0))
     return {
-        "t0": horizon.t0,
+        "t0": t0,
         "seed": plan.seed,
         "ipcw": ipcw,
-        "n_events": len(horizon.weights),
+        "n_events": len(weights[counted]),
         "n_censored_by_t0": int(is_lost.sum()),
-        "largest_weight": float(horizon.weights.max()),
-        "effective_events": horizon.effective_events,
-    }, doubts
+        "largest_weight": float(weights.max()),
+        "effective_events": effective_size(weights[counted]),
+        "doubts": doubts,
+        "tests": {"censoring": test},
+    }

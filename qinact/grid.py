@@ -12,7 +12,7 @@ from qinact.base_model import BaseModel
 from qinact.estimation import simultaneous
 from qinact.estimation.linalg import Array
 from qinact.exceptions import listing
-from qinact.inputs import arguments
+from qinact.inputs import arguments, times
 from qinact.prediction import warn_past_horizon
 from qinact.records import HypothesisTest, QuantileEstimate
 from qinact.reporting import plotting, summary
@@ -53,8 +53,8 @@ class GridResults(SavedResults):
         if not isinstance(key, tuple) or len(key) != 2:
             raise KeyError(f"Name a cell as grid[t0, q], not grid[{key!r}].")
         t0, q = key
-        if arguments.is_duration(t0):
-            t0 = arguments.horizon(t0, self.study.about.in_days)
+        if times.is_duration(t0):
+            t0 = times.horizon(t0, self.study.about.in_days)
         for cell in self.estimates:
             if np.allclose([cell.t0, cell.q], [t0, q], rtol=1e-10, atol=0):
                 return QuantInactResultsWrapper(QuantInactResults(self.model, cell))

@@ -13,7 +13,7 @@ from qinact.estimation.fitting import replicate
 from qinact.estimation.linalg import Array
 from qinact.estimation.perturbation import Plan
 from qinact.grid import GridResults
-from qinact.inputs import arguments, roles
+from qinact.inputs import arguments, roles, times
 from qinact.inputs.arrays import ArrayDesign, read_arrays
 from qinact.inputs.formula import caller_namespace, read_formula
 from qinact.inputs.sample import validate
@@ -57,6 +57,11 @@ class QuantInact(BaseModel):
         Covariates of a Cox model for censoring, with a baseline for each stratum.
     ties : {"events_first", "pooled"}
         Whether an event has left the risk set of a censoring at the same time.
+    resolution : float or timedelta, optional
+        The step to which times are recorded, such as 1 for whole months. The model
+        is then for the true times, taken to be uniform within each step.
+    rounding : {"down", "up", "nearest"}
+        How the times were rounded. It is required with ``resolution``.
     missing : {"none", "drop", "raise"}
         "drop" drops and counts incomplete rows. The others raise an error.
     **unknown
@@ -85,14 +90,14 @@ class QuantInact(BaseModel):
         censor_strata: Any = None,
         censor_exog: Any = None,
         ties: str = "events_first",
+        resolution: Any = None,
+        rounding: str | None = None,
         missing: str = "none",
         **unknown: Any,
     ) -> None:
         arguments.reject_unknown(unknown, QuantInact)
         variables = read_arrays(roles.given(locals()), missing)
-        about, sample = validate(
-            variables, t0=t0, cause=cause, censored=censored, ties=ties
-        )
+        about, sample = validate(variables, locals())
         super().__init__(Study(ArrayDesign(about.exog_names), about, sample))
 
     @classmethod
@@ -113,6 +118,8 @@ class QuantInact(BaseModel):
         censor_formula: str | None = None,
         censor_exog: Any = None,
         ties: str = "events_first",
+        resolution: Any = None,
+        rounding: str | None = None,
         missing: str = "drop",
         eval_env: Any = 0,
         **unknown: Any,
@@ -134,7 +141,7 @@ class QuantInact(BaseModel):
             The horizon, in the unit of the times. Required.
         status, weights, groups : str or array_like, optional
             A column name or values. See :class:`QuantInact`.
-        cause, censored, ties
+        cause, censored, ties, resolution, rounding
             See :class:`QuantInact`.
         censor_strata, censor_exog : str, list of str or array_like, optional
             Column names or values. See :class:`QuantInact`.
@@ -163,9 +170,7 @@ class QuantInact(BaseModel):
             missing=missing,
             caller=caller_namespace(eval_env),
         )
-        about, sample = validate(
-            variables, t0=t0, cause=cause, censored=censored, ties=ties
-        )
+        about, sample = validate(variables, locals())
         return cls.of(Study(design, about, sample, frame))
 
     def fit(
@@ -189,7 +194,8 @@ class QuantInact(BaseModel):
             much time lost, that is, early events.
         method : {"exact", "irls"}
             "exact" finishes on the optimum. "irls" is statsmodels' ``QuantReg``
-            alone, which is slower and stops near the optimum.
+            alone, which is slower and stops near the optimum. With ``resolution``,
+            both give the optimum.
         n_perturb : int
             The number of replicates. 0 gives the estimate alone.
         rng : int, numpy.random.Generator or None
@@ -247,7 +253,7 @@ class QuantInact(BaseModel):
         """
         arguments.reject_unknown(unknown, self.fit_grid)
         quantiles = arguments.axis("q", q, partial(arguments.probability, "q"))
-        check_t0 = partial(arguments.horizon, in_days=self.study.about.in_days)
+        check_t0 = partial(times.horizon, in_days=self.study.about.in_days)
         horizons = [self.t0] if t0 is None else arguments.axis("t0", t0, check_t0)
         plan = arguments.plan(n_perturb, rng, n_jobs, progress)
         n_cells = len(horizons) * len(quantiles)

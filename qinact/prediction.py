@@ -33,9 +33,7 @@ def warn_past_horizon(linear: Array, t0: float) -> None:
 
 def _standard_errors(fit: Estimate, gradient: Array) -> Array:
     # Through a triangular factor, since g'Vg cancels badly for year + year**2.
-    replicates = fit.require_replicates() - fit.params
-    factor = triangle(replicates - replicates.mean(axis=0))
-    return np.linalg.norm(gradient @ factor.T, axis=1) / np.sqrt(len(replicates) - 1)
+    return np.asarray(np.linalg.norm(gradient @ triangle(fit.deviations()).T, axis=1))
 
 
 class PredictionResults:

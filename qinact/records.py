@@ -16,6 +16,8 @@ class Description:
     t0: float
     in_days: bool
     ties: str
+    resolution: float | None
+    rounding: str | None
     cause: str | None
     is_pandas: bool
     has_constant: bool
@@ -80,6 +82,8 @@ class Estimate:
     largest_weight: float
     effective_events: float
     doubts: list[str]
+    # Version 1 fitted a Cox model for censoring to all follow-up, not just up to t0.
+    all_follow_up: bool = False
     tests: dict[str, HypothesisTest] = field(default_factory=dict)  # those run so far
 
     def require_replicates(self) -> Array:
@@ -91,6 +95,12 @@ class Estimate:
             )
         return self.replicates
 
+    def deviations(self) -> Array:
+        """Return the (B, k) matrix D for which D'D is the covariance."""
+        # Centred on the estimate first, so that equal replicates give exactly 0.
+        shifts = self.require_replicates() - self.params
+        return (shifts - shifts.mean(axis=0)) / (len(shifts) - 1) ** 0.5
+
 
 @dataclass(frozen=True, kw_only=True)
 class QuantileEstimate(Estimate):
@@ -100,6 +110,7 @@ class QuantileEstimate(Estimate):
     method: str
     objective: float
     null_objective: float
+    thin_events: float  # the effective number on the scarcer side of the quantile
 
     @property
     def prsquared(self) -> float:

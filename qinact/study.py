@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from qinact.estimation.censoring import CensoringModel, KaplanMeier
-from qinact.estimation.cox import Cox, NoConvergenceError
 from qinact.estimation.fitting import Horizon
 from qinact.estimation.linalg import Array
 from qinact.estimation.subjects import Subjects
+from qinact.estimation.weighting import Observation
 from qinact.inputs.arrays import ArrayDesign
 from qinact.inputs.design import FormulaDesign
 from qinact.inputs.sample import Sample
@@ -27,36 +27,31 @@ class Study:
     about: Description
     sample: Sample | None = None
     frame: pd.DataFrame | None = None  # the columns that a formula read
+    _latest: dict[float, Observation] = field(default_factory=dict, init=False)
 
-    def horizon(self, t0: float) -> Horizon:
+    def observation(self, t0: float, all_follow_up: bool = False) -> Observation:
+        """Return the censoring model, fitted to what happens before t0."""
+        until = np.inf if all_follow_up else t0
+        if (found := self._latest.get(until)) is None:
+            found = Observation(self.subjects, self.about.ties, until)
+            self._latest.clear()
+            self._latest[until] = found
+        return found
+
+    def horizon(self, t0: float, all_follow_up: bool = False) -> Horizon:
         """Return the counted events at t0, with their weights."""
-        return Horizon(self.subjects, self.censoring, t0)
+        return Horizon(self.observation(t0, all_follow_up), t0)
 
     @cached_property
     def subjects(self) -> Subjects:
         """The sample, arranged for estimation."""
-        return self.data.subjects()
+        return self.data.subjects(self.about)
 
     @property
     def index(self) -> pd.Index | None:
         """The subjects' labels, if the input had any."""
         index = self.data.index
         return index if self.about.is_pandas else None
-
-    @cached_property
-    def censoring(self) -> CensoringModel:
-        """The fitted censoring model."""
-        if self.subjects.censor_exog is None:
-            return KaplanMeier(self.subjects, self.about.ties)
-        try:
-            return Cox(self.subjects, self.about.ties)
-        except NoConvergenceError as error:
-            raise ValueError(
-                "The Cox model for censoring does not converge: the coefficient of "
-                f"{self.about.names['censor_exog'][error.column]!r} has no finite estimate, as "
-                "when nobody in a level is censored. Drop that term, or pass it as "
-                "censor_strata instead."
-            ) from None
 
     @property
     def data(self) -> Sample:

@@ -7,6 +7,11 @@ from numpy.testing import assert_allclose
 
 from qinact import datasets, quantinact
 
+# Some cases pool censoring on purpose.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Censoring before t0", "ignore:.*past follow-up"
+)
+
 SHORT, ARM = "node_positive + age", "hormon + age"
 CASES = {
     "plain": ("years", SHORT, {}),
@@ -75,7 +80,7 @@ def test_standard_errors_match_full_refits_in_r(case):
 
 def test_cox_coefficients_match_coxph():
     assert_allclose(
-        model_of(*CASES["cox"]).study.censoring.params,
+        model_of(*CASES["cox"]).study.observation(10).censoring.params,
         from_r("coxph")["value"],
         atol=1e-8,
     )

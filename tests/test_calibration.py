@@ -1,8 +1,11 @@
 """Small seeded runs of docs/studies/calibration.py."""
 
 import calibration
+import coarse
+import horizons
 import numpy as np
 import pytest
+import tails
 from common import simulate
 from helpers import assert_rate
 
@@ -36,3 +39,23 @@ def test_bands_cover_and_sup_tests_hold_their_size():
 def test_sup_tests_detect_a_changing_effect():
     runs = simulate(calibration.one_path, 30, [0], "changing", 5, 100, n_jobs=1)
     assert (runs.mean(axis=0)[1:] > 0.5).all()
+
+
+@pytest.mark.parametrize(("setting", "q"), [("plain", 0.1), ("unequal spread", 0.9)])
+def test_score_tests_hold_their_size_in_the_tails(setting, q):
+    runs = simulate(tails.one_cohort, N, [0], setting, 200, q, 0, 0, n_jobs=1)
+    assert_rate(runs[:, :4], 0.05)
+
+
+def test_a_cox_model_does_not_learn_from_after_t0():
+    assert_rate(
+        simulate(horizons.one_cohort, 60, [0], 5.5, True, 4000, 50, n_jobs=1)[:, 0], 0.05
+    )
+
+
+@pytest.mark.parametrize("rounding", ["up", "nearest"])
+def test_intervals_cover_when_times_come_in_years(rounding):
+    runs = simulate(
+        coarse.one_trial, 60, [0], "years", 3000, rounding, True, 50, n_jobs=1
+    )
+    assert_rate(np.abs(runs[:, 0]) <= 1.96 * runs[:, 1], 0.95)

@@ -30,13 +30,6 @@ def test_a_level_with_no_event_by_t0_is_named(df, level, message):
         quantinact(FORMULA, df, t0=10).fit()
 
 
-def test_a_cox_model_that_does_not_converge_names_its_column(df):
-    with pytest.raises(ValueError, match="does not converge.*'died'"):
-        quantinact(
-            FORMULA, df.assign(died=df["death"]), t0=10, censor_formula="age + died"
-        ).fit()
-
-
 def test_a_cox_fit_ends_on_any_small_sample():
     outcomes = set()
     for seed in range(60):
@@ -54,7 +47,7 @@ def test_a_cox_fit_ends_on_any_small_sample():
             outcomes.add(bool(np.isfinite(model.fit(n_perturb=20, rng=1).bse).all()))
         except ValueError as error:
             outcomes.add(str(error)[:15])
-    assert outcomes == {True, "The Cox model f", "The probability"}
+    assert outcomes == {True, "The probability"}
 
 
 def test_a_few_dominant_weights_warn(df):

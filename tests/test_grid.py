@@ -15,6 +15,7 @@ ALL = {
 
 
 @pytest.mark.parametrize("options", [{}, ALL])
+@pytest.mark.filterwarnings("ignore:Censoring before t0")
 def test_each_cell_is_the_single_fit_with_that_seed(df, options):
     grid = quantinact(FORMULA, df, t0=8, **options).fit_grid(
         [0.7, 0.1 * 3], [10, 5], n_perturb=30, rng=4

@@ -145,6 +145,7 @@ def test_events_at_t0_give_the_fit_of_events_just_before_it(df):
     assert_allclose(a.params, b.params, atol=1e-10)
 
 
+@pytest.mark.filterwarnings("ignore:Censoring before t0")
 def test_per_arm_censoring_removes_the_apparent_effect_of_hormonal_therapy(df):
     pooled, per_arm = (
         quantinact("Surv(years, death) ~ hormon", df, t0=10, censor_strata=strata).fit(
@@ -184,6 +185,7 @@ def test_copies_of_a_subject_in_one_cluster_add_no_information(df):
         assert test(thrice).statistic == pytest.approx(test(once).statistic)
 
 
+@pytest.mark.filterwarnings("ignore:Censoring before t0")
 def test_censor_exog_is_censor_formula_and_spanned_columns_are_ignored(df):
     options = [
         {"censor_formula": "~ age"},

@@ -48,6 +48,7 @@ def test_the_forest_plot_shows_ratios(res):
 @pytest.mark.parametrize(
     "options", [{}, {"censor_strata": "hormon"}, {"censor_formula": "age"}]
 )
+@pytest.mark.filterwarnings("ignore:Censoring before t0")
 def test_the_censoring_plot_shows_every_weight(df, options):
     res = quantinact(FORMULA, df, t0=10, **options).fit(n_perturb=0)
     panel = res.plot_censoring().axes[1]

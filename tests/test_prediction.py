@@ -84,6 +84,7 @@ def test_index_and_length_are_kept_with_missing_values(res, df):
         "1",
     ],
 )
+@pytest.mark.filterwarnings("ignore:Censoring before t0", "ignore:.*past follow-up")
 def test_fitted_transforms_are_kept(df, terms):
     res = fit(terms, df)
     assert_allclose(

@@ -66,7 +66,6 @@ def test_inherited_tests_work_under_either_formula_engine(df, monkeypatch, engin
         lambda r: r.cov_params(),
         lambda r: r.conf_int(method="percentile"),
         lambda r: r.t_test("age = 0"),
-        lambda r: r.score_test(),
         lambda r: r.summary_frame(),
         lambda r: r.get_prediction().summary_frame(),
     ],
@@ -92,7 +91,7 @@ def test_the_three_forms_of_score_test(res):
 
 def test_without_censoring_the_score_test_of_a_group_is_the_median_test():
     data = simulation.weibull_trial(500, beta=-0.2, censored_share=0, rng=0)
-    res = quantinact("Surv(time) ~ group", data, t0=50).fit(n_perturb=5000, rng=1)
+    res = quantinact("Surv(time) ~ group", data, t0=50).fit(n_perturb=0)
     arms = [arm["time"] for _, arm in data.groupby("group")]
     expected = stats.median_test(*arms, correction=False).statistic
     # A variance from 5,000 replicates has an error of 2%.

@@ -1,21 +1,24 @@
 """Bias, coverage and test size under each design option, on samples with known truth.
 
-Usage: python docs/studies/calibration.py
+Usage: python docs/studies/calibration.py [table ...]
 """
 
 from __future__ import annotations
 
+import sys
 from typing import Any
 
+import coarse
+import horizons
 import numpy as np
 import pandas as pd
-from common import simulate, write_table
+import tails
+from common import N_SAMPLES, percent, simulate, write_table
 from scipy import stats
 
 from qinact import quantinact
 from qinact.simulation import inactivity_quantile, weibull_trial
 
-N_SAMPLES = 1000
 N_SUBJECTS, CLUSTER_SIZE, T0 = 1200, 8, 10
 TERMS = "arm + x + noise"
 # Time lost is T0 * exp(-0.2 arm - 0.2 x) * Beta(2, 2), whose median is 0.5.
@@ -117,7 +120,7 @@ def options_table() -> None:
                     "allowed for" if remedy else "ignored",
                     f"{np.abs(bias).max():.2f}",
                     f"{100 * coverage.min():.1f} to {100 * coverage.max():.1f}",
-                    *(f"{100 * rate:.1f}" for rate in rejected),
+                    *map(percent, rejected),
                 ]
             )
     tests = ["Score: vector", "Score: one", "Score: slopes", "Censoring test"]
@@ -153,11 +156,19 @@ def bands_table() -> None:
     settings = [("none", 9), ("constant", 9), ("changing", 9), ("none", 41)]
     for i, setting in enumerate(settings):
         rates = simulate(one_path, N_SAMPLES, [4, i], *setting).mean(axis=0)
-        rows.append([*setting, *(f"{100 * rate:.1f}" for rate in rates)])
+        rows.append([*setting, *map(percent, rates)])
     header = ["Effect", "Quantiles", "Band covers", "test_zero", "test_constant"]
     write_table("bands", header, rows)
 
 
+TABLES = {
+    "bands": bands_table,
+    "options": options_table,
+    "tails": tails.table,
+    "horizons": horizons.table,
+    "coarse": coarse.table,
+}
+
 if __name__ == "__main__":
-    bands_table()
-    options_table()
+    for name in sys.argv[1:] or TABLES:
+        TABLES[name]()

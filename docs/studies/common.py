@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import csv
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from joblib import Parallel, delayed
 from qinact import QuantInactWarning
 
 RESULTS = Path(__file__).parent / "results"
+N_SAMPLES = 1000
 
 
 def simulate(
@@ -35,6 +37,21 @@ def _quietly(one: Callable[..., Any], seed: list[int], *args: Any) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", QuantInactWarning)
         return one(np.random.default_rng(seed), *args)
+
+
+@contextmanager
+def listening() -> Iterator[list[str]]:
+    """Collect the text of qinact's warnings, which the list holds on leaving."""
+    heard: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", QuantInactWarning)
+        yield heard
+    heard += [str(w.message) for w in caught if w.category is QuantInactWarning]
+
+
+def percent(rate: float) -> str:
+    """Write a share as a percentage."""
+    return f"{100 * rate:.1f}"
 
 
 def write_table(name: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:

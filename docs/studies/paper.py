@@ -10,12 +10,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import simulate, write_table
+from common import N_SAMPLES, simulate, write_table
 
 from qinact import quantinact
 from qinact.simulation import inactivity_quantile, weibull_trial
 
-N_SAMPLES = 1000
 HORIZONS = [12, 13, 14, 15]
 CENSORED = [10, 20, 30]
 BETAS = [0, -0.44, -0.82, -1.18]

@@ -1,76 +1,88 @@
-"""The censoring interface, and its Kaplan-Meier model."""
+"""The interface of a model for censoring or entry, and its product-limit form."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
-from qinact.estimation.linalg import Array
-from qinact.estimation.risk_sets import Events, RiskSets
-from qinact.estimation.subjects import Subjects
+from qinact.estimation.linalg import Array, GroupSums
+from qinact.estimation.risk_sets import RiskSets
 
-# Beside a weight this large, the others are lost to rounding.
-LARGEST_WEIGHT = 1e15
+
+class Paths(NamedTuple):
+    """Stretches of a curve, whose product is one subject's 1 / G."""
+
+    rows: Array  # the rows of the risk sets whose covariates apply
+    begins: Array | None  # slots; None for the start of the stratum
+    ends: Array
+    owners: Array | None = None  # whose each stretch is, if subjects have several
+    by_owner: GroupSums | None = None
 
 
 class CensoringModel(ABC):
-    """An estimate of G, the probability of remaining uncensored."""
+    """An estimate of G, the chance of remaining unmarked.
 
-    def __init__(self, subjects: Subjects, ties: str) -> None:
-        self.risk_sets = RiskSets(subjects, ties)
-        self.sampling_weights = subjects.sampling_weights
-        self._is_weighted = subjects.weights is not None
+    ``mass`` is each row's sampling weight. The same models describe entry, as
+    censoring in reverse time.
+    """
+
+    cumulative_hazard: Array  # the fitted -log G at each slot, for a risk of 1
+    log_risk: Array
+
+    def __init__(self, sets: RiskSets, mass: Array) -> None:
+        self.sets, self.mass = sets, mass
 
     @abstractmethod
-    def _inverse_survival(self, mass: Array, events: Events) -> Array:
-        """Return 1 / G(Y-) of the events, refitted on (B, n) subject weights."""
+    def inverse_survival(self, mass: Array, paths: Paths) -> Array:
+        """Return the subjects' (B, m) values of 1 / G, refitted on (B, rows) weights."""
 
     @abstractmethod
-    def _influence_through_survival(self, terms: Array, events: Events) -> Array:
-        """Differentiate the sum of (k, n) weighted terms in xi, through G alone."""
+    def influence(self, terms: Array, paths: Paths) -> Array:
+        """Differentiate ``terms @ -log G`` in each row's multiplier: (k, m) to (k, rows)."""
 
-    def survival(self, events: Events) -> Array:
-        """Return the fitted G(Y-) of the events."""
-        return 1 / self._inverse_survival(self.sampling_weights[None], events)[0]
-
-    def weights(self, xi: Array, events: Events, out: Array | None = None) -> Array:
-        """Return the events' (B, m) regression weights for (B, n) multipliers."""
-        mass = xi * self.sampling_weights if self._is_weighted else xi
-        inverse = self._inverse_survival(mass, events)
-        if not inverse.max(initial=1) < LARGEST_WEIGHT:
-            raise ValueError(
-                "The probability of remaining uncensored is all but 0 at some event, in "
-                "the fit or in a replicate, so its weight is unbounded. Choose an earlier "
-                "t0 or a simpler censoring model, or look for extreme covariates or weights."
-            )
-        return np.multiply(mass.take(events.rows, axis=-1), inverse, out=out)
-
-    def fitted_weights(self, events: Events) -> Array:
-        """Return the events' regression weights in the unperturbed sample."""
-        return self.weights(np.ones((1, len(self.sampling_weights))), events)[0]
-
-    def influence(self, values: Array, events: Events) -> Array:
-        """Differentiate ``weights(xi) @ values`` in xi at 1: (m, k) gives (n, k)."""
-        terms = np.zeros((values.shape[1], len(self.sampling_weights)))
-        terms[:, events.rows] = values.T * self.fitted_weights(events)
-        return (terms + self._influence_through_survival(terms, events)).T
+    def hazard_before(self, rows: Array, times: Array | float) -> Array:
+        """Return the fitted -log G of some rows, just before these times."""
+        slots = self.sets.slot(self.sets.strata[rows], times)
+        return np.asarray(self.cumulative_hazard[slots] * np.exp(self.log_risk[rows]))
 
 
 class KaplanMeier(CensoringModel):
     """One product-limit curve for each stratum."""
 
-    def _inverse_survival(self, mass: Array, events: Events) -> Array:
-        at_risk = self.risk_sets.at_risk(mass)
-        remaining = at_risk - self.risk_sets.at_censoring(mass)
-        # Nobody remains only at a stratum's last time, which no event reads.
-        with np.errstate(divide="ignore", invalid="ignore"):
-            curve = self.risk_sets.curve(at_risk / remaining, np.multiply)
-        return curve.take(events.slots, axis=-1)
+    def __init__(self, sets: RiskSets, mass: Array) -> None:
+        super().__init__(sets, mass)
+        # Where nobody remains, either no curve is read any more, or the censoring
+        # and entry curves divide by the same number. So any number serves.
+        self._emptied = np.flatnonzero(sets.n_at_risk == sets.n_marked)
+        self.log_risk = np.broadcast_to(0.0, len(mass))
+        with np.errstate(all="ignore"):  # weights refuse what isn't finite
+            self.cumulative_hazard = sets.curve(np.log(np.divide(*self._counts(mass))))
 
-    def _influence_through_survival(self, terms: Array, events: Events) -> Array:
-        sets, mass = self.risk_sets, self.sampling_weights
-        at_risk, censored = sets.at_risk(mass), sets.at_censoring(mass)
-        remaining = np.where(at_risk > censored, at_risk - censored, np.inf)
-        later = sets.after(terms) / remaining
-        return mass * sets.residuals(later, censored / at_risk, 1.0)
+    def _counts(self, mass: Array) -> tuple[Array, Array]:
+        at_risk, remaining = self.sets.at_risk(mass), self.sets.at_mark(mass)
+        np.subtract(at_risk, remaining, out=remaining)
+        remaining[..., self._emptied] = 1
+        return at_risk, remaining
+
+    def inverse_survival(self, mass: Array, paths: Paths) -> Array:
+        """See :class:`CensoringModel`."""
+        steps, remaining = self._counts(mass)
+        steps /= remaining
+        curve = self.sets.curve(steps, np.multiply)
+        inverse = curve.take(paths.ends, axis=-1)
+        if paths.begins is not None:
+            inverse /= curve.take(paths.begins, axis=-1)
+        return inverse
+
+    def influence(self, terms: Array, paths: Paths) -> Array:
+        """See :class:`CensoringModel`."""
+        sets = self.sets
+        at_risk, remaining = self._counts(self.mass)
+        remaining[self._emptied] = np.inf
+        later = sets.covering(sets.ranges(paths.begins, paths.ends), terms)
+        out = sets.exposure(later * (1 / at_risk - 1 / remaining))
+        out[:, sets.marked] += (later / remaining)[:, sets.slot_of_marked]
+        out *= self.mass
+        return out

@@ -1,44 +1,38 @@
-"""A Cox model for censoring, with Breslow's baseline and ties."""
+"""A Cox model for censoring or entry, with Breslow's baseline."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from qinact.estimation.censoring import CensoringModel
+from qinact.estimation.censoring import CensoringModel, Paths
 from qinact.estimation.linalg import (
     Array,
     column_lengths,
     dependent_columns,
     orthogonaliser,
+    triangle,
+    within_strata,
 )
-from qinact.estimation.risk_sets import Events, RiskSets
-from qinact.estimation.subjects import Subjects
+from qinact.estimation.risk_sets import RiskSets
 
 MAX_NEWTON_STEPS = 50
-MAX_HALVINGS = 30
+MAX_HALVINGS = 12
 # Newton's error squares at each step, so a step this small leaves only rounding.
 STEP_TOLERANCE = 1e-8
-# Information, as a share of that at the start, below which a coefficient is
-# running off to infinity.
-VANISHED_INFORMATION = 1e-8
-# A tie that censors everyone left, and holds over this share of all
-# censorings, is the close of the study. It says nothing of the covariates, but
-# Breslow's likelihood would read it as evidence that they have no effect.
-CLOSING_SHARE = 0.05
-
-
-class NoConvergenceError(ValueError):
-    """The partial likelihood has no finite maximum along this column."""
-
-    def __init__(self, column: int) -> None:
-        super().__init__(column)
-        self.column = column
+# Information, as a share of that at the start, below which a coefficient has in
+# effect reached infinity. That is no error: the weights have reached their limit.
+VANISHED_INFORMATION = 1e-11
+# Log risks stay within this range, beyond which their exponentials overflow.
+WIDEST_LOG_RISK = 300.0
+# One Newton step describes a replicate badly in a direction along which some
+# subject's log risk has a standard error above this. There gamma is held fixed.
+LARGEST_ERROR = 2.0
 
 
 class PartialLikelihood:
-    """Breslow's partial likelihood of (p, n) covariates at given log risks.
+    """The partial likelihood of (p, rows) covariates at given log risks.
 
-    Only the censoring times marked in ``used`` contribute.
+    Only the slots marked in ``used`` contribute.
     """
 
     def __init__(
@@ -47,89 +41,73 @@ class PartialLikelihood:
         self.risk = np.exp(log_risk)
         self.at_risk = sets.at_risk(mass * self.risk)
         self.means = sets.at_risk(z * (mass * self.risk)) / self.at_risk
-        censored = sets.at_censoring(mass) * used
-        self.hazard = censored / self.at_risk
+        marked = sets.at_mark(mass) * used
+        self.hazard = marked / self.at_risk
 
-        observed = sets.at_censoring(mass * log_risk) @ used
-        self.value = observed - censored @ np.log(self.at_risk)
-        self.score = sets.at_censoring(z * mass) @ used - self.means @ censored
+        own = mass[sets.marked] * used[sets.slot_of_marked]
+        self.value = log_risk[sets.marked] @ own - marked @ np.log(self.at_risk)
+        self.score = z[:, sets.marked] @ own - self.means @ marked
         expected = mass * self.risk * sets.exposure(self.hazard)
-        self.information = (z * expected) @ z.T - (self.means * censored) @ self.means.T
+        self.information = (z * expected) @ z.T - (self.means * marked) @ self.means.T
         self._sets, self._mass, self._z, self._used = sets, mass, z, used
 
     def score_residuals(self) -> Array:
-        """Return the (p, n) derivatives of the score in each subject's multiplier."""
+        """Return the (p, rows) derivatives of the score in each row's multiplier."""
         own = self._sets.residuals(self._used * 1.0, self.hazard, self.risk)
         mean = self._sets.residuals(self.means * self._used, self.hazard, self.risk)
         return np.asarray(self._mass * (self._z * own - mean))
 
 
-def within_strata(x: Array, sets: RiskSets) -> Array:
-    """Centre (n, p) columns within strata, which a baseline absorbs."""
-    return np.vstack([x[rows] - x[rows].mean(axis=0) for rows in sets.strata])
-
-
 class Cox(CensoringModel):
-    """G(t | z) = exp(-Lambda(t) exp(z'gamma)), fitted on all follow-up.
+    """G(t | z) = exp(-Lambda(t) exp(z'gamma)), with gamma from the slots in ``used``.
 
     A replicate takes one Newton step from the fitted gamma, then recomputes the
     baseline. Columns that the strata or earlier columns span get coefficient 0.
     """
 
-    def __init__(self, subjects: Subjects, ties: str) -> None:
-        super().__init__(subjects, ties)
-        assert subjects.censor_exog is not None
-        centred = within_strata(subjects.censor_exog, self.risk_sets)
-        spanned = dependent_columns(centred, column_lengths(subjects.censor_exog))
-        self.used = self._informative_times()
-        own = np.delete(np.arange(centred.shape[1]), spanned)
+    def __init__(self, sets: RiskSets, mass: Array, z: Array, used: Array) -> None:
+        super().__init__(sets, mass)
+        centred = within_strata(z, sets.strata)
+        factor = triangle(centred)
+        spanned = dependent_columns(factor, column_lengths(z))
+        self.used = used & (sets.n_at_risk > 1) & (sets.n_marked > 0)
+        own = np.delete(np.arange(z.shape[1]), spanned)
         own = own if self.used.any() else own[:0]
 
-        self._transform = np.zeros((centred.shape[1], len(own)))
+        transform = np.zeros((z.shape[1], len(own)))
         if len(own):
-            self._transform[own] = orthogonaliser(centred[:, own])
-        self._spread = column_lengths(centred)
-        self.z = np.ascontiguousarray((centred @ self._transform).T)
+            transform[own] = orthogonaliser(factor[:, own], len(z))
+        self.z = transform.T @ centred.T
         self._gamma, fit = self._maximise()
-        self.params = self._transform @ self._gamma
+        self.params = transform @ self._gamma
         self.log_risk = self._gamma @ self.z
-        self.information = fit.information
-        self.gamma_influence = np.linalg.solve(fit.information, fit.score_residuals())
-        self._update = (self.gamma_influence / self.sampling_weights).T
+        self.cumulative_hazard = sets.curve(sets.at_mark(mass) / fit.at_risk)
 
-    def _informative_times(self) -> Array:
-        sets, mass = self.risk_sets, self.sampling_weights
-        tied = sets.at_censoring(np.ones(len(mass)))
-        has_survivors = sets.after(mass) > 0
-        closing = ~has_survivors & (tied > 1)
-        censored = sets.at_censoring(mass)
-        is_close = censored @ closing > CLOSING_SHARE * censored.sum()
-        return np.asarray(~(closing & is_close) & (sets.ends - sets.starts > 1))
+        values, vectors = np.linalg.eigh(fit.information)
+        reach = np.abs(vectors.T @ self.z).max(axis=1)
+        known = values > (reach / LARGEST_ERROR) ** 2
+        self.covariance = (vectors[:, known] / values[known]) @ vectors[:, known].T
+        self.gamma_influence = self.covariance @ fit.score_residuals()
+        self._update = (self.gamma_influence / mass).T
 
-    def _likelihood(self, gamma: Array) -> PartialLikelihood:
+    def _likelihood(self, log_risk: Array, used: Array) -> PartialLikelihood:
         with np.errstate(all="ignore"):  # an overshoot is halved by the caller
-            return PartialLikelihood(
-                self.risk_sets, self.sampling_weights, self.z, gamma @ self.z, self.used
-            )
+            return PartialLikelihood(self.sets, self.mass, self.z, log_risk, used)
 
     def _maximise(self) -> tuple[Array, PartialLikelihood]:
         gamma = np.zeros(len(self.z))
-        fit = self._likelihood(gamma)
-        if not len(gamma):
-            return gamma, fit
+        fit = self._likelihood(gamma @ self.z, self.used)
         floor = VANISHED_INFORMATION * max(np.trace(fit.information), 1)
         for _ in range(MAX_NEWTON_STEPS):
             values, vectors = np.linalg.eigh(fit.information)
-            if values[0] <= floor:
-                break
-            step = np.linalg.solve(fit.information, fit.score)
-            if np.abs(step).max() < STEP_TOLERANCE:
-                return gamma + step, self._likelihood(gamma + step)
+            vectors, values = vectors[:, values > floor], values[values > floor]
+            step = vectors @ (fit.score @ vectors / values)
             if (ascent := self._ascend(gamma, step, fit.value)) is None:
                 break
             gamma, fit = ascent
-        flat = np.abs(self._transform @ vectors[:, 0]) * self._spread
-        raise NoConvergenceError(int(flat.argmax()))
+            if np.abs(step).max(initial=0) < STEP_TOLERANCE:
+                break
+        return gamma, fit
 
     def _ascend(
         self, gamma: Array, step: Array, value: float
@@ -138,30 +116,42 @@ class Cox(CensoringModel):
         worst = value - 1e-10 * (1 + abs(value))  # rounding is no descent
         for halvings in range(MAX_HALVINGS):
             trial = gamma + step / 2**halvings
-            fit = self._likelihood(trial)
-            if worst <= fit.value < np.inf and np.isfinite(fit.information).all():
-                return trial, fit
+            if np.ptp(log_risk := trial @ self.z) < WIDEST_LOG_RISK:
+                fit = self._likelihood(log_risk, self.used)
+                if worst <= fit.value < np.inf and np.isfinite(fit.information).all():
+                    return trial, fit
         return None
 
-    def _inverse_survival(self, mass: Array, events: Events) -> Array:
-        sets = self.risk_sets
+    def inverse_survival(self, mass: Array, paths: Paths) -> Array:
+        """See :class:`CensoringModel`."""
         risk = (self._gamma + mass @ self._update) @ self.z
-        with np.errstate(all="ignore"):  # the caller refuses an overflow
-            np.exp(risk, out=risk)
-            baseline = sets.curve(sets.at_censoring(mass) / sets.at_risk(mass * risk))
-            hazard = baseline.take(events.slots, axis=-1)
-            hazard *= risk.take(events.rows, axis=-1)
-            return np.exp(hazard, out=hazard)
+        np.exp(risk, out=risk)
+        steps = self.sets.at_mark(mass) / self.sets.at_risk(mass * risk)
+        hazard = _along(self.sets.curve(steps), paths)
+        hazard *= risk.take(paths.rows, axis=-1)
+        if paths.by_owner is not None:
+            hazard = paths.by_owner(hazard)
+        return np.exp(hazard, out=hazard)
 
-    def _influence_through_survival(self, terms: Array, events: Events) -> Array:
-        sets, mass = self.risk_sets, self.sampling_weights
-        every_time = np.ones(len(sets.times))
-        fit = PartialLikelihood(sets, mass, self.z, self.log_risk, every_time)
-        terms = terms * fit.risk
-        later = sets.after(terms) / fit.at_risk
-        through_baseline = mass * sets.residuals(later, fit.hazard, fit.risk)
+    def influence(self, terms: Array, paths: Paths) -> Array:
+        """See :class:`CensoringModel`."""
+        sets = self.sets
+        fit = self._likelihood(self.log_risk, sets.n_marked > 0)
+        if paths.owners is not None:
+            terms = terms[:, paths.owners]
+        terms = terms * fit.risk[paths.rows]
+        later = sets.covering(sets.ranges(paths.begins, paths.ends), terms) / fit.at_risk
+        through_baseline = self.mass * sets.residuals(later, fit.hazard, fit.risk)
 
-        baseline = sets.curve(fit.hazard)[events.slots]
-        drift = sets.curve(fit.means * fit.hazard)[:, events.slots]
-        slope = terms[:, events.rows] @ (self.z[:, events.rows] * baseline - drift).T
+        baseline = _along(self.cumulative_hazard, paths)
+        drift = _along(sets.curve(fit.means * fit.hazard), paths)
+        slope = terms @ (self.z[:, paths.rows] * baseline - drift).T
         return np.asarray(through_baseline + slope @ self.gamma_influence)
+
+
+def _along(curve: Array, paths: Paths) -> Array:
+    """Return the rise of a curve over each stretch."""
+    rise = curve.take(paths.ends, axis=-1)
+    if paths.begins is not None:
+        rise -= curve.take(paths.begins, axis=-1)
+    return rise

@@ -2,60 +2,67 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from qinact.estimation.censoring import CensoringModel
+from qinact.estimation.interval_regression import IntervalRegression
 from qinact.estimation.linalg import Array
-from qinact.estimation.perturbation import Plan, perturb
-from qinact.estimation.regression import (
-    ExactRegression,
-    IrlsRegression,
-    Rows,
-    check_loss,
-    weighted_quantile,
-)
-from qinact.estimation.subjects import TIME_TOLERANCE, Subjects
+from qinact.estimation.perturbation import Plan, Task, perturb
+from qinact.estimation.regression import ExactRegression, IrlsRegression, Rows
+from qinact.estimation.response import Response
+from qinact.estimation.weighting import Observation, Weighting
 
 # An event at t0 has response log 0. This far below log t0 it is lower than any
 # other response can be, and a fit that stays above it is the same for any depth.
 ZERO_DEPTH = 30.0
 # QuantReg is slow, so its blocks are small enough to report progress.
 IRLS_BLOCK = 8
-# Enough points to show a curve or a cloud, and few enough to draw at once.
-MOST_POINTS = 5000
+
+Regression = ExactRegression | IntervalRegression | IrlsRegression
 
 
 class Horizon:
     """The counted events at t0: their covariates, responses and weights."""
 
-    def __init__(self, subjects: Subjects, censoring: CensoringModel, t0: float) -> None:
-        self.subjects, self.censoring, self.t0 = subjects, censoring, t0
-        self.events = censoring.risk_sets.locate(subjects.counted(t0))
-        self.x = subjects.exog[self.events.rows]
-        lost = t0 - subjects.time[self.events.rows]
-        self.at_t0 = lost <= TIME_TOLERANCE * t0
-        self.y = np.log(np.where(self.at_t0, t0 * np.exp(-ZERO_DEPTH), lost))
-        self.weights = censoring.fitted_weights(self.events)
+    def __init__(self, observation: Observation, t0: float) -> None:
+        s = self.subjects = observation.subjects
+        self.observation, self.t0 = observation, t0
+        self.rows = rows = s.counted(t0)
+        self.x, time, bounds, shares = s.exog(rows), s.time[rows], None, None
+        if s.intervals is not None:
+            ends = np.clip(s.intervals[::-1, rows], s.start, t0)
+            time, bounds, shares = (
+                ends.mean(axis=0),
+                self._log_lost(ends),
+                s.share_by(t0)[rows],
+            )
+        self.at_t0 = time >= s.before(t0)
+        self.response = Response(self._log_lost(time), bounds)
+        self.weighting = Weighting(
+            observation, rows, np.minimum(time, t0), self.x, shares
+        )
+        self.weights = self.weighting.fitted
 
-    @property
-    def effective_events(self) -> float:
-        """The number of equally weighted events that would be as precise."""
-        return float(self.weights.sum() ** 2 / (self.weights @ self.weights))
+    def _log_lost(self, time: Array) -> Array:
+        at_t0 = time >= self.subjects.before(self.t0)
+        return np.log(np.where(at_t0, self.t0 * np.exp(-ZERO_DEPTH), self.t0 - time))
 
 
-def censoring_curves(h: Horizon) -> Iterator[tuple[Any, ...]]:
-    """Yield each stratum's code, times and G, and its events' times and weights."""
-    sets, time, counted = h.censoring.risk_sets, h.subjects.time, h.events.rows
-    for rows in sets.strata:
-        last = min(int(time[rows].searchsorted(h.t0, side="right")), len(time[rows]) - 1)
-        shown = rows.start + np.unique(np.linspace(0, last, MOST_POINTS).astype(int))
-        own = (counted >= rows.start) & (counted < rows.stop)
-        curve = time[shown], h.censoring.survival(sets.locate(shown))
-        yield h.subjects.strata[rows.start], *curve, time[counted[own]], h.weights[own]
+def effective_size(weights: Array) -> float:
+    """Return the number of equally weighted subjects that would be as precise."""
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def exact_regression(
+    rows: Rows, q: float, start: Array | None = None
+) -> ExactRegression | IntervalRegression:
+    """Find the optimum, for exact responses or for intervals."""
+    if rows.response.bounds is None:
+        return ExactRegression(rows, q, start)
+    return IntervalRegression(rows, q)
 
 
 class Replicates(NamedTuple):
@@ -73,10 +80,10 @@ class Cell:
         self, horizon: Horizon, rows: Rows, q: float, method: str, start: Array | None
     ) -> None:
         self.horizon, self.q = horizon, q
-        self.regression = (
-            ExactRegression(rows, q, start)
-            if method == "exact"
-            else IrlsRegression(rows, q)
+        self.regression: Regression = (
+            IrlsRegression(rows, q)
+            if method == "irls" and rows.response.bounds is None
+            else exact_regression(rows, q, start)
         )
         self.params = self.regression.params
 
@@ -88,6 +95,18 @@ class Cell:
         limit = np.log(self.horizon.t0) - ZERO_DEPTH + 1
         return np.array([(x @ row).min() < limit for row in params])
 
+    def thin_events(self) -> float:
+        """Return the effective number of events on the scarcer side of the fit."""
+        h = self.horizon
+        below, sides = h.response.below(h.x @ self.params), []
+        for share, side in [
+            (self.q, h.weights * below),
+            (1 - self.q, h.weights * (1 - below)),
+        ]:
+            side = side if side.any() else h.weights
+            sides.append(share * h.weights.sum() * side.sum() / (side @ h.weights))
+        return float(min(sides))
+
     def losses(self) -> tuple[float, float]:
         """Return the loss of the fit, and that of the best constant.
 
@@ -96,33 +115,29 @@ class Cell:
         """
         h, q = self.horizon, self.q
         fitted = h.x @ self.params
-        lowest = min(h.y[~h.at_t0].min(), fitted[h.at_t0].min(initial=np.inf))
-        y = np.where(h.at_t0, lowest, h.y)
-        constant = weighted_quantile(y, q, h.weights)
-        return check_loss(y - fitted, q, h.weights), check_loss(
-            y - constant, q, h.weights
-        )
+        y, bounds = h.response
+        lowest = min(y[~h.at_t0].min(), fitted[h.at_t0].min(initial=np.inf))
+        response = Response(np.where(h.at_t0, lowest, y), bounds)
+        constant = response.quantile(q, h.weights)
+        return response.loss(fitted, q, h.weights), response.loss(constant, q, h.weights)
 
 
 @dataclass(frozen=True)
 class _HorizonRefit:
-    """Refit all the quantiles of one horizon, selecting its events once.
+    """Refit all the quantiles of one horizon.
 
     The output is (B, quantiles, k + 1): the estimate, then whether it converged.
     """
 
-    columns: Array | None
-    regressions: Sequence[ExactRegression | IrlsRegression]
+    regressions: Sequence[Regression]
 
     def __call__(self, weights: Array) -> Array:
-        if self.columns is not None:
-            weights = weights.take(self.columns, axis=1)
         fits = [np.column_stack(each.refit(weights)) for each in self.regressions]
         return np.stack(fits, axis=1)
 
 
 def replicate(grid: Sequence[Sequence[Cell]], plan: Plan) -> list[list[Replicates]]:
-    """Perturb cells, listed by horizon, with shared draws and censoring weights."""
+    """Perturb cells, listed by horizon, with shared draws."""
     first = grid[0][0]
     if not plan.n_perturb:
         none = Replicates(np.empty((0, len(first.params))), 0, 0)
@@ -130,13 +145,9 @@ def replicate(grid: Sequence[Sequence[Cell]], plan: Plan) -> list[list[Replicate
     if isinstance(first.regression, IrlsRegression):
         plan = replace(plan, block_limit=IRLS_BLOCK)
 
-    last = max((row[0].horizon for row in grid), key=lambda horizon: horizon.t0)
-    refits = []
-    for row in grid:
-        own = row[0].horizon
-        columns = None if own is last else last.events.rows.searchsorted(own.events.rows)
-        refits.append(_HorizonRefit(columns, [cell.regression for cell in row]))
-    outputs = perturb(last.subjects, last.censoring, last.events, refits, plan)
+    refits = [_HorizonRefit([cell.regression for cell in row]) for row in grid]
+    weightings = [row[0].horizon.weighting for row in grid]
+    outputs = perturb(list(map(Task, weightings, refits)), plan)
     return [
         [_replicates(cell, fits[:, j]) for j, cell in enumerate(row)]
         for row, fits in zip(grid, outputs, strict=True)

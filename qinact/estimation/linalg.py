@@ -15,6 +15,10 @@ Array = NDArray[Any]
 RANK_TOLERANCE = 1e-10
 # The same for a correlation matrix, whose eigenvalues are squared lengths.
 EIGENVALUE_TOLERANCE = 1e-10
+# Cholesky's factor is much faster than QR on more rows than this, and as good while
+# the correlations' eigenvalues stay above the second number.
+QR_ROWS = 2048
+WELL_CONDITIONED = 1e-4
 # Longer rows are summed one by one, since transposing them would miss the cache.
 LONG_ROW = 2**14
 # Shorter groups are summed by column, which avoids mispredicted branches.
@@ -35,19 +39,22 @@ class GroupSums:
     A sparse product, because unlike ``reduceat`` it releases the GIL.
     """
 
-    def __init__(self, members: Array, sizes: Array, n: int) -> None:
-        bounds = np.r_[0, np.cumsum(sizes)].astype(np.int32)
-        entries = (np.ones(len(members)), members.astype(np.int32), bounds)
-        self._matrix = sparse.csr_array(entries, shape=(len(sizes), n))
-        if n / 2 < len(members) < SHORT_GROUP * len(sizes):
-            self._matrix = self._matrix.tocsc()
-
-    @classmethod
-    def of_ranges(cls, starts: Array, stops: Array, n: int) -> GroupSums:
-        """Group the positions from each start up to its stop."""
-        sizes = stops - starts
-        shifts = np.repeat(stops - np.cumsum(sizes), sizes)
-        return cls(np.arange(len(shifts)) + shifts, sizes, n)
+    def __init__(
+        self,
+        groups: Array,
+        n_groups: int,
+        members: Array | None = None,
+        n: int | None = None,
+        signs: Array | None = None,
+    ) -> None:
+        """Put each member, of n positions, in its group. By default all are members."""
+        if members is None or n is None:
+            members, n = np.arange(len(groups)), len(groups)
+        entries = np.ones(len(groups)) if signs is None else signs
+        places = (groups.astype(np.int32), members.astype(np.int32))
+        by_column = n / 2 < len(members) < SHORT_GROUP * n_groups
+        kind = sparse.csc_array if by_column else sparse.csr_array
+        self._matrix = kind((entries, places), shape=(n_groups, n))
 
     def __call__(self, values: Array) -> Array:
         """Return the sums."""
@@ -65,9 +72,47 @@ def column_lengths(x: Array) -> Array:
     return np.where(lengths > 0, lengths, 1.0)
 
 
+def row_lengths(x: Array) -> Array:
+    """Return each row's Euclidean length, never quite 0."""
+    return np.asarray(np.sqrt(np.einsum("ij,ij->i", x, x)) + 1e-100)
+
+
+def within_strata(x: Array, strata: Array) -> Array:
+    """Centre (n, p) columns within strata, which a baseline absorbs."""
+    sizes = np.bincount(strata)
+    if len(sizes) == 1:
+        return np.asarray(x - np.ones(len(x)) @ x / len(x))
+    means = GroupSums(strata, len(sizes))(x.T) / np.maximum(sizes, 1)
+    return np.asarray(x - means.T[strata])
+
+
 def triangle(x: Array) -> Array:
-    """Return R of x = QR."""
+    """Return R of x = QR, up to the signs of its rows."""
+    if len(x) > QR_ROWS:
+        gram = x.T @ x
+        scale = np.sqrt(np.diag(gram))
+        own = np.flatnonzero(scale)  # a centred intercept is 0
+        unit = gram[np.ix_(own, own)] / np.outer(scale[own], scale[own])
+        if (
+            np.isfinite(unit).all()
+            and (np.linalg.eigvalsh(unit) > WELL_CONDITIONED).all()
+        ):
+            gram[np.ix_(own, own)] = np.linalg.cholesky(unit).T * scale[own]
+            return np.asarray(gram)
+        size = max(QR_ROWS, 8 * x.shape[1])  # in pieces that stay in the cache
+        x = np.vstack(
+            [np.linalg.qr(x[i : i + size], "r") for i in range(0, len(x), size)]
+        )
     return np.asarray(np.linalg.qr(x, mode="r"))
+
+
+def residuals(y: Array, x: Array) -> Array:
+    """Return what least squares on x, of any rank, leaves of y."""
+    x = np.delete(x, dependent_columns(x), axis=1)
+    x = x @ orthogonaliser(x)
+    for _ in range(2):  # once leaves the rounding of badly scaled columns
+        y = y - x @ (x.T @ y) / len(x)
+    return y
 
 
 def dependent_columns(x: Array, lengths: Array | None = None) -> list[int]:
@@ -89,13 +134,16 @@ def dependent_columns(x: Array, lengths: Array | None = None) -> list[int]:
     return dependent
 
 
-def orthogonaliser(x: Array) -> Array:
-    """Return the upper triangular T that makes x @ T orthogonal, of mean square 1."""
+def orthogonaliser(x: Array, n_rows: int | None = None) -> Array:
+    """Return the upper triangular T that makes x @ T orthogonal, of mean square 1.
+
+    With ``n_rows``, x is a triangular factor of a matrix with that many rows.
+    """
     r = triangle(x)
     if dependent := dependent_columns(r):
         raise DependentColumnsError(dependent)
     inverse = linalg.solve_triangular(r, np.eye(len(r)))
-    return np.asarray(inverse * np.sign(np.diag(r)) * np.sqrt(len(x)))
+    return np.asarray(inverse * np.sign(np.diag(r)) * np.sqrt(n_rows or len(x)))
 
 
 def quadratic_form(score: Array, covariance: Array) -> tuple[float, int]:

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from joblib import Parallel, delayed
 
-from qinact.estimation.censoring import CensoringModel
 from qinact.estimation.linalg import Array
 from qinact.estimation.progress import Progress
-from qinact.estimation.risk_sets import Events
-from qinact.estimation.subjects import Subjects
+from qinact.estimation.weighting import Weighting
 
 # A block's weights take about 32 MB, within these limits on its replicates.
 BLOCK_ELEMENTS = 2**22
@@ -60,23 +59,16 @@ class Draws:
         return xi if self._clusters is None else xi.take(self._clusters, axis=1)
 
 
-@dataclass(frozen=True)
-class _Job:
-    censoring: CensoringModel
-    clusters: Array | None
-    events: Events
-    refits: Sequence[Refit]
+class Task(NamedTuple):
+    """What to refit, on the replicates of which weights."""
+
+    weighting: Weighting
+    refit: Refit
 
 
-def perturb(
-    subjects: Subjects,
-    censoring: CensoringModel,
-    events: Events,
-    refits: Sequence[Refit],
-    plan: Plan,
-) -> list[Array]:
-    """Apply each refit to the same replicates of the events' weights."""
-    job = _Job(censoring, subjects.clusters, events, refits)
+def perturb(job: Sequence[Task], plan: Plan) -> list[Array]:
+    """Run each task, all of the same subjects, on the same draws."""
+    subjects = job[0].weighting.subjects
     size = max(BLOCK_ELEMENTS // len(subjects), BLOCK_LIMITS[0])
     n_blocks = -(-plan.n_perturb // min(size, plan.block_limit))
     blocks = np.array_split(streams(plan.seed, plan.n_perturb), n_blocks)
@@ -89,7 +81,7 @@ def perturb(
 
 
 def _map_blocks(
-    job: _Job, blocks: list[Array], n_jobs: int | None
+    job: Sequence[Task], blocks: list[Array], n_jobs: int | None
 ) -> Iterable[list[Array]]:
     if n_jobs == 1:
         return (_run_block(job, block) for block in blocks)
@@ -101,12 +93,16 @@ def _map_blocks(
     return parallel(delayed(_run_block)(job, block) for block in blocks)
 
 
-def _run_block(job: _Job, states: Array) -> list[Array]:
-    n_subjects = len(job.censoring.sampling_weights)
-    draws = Draws(n_subjects, job.clusters)
-    weights = np.empty((len(states), len(job.events.rows)))
-    step = max(1, CHUNK_ELEMENTS // n_subjects)
-    for start in range(0, len(states), step):
-        chunk = slice(start, start + step)
-        job.censoring.weights(draws(states[chunk]), job.events, out=weights[chunk])
-    return [refit(weights) for refit in job.refits]
+def _run_block(job: Sequence[Task], states: Array) -> list[Array]:
+    subjects = job[0].weighting.subjects
+    draws = Draws(len(subjects), subjects.clusters)
+    shared = draws(states) if len(job) > 1 else None
+    step, outputs = max(1, CHUNK_ELEMENTS // len(subjects)), []
+    for weighting, refit in job:
+        weights = np.empty((len(states), len(weighting.rows)))
+        for start in range(0, len(states), step):
+            chunk = slice(start, start + step)
+            xi = draws(states[chunk]) if shared is None else shared[chunk]
+            weighting(xi, out=weights[chunk])
+        outputs.append(refit(weights))
+    return outputs

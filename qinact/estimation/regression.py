@@ -12,6 +12,7 @@ from qinact.estimation.linalg import (
     orthogonaliser,
     row_key,
 )
+from qinact.estimation.response import Response
 from qinact.estimation.solver import Solver
 
 # Among equally good fits take the lowest, as the usual definition of a quantile
@@ -28,22 +29,27 @@ class Rows:
     """The rows of a regression: equal ones merged, the columns made orthogonal."""
 
     def __init__(
-        self, x: Array, y: Array, weights: Array, *, always_merge: bool = False
+        self, x: Array, response: Response, weights: Array, *, always_merge: bool = False
     ) -> None:
         self._sums: GroupSums | None = None
         self._merged: Array | None = None
-        most = len(y) - 1 if always_merge else WORTH_MERGING * len(y)
-        if len(np.unique(y)) <= most:
+        y, most = (
+            response.y,
+            (1 if always_merge else WORTH_MERGING) * len(x) - always_merge,
+        )
+        if len(np.unique(y)) <= most and len(np.unique(row_key(x, y))) <= most:
             order = np.lexsort([row_key(x), -y])
-            differs = np.diff(x[order], axis=0).any(axis=1) | (np.diff(y[order]) != 0)
-            runs = np.flatnonzero(np.r_[True, differs])
-            if len(runs) <= most:
-                self._sums = GroupSums(order, np.diff(runs, append=len(y)), len(y))
-                self._merged = np.cumsum(np.r_[0, differs])[np.argsort(order)]
-                x, y = x[order[runs]], y[order[runs]]
+            values = np.column_stack(
+                [x, y, *([] if response.bounds is None else response.bounds)]
+            )
+            is_new = np.r_[True, np.diff(values[order], axis=0).any(axis=1)]
+            self._merged = np.empty(len(y), np.intp)
+            self._merged[order] = np.cumsum(is_new) - 1
+            self._sums = GroupSums(self._merged, int(is_new.sum()))
+            x, response = x[order[is_new]], response.take(order[is_new])
 
         self.transform = orthogonaliser(x)
-        self.x, self.y = x @ self.transform, y
+        self.x, self.y, self.response = x @ self.transform, response.y, response
         self.negligible = NEGLIGIBLE * np.sqrt(len(x)) / column_lengths(x)
         self.weights = self.merge(weights)
 
@@ -106,15 +112,3 @@ class IrlsRegression:
         rows = self.rows
         params, converged = solve_irls(rows.x, rows.y, self.q, weights / weights.mean())
         return rows.coefficients(params, 0.0), converged
-
-
-def check_loss(resid: Array, q: float, weights: Array) -> float:
-    """Return the weighted check loss."""
-    return float(weights @ (resid * (q - (resid < 0))))
-
-
-def weighted_quantile(y: Array, q: float, weights: Array) -> float:
-    """Return the least y with a share q of the weight at or below it."""
-    order = np.argsort(y, kind="stable")
-    total = np.cumsum(weights[order])
-    return float(y[order[total.searchsorted(q * total[-1])]])

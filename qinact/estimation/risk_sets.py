@@ -1,4 +1,4 @@
-"""Sums over the risk sets of censoring, within strata.
+"""Sums over risk sets, within strata, with or without entry times.
 
 Every method works along the last axis, so one call serves a block of
 replicates or a set of columns.
@@ -6,106 +6,138 @@ replicates or a set of columns.
 
 from __future__ import annotations
 
-from itertools import pairwise
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from qinact.estimation.linalg import Array, GroupSums
-from qinact.estimation.subjects import CENSORED, Subjects
+
+Side = Literal["left", "right"]
 
 
-class Events(NamedTuple):
-    """Some subjects, and where each reads a curve just before its own time."""
+class Spans(NamedTuple):
+    """Stretches of follow-up, each at risk between its entry and its exit."""
 
-    rows: Array
-    slots: Array
+    strata: Array  # numbered from 0
+    entry: Array | None  # -inf for those there from the start
+    exit: Array
+    includes_exit: Array | bool
+    includes_entry: bool = False
 
 
 class RiskSets:
-    """The distinct censoring times of each stratum, and who is at risk at them.
+    """The times at which some rows are *marked*, and who is at risk at them.
 
-    A *curve* has, for each stratum, a slot for its starting value and a slot
-    after each of its censoring times.
+    The mark is a censoring, or an entry. Each stratum has a *slot* for its start,
+    at which nothing happens, and one for each of its distinct marked times.
+
+    With ``spread_ties``, rows marked together are taken to leave one by one, so
+    about half of them count as at risk. This is close to Efron's rule.
     """
 
-    def __init__(self, subjects: Subjects, ties: str) -> None:
-        n = len(subjects)
-        new_stratum = np.r_[True, np.diff(subjects.strata) != 0]
-        new_time = new_stratum | np.r_[True, np.diff(subjects.time) != 0]
-        stratum = np.cumsum(new_stratum) - 1
-        first_tied = np.flatnonzero(new_time)[np.cumsum(new_time) - 1]
+    def __init__(
+        self, spans: Spans, marked: Array, times: Array, spread_ties: bool = False
+    ) -> None:
+        self.strata, self.marked, n = spans.strata, marked, len(spans.exit)
+        self._lay_out(spans.strata[marked], times)
+        self.slot_of_marked = self.slot(spans.strata[marked], times, "right")
+        self.times = np.full(self.size, -np.inf)
+        self.times[self.slot_of_marked] = times
+        self._marked = GroupSums(self.slot_of_marked, self.size, marked, n)
+        self.n_marked = np.bincount(self.slot_of_marked, minlength=self.size)
 
-        self.censored = np.flatnonzero(subjects.outcome == CENSORED)
-        opens = np.diff(first_tied[self.censored], prepend=-1) != 0
-        self.time_of_censored = np.cumsum(opens) - 1
-        first = self.censored[opens]
-        self.times = subjects.time[first]
-        # Events sort before the censorings they tie with, so the tie rule only
-        # decides where the risk set starts.
-        self.starts = first if ties == "events_first" else first_tied[first]
+        self._last = self.slot(spans.strata, spans.exit, "left")
+        following = np.minimum(self._last + 1, self.size - 1)
+        self._last += (self.times[following] == spans.exit) & spans.includes_exit
+        self._first = None
+        if spans.entry is not None:
+            side: Side = "left" if spans.includes_entry else "right"
+            self._first = self.slot(spans.strata, spans.entry, side)
+        self._rows = self.ranges(self._first, self._last)
 
-        bounds = np.r_[np.flatnonzero(new_stratum), n]
-        self.ends = bounds[stratum[first] + 1]
-        self.strata = [slice(a, b) for a, b in pairwise(bounds)]
-        self._times_of = [slice(a, b) for a, b in pairwise(first.searchsorted(bounds))]
-        self._before = _count_up_to(first + 1, n)[first_tied] + stratum
-        self._while_at_risk = _count_up_to(self.starts, n) + stratum
+        self._absent = None
+        self.n_at_risk = self.at_risk(np.ones(n))
+        if spread_ties and self.n_marked.max() > 1:
+            self._absent = 0.5 - 0.5 / np.maximum(self.n_marked, 1)
 
-        # A risk set is the subjects up to the next censoring time, and its risk set.
-        stops = np.minimum(np.r_[self.starts[1:], n], self.ends)
-        self._until_next = GroupSums.of_ranges(self.starts, stops, n)
-        self._tied = GroupSums(self.censored, np.bincount(self.time_of_censored), n)
-        self._slot_after = np.arange(len(first)) + stratum[first] + 1
+    def _lay_out(self, strata: Array, times: Array) -> None:
+        """Put strata with equally many slots side by side, to accumulate them at once."""
+        self._distinct, rank = np.unique(times, return_inverse=True)
+        self._stride = len(self._distinct) + 1
+        firsts = np.arange(int(self.strata.max()) + 1) * self._stride
+        self._keys = np.union1d(firsts, strata * self._stride + rank + 1)
+        self.size = len(self._keys)
+        sorted_starts = self._keys.searchsorted(firsts)
+        lengths = np.diff(sorted_starts, append=self.size)
+        order = np.argsort(lengths, kind="stable")
+        self.starts = np.empty(len(order), np.intp)
+        self.starts[order] = np.cumsum(lengths[order]) - lengths[order]
+        self._shift = self.starts - sorted_starts
+        length, count = np.unique(lengths, return_counts=True)
+        stops = np.cumsum(length * count)
+        self._blocks = list(zip(stops - length * count, stops, length, strict=True))
 
-    def locate(self, rows: Array) -> Events:
-        """Prepare to read curves just before these subjects' times."""
-        return Events(rows, self._before[rows])
+    def slot(self, strata: Array, times: Array | float, side: Side = "left") -> Array:
+        """Return the last slot before each time or, with "right", up to it."""
+        rank = self._distinct.searchsorted(times, side)
+        if len(self.starts) == 1:
+            return np.asarray(rank + np.zeros(len(strata), np.intp))
+        found = self._keys.searchsorted(strata * self._stride + rank, "right") - 1
+        return np.asarray(found + self._shift[strata])
+
+    def ranges(self, first: Array | None, last: Array) -> GroupSums:
+        """Prepare for :meth:`covering`: each range is after ``first``, up to ``last``."""
+        rows = np.arange(len(last))
+        if first is None:
+            return GroupSums(last, self.size, rows, len(last))
+        late = np.flatnonzero(self.times[first] > -np.inf)
+        signs = np.r_[np.ones(len(last)), -np.ones(len(late))]
+        slots = np.r_[last, first[late]]
+        return GroupSums(slots, self.size, np.r_[rows, late], len(last), signs)
+
+    def covering(self, ranges: GroupSums, values: Array) -> Array:
+        """Sum, for each slot, the values of the ranges that cover it."""
+        return self.curve(ranges(values), backwards=True)
 
     def at_risk(self, values: Array) -> Array:
-        """Sum subjects' values over the risk set of each censoring time."""
-        return self._from_the_end(self._until_next(values))
+        """Sum rows' values over each risk set. A stratum's start holds 1."""
+        sums = self.covering(self._rows, values)
+        if self._absent is not None:
+            sums -= self._absent * self.at_mark(values)
+        sums[..., self.starts] = 1
+        return sums
 
-    def at_censoring(self, values: Array) -> Array:
-        """Sum subjects' values over those censored at each censoring time."""
-        return self._tied(values)
+    def at_mark(self, values: Array) -> Array:
+        """Sum rows' values over those marked at each time."""
+        return self._marked(values)
 
-    def after(self, values: Array) -> Array:
-        """Sum subjects' values over those seen strictly after each censoring time."""
-        starts = self._before.searchsorted(self._slot_after)
-        stops = self._before.searchsorted(self._slot_after, side="right")
-        until_next = GroupSums.of_ranges(starts, stops, len(self._before))
-        return self._from_the_end(until_next(values))
-
-    def curve(self, steps: Array, combine: np.ufunc = np.add) -> Array:
-        """Accumulate a step for each censoring time, afresh in each stratum."""
-        out = np.empty((*steps.shape[:-1], len(self.times) + len(self.strata)))
-        for s, times in enumerate(self._times_of):
-            out[..., times.start + s] = combine.identity
-            slots = slice(times.start + s + 1, times.stop + s + 1)
-            combine.accumulate(steps[..., times], axis=-1, out=out[..., slots])
+    def curve(
+        self, steps: Array, combine: np.ufunc = np.add, backwards: bool = False
+    ) -> Array:
+        """Accumulate a step for each slot, afresh in each stratum."""
+        # Not a difference of running totals, which would lose small sums to rounding.
+        out = np.empty(steps.shape)
+        way = slice(None, None, -1 if backwards else 1)
+        for start, stop, length in self._blocks:
+            shape = (*steps.shape[:-1], (stop - start) // length, length)
+            own, to = (a[..., start:stop].reshape(shape)[..., way] for a in (steps, out))
+            combine.accumulate(own, axis=-1, out=to)
         return out
 
     def exposure(self, steps: Array) -> Array:
-        """Sum, for each subject, the steps of the times at which it is at risk."""
-        return self.curve(steps).take(self._while_at_risk, axis=-1)
+        """Sum, for each row, the steps of the times at which it is at risk."""
+        steps = np.where(self.n_marked > 0, steps, 0)
+        curve = self.curve(steps)
+        out = curve.take(self._last, axis=-1)
+        if self._first is not None:
+            out -= curve.take(self._first, axis=-1)
+        if self._absent is not None:
+            out[..., self.marked] -= (steps * self._absent)[..., self.slot_of_marked]
+        return out
 
     def residuals(self, values: Array, hazard: Array, risk: Array | float) -> Array:
-        """Integrate a value a time against each subject's censoring martingale."""
-        out = -risk * self.exposure(values * hazard)
-        out[..., self.censored] += values[..., self.time_of_censored]
+        """Integrate a value for each slot against each row's martingale."""
+        out = self.exposure(values * hazard)
+        out *= -risk
+        out[..., self.marked] += values[..., self.slot_of_marked]
         return out
-
-    def _from_the_end(self, sums: Array) -> Array:
-        # Stratum by stratum: a difference of running totals would lose the small
-        # risk sets to rounding.
-        out = np.empty(sums.shape)
-        for times in self._times_of:
-            backwards = sums[..., times][..., ::-1]
-            np.cumsum(backwards, axis=-1, out=out[..., times][..., ::-1])
-        return out
-
-
-def _count_up_to(positions: Array, n: int) -> Array:
-    """Count, for each i below n, the positions that are at most i."""
-    return np.cumsum(np.bincount(positions, minlength=n))[:n]

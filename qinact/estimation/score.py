@@ -5,13 +5,11 @@ Each returns a chi-squared statistic and its degrees of freedom.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from qinact.estimation.censoring import CensoringModel
-from qinact.estimation.cox import Cox, PartialLikelihood, within_strata
-from qinact.estimation.fitting import Horizon
+from qinact.estimation.cox import Cox, PartialLikelihood
+from qinact.estimation.fitting import Horizon, exact_regression
 from qinact.estimation.linalg import (
     EIGENVALUE_TOLERANCE,
     Array,
@@ -19,91 +17,116 @@ from qinact.estimation.linalg import (
     dependent_columns,
     orthogonaliser,
     quadratic_form,
+    triangle,
+    within_strata,
 )
-from qinact.estimation.perturbation import Plan, perturb
-from qinact.estimation.regression import ExactRegression, Rows
-from qinact.estimation.solver import RESIDUAL_TOLERANCE
-from qinact.estimation.subjects import TIME_TOLERANCE, Subjects
+from qinact.estimation.regression import Rows
+from qinact.estimation.response import Response
+from qinact.estimation.weighting import Observation
+
+# The density at the null fit is estimated from this many times m^(2/3) of m events.
+NEAREST = 2.0
+# Every event counts this much as well, in case a level has none that is near.
+FAR_WEIGHT = 0.01
+# The corrected variance is kept above this share of the plain one, in any direction.
+LEAST_VARIANCE = 0.25
 
 
-def full_score(horizon: Horizon, q: float, params: Array) -> tuple[float, int]:
-    """Test a whole vector by Q' Gamma^-1 Q, with the analytic Gamma."""
-    below = horizon.y <= horizon.x @ params + RESIDUAL_TOLERANCE
-    terms = (horizon.x @ orthogonaliser(horizon.x)) * (q - below)[:, None]
-    influence = horizon.censoring.influence(terms, horizon.events)
-    return quadratic_form(horizon.weights @ terms, horizon.subjects.outer_sum(influence))
-
-
-@dataclass(frozen=True)
-class _NullScore:
-    """The score of the tested columns, after refitting the free ones."""
-
-    null: ExactRegression
-    tested: Array  # (p, m)
-
-    def at(self, weights: Array, below: Array) -> Array:
-        signs = self.null.q - self.null.rows.expand(below)
-        return np.asarray((weights * signs) @ self.tested.T)
-
-    def __call__(self, weights: Array) -> Array:
-        fits = self.null.solver.solve(self.null.rows.merge(weights), with_below=True)
-        assert fits.below is not None
-        return self.at(weights, fits.below)
-
-
-def subset_score(
-    horizon: Horizon, q: float, free: Array, tested: Array, offset: Array, plan: Plan
+def coefficient_score(
+    horizon: Horizon, q: float, free: Array, tested: Array, offset: Array
 ) -> tuple[float, int]:
-    """Test that the fit is ``offset`` plus a combination of the free columns.
-
-    The covariance is that of the same score in each replicate.
-    """
-    # Tied rows are merged so that they share one dual value.
-    rows = Rows(free, horizon.y - offset, horizon.weights, always_merge=True)
+    """Test that the fit is ``offset`` plus a combination of the free columns."""
+    response, weights = horizon.response.minus(offset), horizon.weights
     both = np.column_stack([free, tested])
-    tested = both @ orthogonaliser(both)[:, free.shape[1] :]
-    score = _NullScore(ExactRegression(rows, q), tested.T)
-    (replicates,) = perturb(
-        horizon.subjects, horizon.censoring, horizon.events, [score], plan
-    )
-    covariance = np.atleast_2d(np.cov(replicates, rowvar=False))
-    return quadratic_form(score.at(horizon.weights, score.null.below), covariance)
-
-
-def censoring_score(
-    subjects: Subjects, censoring: CensoringModel, t0: float
-) -> tuple[float, int]:
-    """Test adding the covariates to the censoring hazard before t0.
-
-    The variance is the information, or a sandwich with weights or clusters.
-    """
-    sets = censoring.risk_sets
-    before_t0 = sets.times < t0 * (1 - TIME_TOLERANCE)
-    cox = censoring if isinstance(censoring, Cox) else None
-    covered = cox.z.T if cox else np.empty((len(subjects), 0))
-    p = covered.shape[1]
-    columns = np.column_stack([covered, within_strata(subjects.exog, sets)])
-    lengths = np.r_[column_lengths(covered), column_lengths(subjects.exog)]
-    columns = np.delete(columns, dependent_columns(columns, lengths), axis=1)
-    if columns.shape[1] == p or not before_t0.any():
-        return 0.0, 0
-
-    columns[:, p:] = columns @ orthogonaliser(columns)[:, p:]
-    log_risk = cox.log_risk if cox else np.zeros(len(subjects))
-    used = before_t0 & cox.used if cox else before_t0
-    fit = PartialLikelihood(sets, censoring.sampling_weights, columns.T, log_risk, used)
-    own, shared = fit.information[p:, p:], fit.information[p:, :p]
-    if subjects.weights is None and subjects.clusters is None:
-        variance = (
-            own - shared @ np.linalg.solve(cox.information, shared.T) if cox else own
+    both = both @ orthogonaliser(both)
+    tested = both[:, free.shape[1] :]
+    if free.shape[1]:
+        # Tied rows are merged so that they share one dual value.
+        rows = Rows(free, response, weights, always_merge=True)
+        null = exact_regression(rows, q)
+        below = rows.expand(null.below)
+        near = weights * _nearness(response, free @ null.params)
+        free = both[:, : free.shape[1]]
+        tested = tested - free @ np.linalg.solve(
+            (free.T * near) @ free, (free.T * near) @ tested
         )
     else:
-        influence = fit.score_residuals()[p:]
-        if cox:
-            influence -= shared @ cox.gamma_influence
-        variance = subjects.outer_sum(influence.T)
+        below = response.below(0.0)
+    terms = tested * (q - below)[:, None]
+    plain = horizon.subjects.outer_sum(horizon.weighting.influence(terms))
 
-    # Drop the directions in which nobody at risk of censoring differs.
-    values, vectors = np.linalg.eigh(own)
+    # The plain variance rests on the few events on the thin side of the fit, though
+    # the null fixes their share. This term has mean 0, and cancels most of that noise.
+    thin = weights * (below if q < 0.5 else 1 - below)
+    thin = thin if thin.any() else weights
+    correction = (
+        (1 - 2 * q) * (thin @ weights / thin.sum()) * (terms.T * weights) @ tested
+    )
+    return quadratic_form(weights @ terms, _at_least(plain + correction, plain))
+
+
+def _nearness(response: Response, fitted: Array) -> Array:
+    """Return weights in proportion to the density of each response at the fit."""
+    m = len(fitted)
+    rank = min(int(NEAREST * m ** (2 / 3)), m - 1)
+    width = np.partition(response.distance(fitted), rank)[rank] + 1e-6
+    near = response.below(fitted + width) - response.below(fitted - width)
+    return np.asarray(near / near.mean() + FAR_WEIGHT)
+
+
+def _at_least(variance: Array, plain: Array) -> Array:
+    values, vectors = np.linalg.eigh(variance - LEAST_VARIANCE * plain)
+    return np.asarray(variance - (vectors * np.minimum(values, 0)) @ vectors.T)
+
+
+def censoring_score(observation: Observation, t0: float) -> tuple[float, int]:
+    """Test adding the covariates to the hazards of censoring and entry before t0.
+
+    The variance is the information, or a sandwich with weights, clusters or entry.
+    """
+    s, entry = observation.subjects, observation.entry
+    is_plain = s.weights is None and s.clusters is None and entry is None
+    x = s.exog()
+    by_row = x if observation.owners is None else x[observation.owners]
+    score, spread = _added(observation.censoring, by_row, s.before(t0), is_plain)
+    if is_plain:
+        return quadratic_form(score, spread)
+    influence = observation.by_subject(spread)
+    if entry is not None:
+        own, spread = _added(entry, x, s.before(t0), False)
+        score, influence = np.r_[score, own], np.vstack([influence, spread])
+    return quadratic_form(score, s.outer_sum(influence))
+
+
+def _added(
+    model: CensoringModel, x: Array, until: float, is_plain: bool
+) -> tuple[Array, Array]:
+    """Return the score for adding x, and its variance or its (p, rows) influence."""
+    sets, cox = model.sets, model if isinstance(model, Cox) else None
+    used = (sets.times < until) & (cox.used if cox else sets.n_marked > 0)
+    lengths, x, p = column_lengths(x), within_strata(x, sets.strata), 0
+    if cox:
+        p, x = len(cox.z), np.column_stack([cox.z.T, x])
+        lengths = np.r_[column_lengths(cox.z.T), lengths]
+    factor = triangle(x)
+    own = np.delete(np.arange(x.shape[1]), dependent_columns(factor, lengths))
+    if len(own) == p or not used.any():
+        return np.empty(0), np.empty((0, 0 if is_plain else len(x)))
+
+    transform = np.eye(x.shape[1])[:, own]
+    transform[own, p:] = orthogonaliser(factor[:, own], len(x))[:, p:]
+    x = transform.T @ x.T
+    fit = PartialLikelihood(sets, model.mass, x, model.log_risk, used)
+    information, shared = fit.information[p:, p:], fit.information[p:, :p]
+    # Drop the directions in which nobody at risk differs.
+    values, vectors = np.linalg.eigh(information)
     vectors = vectors[:, values > EIGENVALUE_TOLERANCE * max(values[-1], 1)]
-    return quadratic_form(fit.score[p:] @ vectors, vectors.T @ variance @ vectors)
+    if is_plain:
+        variance = (
+            information - shared @ cox.covariance @ shared.T if cox else information
+        )
+        return fit.score[p:] @ vectors, vectors.T @ variance @ vectors
+    influence = fit.score_residuals()[p:]
+    if cox:
+        influence -= shared @ cox.gamma_influence
+    return fit.score[p:] @ vectors, vectors.T @ influence

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linprog
 
-from qinact.estimation.linalg import Array
+from qinact.estimation.linalg import Array, row_lengths
 from qinact.estimation.simplex import pivot
 
 # Ties make vertices degenerate, and pivots can then cycle. So the search sees
@@ -64,7 +64,7 @@ class Solver:
         self._jittered = y + np.random.default_rng(0).uniform(-JITTER, JITTER, len(y))
         self._resid = self._jittered - x @ anchor
         # By Cauchy-Schwarz, a row keeps its side until the fit moves this far.
-        self._length = np.sqrt(np.einsum("ij,ij->i", x, x)) + 1e-100
+        self._length = row_lengths(x)
         distance = np.abs(self._resid) / self._length
         self._order = np.argsort(distance)
         self._distance = distance[self._order]

@@ -3,14 +3,28 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from qinact.estimation.linalg import Array, row_key
+from qinact.estimation.linalg import Array, GroupSums, row_key
 
 EVENT, COMPETING, CENSORED = 0, 1, 2
 # Times this close, relatively, are one time: 0.1 * 3 must tie with 0.3.
 TIME_TOLERANCE = 1e-10
+
+
+class Spells(NamedTuple):
+    """The stretches over which a subject's censoring covariates stay the same.
+
+    Each subject's are together and in order of time. The first holds from entry,
+    whatever its ``begin`` says, and the last until the subject's time.
+    """
+
+    subject: Array
+    begin: Array
+    exog: Array
 
 
 @dataclass(frozen=True)
@@ -24,11 +38,16 @@ class Subjects:
     rows: Array  # each subject's position in the user's sample
     time: Array
     outcome: Array  # EVENT, COMPETING or CENSORED
-    exog: Array
-    strata: Array
+    design: Array  # in the user's order, since a sorted copy would double the memory
+    strata: Array  # numbered from 0
     weights: Array | None  # of mean 1
     clusters: Array | None  # numbered from 0
     censor_exog: Array | None
+    entry: Array | None = None  # -inf for those there at the start
+    spells: Spells | None = None
+    intervals: Array | None = None  # (2, n) limits of each time, if it was rounded
+    start: float = 0.0
+    tolerance: float = TIME_TOLERANCE
 
     @classmethod
     def arrange(
@@ -41,6 +60,10 @@ class Subjects:
         weights: Array | None = None,
         clusters: Array | None = None,
         censor_exog: Array | None = None,
+        entry: Array | None = None,
+        spells: Spells | None = None,
+        start: float = 0.0,
+        tolerance: float = TIME_TOLERANCE,
     ) -> Subjects:
         """Sort the subjects. Strata and clusters are integer codes."""
         rows = np.argsort(time)
@@ -48,55 +71,107 @@ class Subjects:
             rows = rows[weights[rows] > 0]
             weights = weights / weights.max()  # so that the mean cannot overflow
             weights = weights / weights[rows].mean()
-        if strata is None:
-            strata = np.zeros(len(time), dtype=np.intp)
 
         time = time[rows]
         is_new = np.r_[True, np.diff(time) > TIME_TOLERANCE * time[1:]]
         rank = np.cumsum(is_new) - 1
-        time = time[is_new][rank]
+        distinct = time[is_new]
+        time = distinct[rank]
 
         tied = np.flatnonzero(~is_new | np.r_[~is_new[1:], False])
         among = rows[tied]
-        keys = [a[among] for a in (clusters, weights) if a is not None]
+        keys = [] if spells is None else [among]  # which follows the sorted IDs
+        keys += [a[among] for a in (entry, clusters, weights) if a is not None]
         keys += [row_key(a[among]) for a in (censor_exog, exog) if a is not None]
         rows[tied] = among[np.lexsort([*keys, outcome[among], rank[tied]])]
 
-        by_stratum = np.argsort(strata[rows], kind="stable")
-        rows, time = rows[by_stratum], time[by_stratum]
+        if strata is not None:
+            by_stratum = np.argsort(strata[rows], kind="stable")
+            rows, time = rows[by_stratum], time[by_stratum]
+        if spells is not None:
+            spells = _sort_spells(spells, rows, len(outcome))
+            spells = spells._replace(begin=_tie_with(spells.begin, distinct, tolerance))
         return cls(
             rows=rows,
             time=time,
             outcome=outcome[rows],
-            exog=exog[rows],
-            strata=strata[rows],
+            design=exog,
+            strata=np.zeros(len(rows), np.intp) if strata is None else strata[rows],
             weights=None if weights is None else weights[rows],
             clusters=None if clusters is None else _renumber(clusters[rows]),
             censor_exog=None if censor_exog is None else censor_exog[rows],
+            entry=None if entry is None else _tie_with(entry[rows], distinct, tolerance),
+            spells=spells,
+            start=start,
+            tolerance=tolerance,
         )
 
     def __len__(self) -> int:
         return len(self.time)
 
+    def exog(self, which: Array | slice = slice(None)) -> Array:
+        """Return some subjects' rows of the design."""
+        return self.design.take(self.rows[which], axis=0)
+
     @property
     def sampling_weights(self) -> Array:
         """The weights, or ones if there are none."""
-        return np.ones(len(self)) if self.weights is None else self.weights
+        return np.broadcast_to(1.0, len(self)) if self.weights is None else self.weights
+
+    def before(self, t0: float) -> float:
+        """Return the limit below which a time is before t0, and not tied with it."""
+        return t0 * (1 - self.tolerance)
+
+    def share_by(self, t0: float) -> Array:
+        """Return the chance that each time is after the start and by t0."""
+        if self.intervals is None:
+            return np.asarray(self.time <= t0 * (1 + self.tolerance))
+        lower, upper = self.intervals
+        inside = np.minimum(upper, t0) - np.maximum(lower, self.start)
+        return np.where(lower < self.before(t0), inside / (upper - lower), 0)
 
     def counted(self, t0: float) -> Array:
         """Return the positions of the events that enter a fit at t0."""
-        by_t0 = self.time <= t0 * (1 + TIME_TOLERANCE)
-        return np.flatnonzero((self.outcome == EVENT) & by_t0)
+        return np.flatnonzero((self.outcome == EVENT) & (self.share_by(t0) > 0))
+
+    def late(self, t0: float) -> Array:
+        """Return the positions of those who enter after the start and before t0."""
+        if self.entry is None:
+            return np.empty(0, np.intp)
+        return np.flatnonzero((self.entry > -np.inf) & (self.entry < self.before(t0)))
+
+    @cached_property
+    def _cluster_sums(self) -> GroupSums:
+        assert self.clusters is not None
+        return GroupSums(self.clusters, int(self.clusters.max()) + 1)
 
     def outer_sum(self, influence: Array) -> Array:
-        """Sum the outer products of (n, k) influences, cluster by cluster."""
+        """Sum the outer products of (k, n) influences, cluster by cluster."""
         if self.clusters is not None:
-            sums = [np.bincount(self.clusters, column) for column in influence.T]
-            influence = np.column_stack(sums)
-        return np.asarray(influence.T @ influence)
+            influence = self._cluster_sums(influence)
+        return np.asarray(influence @ influence.T)
 
 
 def _renumber(codes: Array) -> Array:
     """Recode by first appearance, so that draws don't depend on labels."""
     _, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[inverse]
+
+
+def _sort_spells(spells: Spells, rows: Array, n: int) -> Spells:
+    position = np.full(n, -1)
+    position[rows] = np.arange(len(rows))
+    subject = position[spells.subject]
+    order = np.argsort(subject, kind="stable")[np.sum(subject < 0) :]
+    return Spells(subject[order], spells.begin[order], spells.exog[order])
+
+
+def _tie_with(values: Array, times: Array, tolerance: float) -> Array:
+    """Give values that differ by rounding alone, from a time or each other, one value."""
+    distinct, which = np.unique(values, return_inverse=True)
+    is_new = np.r_[True, np.diff(distinct) > TIME_TOLERANCE * distinct[1:]]
+    distinct = distinct[is_new][np.cumsum(is_new) - 1]
+    near = times[
+        np.minimum(times.searchsorted(distinct * (1 - tolerance)), len(times) - 1)
+    ]
+    return np.where(np.abs(near - distinct) <= tolerance * near, near, distinct)[which]

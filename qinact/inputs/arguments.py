@@ -5,7 +5,6 @@ from __future__ import annotations
 import inspect
 import secrets
 from collections.abc import Callable, Mapping, Sequence
-from datetime import timedelta
 from numbers import Integral, Real
 from typing import Any
 
@@ -23,7 +22,8 @@ MAX_CELLS = 1_000
 MAX_STORED_VALUES = 250_000_000
 
 
-def _is(value: object, kind: type) -> bool:
+def is_number(value: object, kind: type) -> bool:
+    """Say whether a value is a number of this kind, and not a boolean or a duration."""
     return isinstance(value, kind) and not isinstance(value, bool | np.timedelta64)
 
 
@@ -45,38 +45,11 @@ def choice(name: str, value: object, options: Sequence[str]) -> str:
 
 def probability(name: str, value: Any) -> float:
     """Check a number strictly between 0 and 1."""
-    if not _is(value, Real) or not 0 < value < 1:
+    if not is_number(value, Real) or not 0 < value < 1:
         hint = " For several, use fit_grid." if name == "q" and np.ndim(value) else ""
         raise ValueError(
             f"{name} must be a number strictly between 0 and 1, not {value!r}.{hint}"
         )
-    return float(value)
-
-
-def is_duration(value: object) -> bool:
-    """Say whether a scalar is a timedelta of any library."""
-    return isinstance(value, timedelta | np.timedelta64)
-
-
-def horizon(t0: Any, in_days: bool) -> float:
-    """Check t0. ``in_days`` says that the times were timedeltas."""
-    if t0 is None:
-        raise ArgumentError(
-            "t0 is missing. Pass the horizon in the unit of the times, such as t0=10."
-        )
-    if in_days and not is_duration(t0):
-        raise ValueError(
-            f"The times are timedeltas, so the unit of t0={t0!r} is ambiguous. Pass a "
-            "timedelta, such as t0=pd.Timedelta(days=3652)."
-        )
-    if is_duration(t0) and not in_days:
-        raise ValueError(
-            f"t0 is a timedelta ({t0}), but the times are plain numbers of unknown "
-            "unit. Pass t0 as a number in that unit."
-        )
-    value = pd.Timedelta(t0) / pd.Timedelta(days=1) if in_days else t0
-    if not _is(value, Real) or not 0 < value < np.inf:
-        raise ValueError(f"t0 must be one positive, finite number, not {t0!r}.")
     return float(value)
 
 
@@ -91,7 +64,7 @@ def axis(name: str, values: Any, check: Callable[[Any], float]) -> list[float]:
 
 def plan(n_perturb: Any, rng: Any, n_jobs: Any, progress: Any) -> Plan:
     """Check the options of perturbation, and settle the seed."""
-    if not _is(n_perturb, Integral) or n_perturb < 0 or n_perturb == 1:
+    if not is_number(n_perturb, Integral) or n_perturb < 0 or n_perturb == 1:
         raise ValueError(
             f"n_perturb must be a whole number of 2 or more, or 0 for the estimate "
             f"alone, not {n_perturb!r}."
@@ -101,7 +74,7 @@ def plan(n_perturb: Any, rng: Any, n_jobs: Any, progress: Any) -> Plan:
             f"n_perturb={n_perturb:,} is past the limit of {MAX_REPLICATES:,}. "
             "2,000 replicates already give standard errors to about 2%."
         )
-    if n_jobs is not None and (not _is(n_jobs, Integral) or n_jobs == 0):
+    if n_jobs is not None and (not is_number(n_jobs, Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be a count, or -1 for all cores, not {n_jobs!r}.")
     if progress not in (None, True, False):
         raise ValueError(f"progress must be None, True or False, not {progress!r}.")
@@ -109,7 +82,7 @@ def plan(n_perturb: Any, rng: Any, n_jobs: Any, progress: Any) -> Plan:
         rng = secrets.randbits(32)
     elif isinstance(rng, np.random.Generator):
         rng = rng.integers(2**32)
-    elif not _is(rng, Integral) or rng < 0:
+    elif not is_number(rng, Integral) or rng < 0:
         raise ValueError(
             f"rng must be a non-negative int, a numpy Generator or None, not {rng!r}."
         )
@@ -134,6 +107,13 @@ def position(name: object, names: Sequence[str]) -> int:
     return names.index(name)
 
 
+def positions(chosen: Any, names: Sequence[str]) -> Any:
+    """Find one coefficient or several, each by name or by position."""
+    if pd.api.types.is_list_like(chosen):
+        return [positions(each, names) for each in chosen]
+    return position(chosen, names) if isinstance(chosen, str) else chosen
+
+
 def coefficients(label: str, values: Any, names: Sequence[str]) -> dict[int, float]:
     """Read a full vector, or some coefficients by name, as values by position."""
     if isinstance(values, Mapping | pd.Series):
@@ -142,7 +122,7 @@ def coefficients(label: str, values: Any, names: Sequence[str]) -> dict[int, flo
         pairs = list(enumerate(values))
     else:
         pairs = []
-    if not pairs or not all(_is(v, Real) and np.isfinite(v) for _, v in pairs):
+    if not pairs or not all(is_number(v, Real) and np.isfinite(v) for _, v in pairs):
         raise ValueError(
             f"{label} must be {len(names)} finite numbers, one for each of "
             f"{listing(names)}, or a dict of numbers by name, not {values!r}."

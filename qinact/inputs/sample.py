@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from qinact.estimation import rounding
 from qinact.estimation.linalg import Array, dependent_columns
 from qinact.estimation.subjects import CENSORED, COMPETING, Subjects
 from qinact.exceptions import listing
-from qinact.inputs import arguments
+from qinact.inputs import arguments, times
 from qinact.inputs.roles import ROLES
 from qinact.inputs.status import read_status
 from qinact.records import Description
@@ -29,9 +31,13 @@ class Sample:
         for values in self.columns.values():
             values.flags.writeable = False
 
-    def subjects(self) -> Subjects:
+    def subjects(self, about: Description) -> Subjects:
         """Arrange the sample for estimation."""
-        return Subjects.arrange(**{ROLES[r].field: v for r, v in self.columns.items()})
+        fields: dict[str, Any] = {ROLES[r].field: v for r, v in self.columns.items()}
+        subjects = Subjects.arrange(**fields)
+        if about.resolution and about.rounding:
+            return rounding.spread(subjects, about.resolution, about.rounding)
+        return subjects
 
 
 class Variables(NamedTuple):
@@ -44,20 +50,26 @@ class Variables(NamedTuple):
 
 
 def validate(
-    variables: Variables, *, t0: Any, cause: Any, censored: Any, ties: str
+    variables: Variables, options: Mapping[str, Any]
 ) -> tuple[Description, Sample]:
     """Check the variables, and split them into a description and a sample."""
     given = {role: values for role, values in variables.values.items() if values.size}
     names = {role: list(map(str, pd.DataFrame(v))) for role, v in given.items()}
     columns = {r: check(v) for r, v in given.items() if (check := ROLES[r].check)}
     in_days = given["endog"].dtype.kind == "m"
-    t0 = arguments.horizon(t0, in_days)
-    outcome = read_status(given["status"], given["endog"].name, cause, censored)
+    t0, cause = times.horizon(options["t0"], in_days), options["cause"]
+    if step := times.resolution(options["resolution"], options["rounding"], in_days):
+        times.check_step(columns["endog"], names["endog"][0], step)
+    outcome = read_status(
+        given["status"], given["endog"].name, cause, options["censored"]
+    )
     columns["status"] = outcome
     about = Description(
         t0=t0,
         in_days=in_days,
-        ties=arguments.choice("ties", ties, ["events_first", "pooled"]),
+        ties=arguments.choice("ties", options["ties"], ["events_first", "pooled"]),
+        resolution=step,
+        rounding=options["rounding"],
         cause=None if cause is None else listing([cause]),
         is_pandas=variables.is_pandas,
         has_constant=_spans_constant(columns["exog"]),

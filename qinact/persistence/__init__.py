@@ -11,11 +11,11 @@ from typing import Any
 
 from qinact.grid import GridResults
 from qinact.model import QuantInact
-from qinact.persistence import layout
+from qinact.persistence import layout, migration
 from qinact.persistence.values import decode, encode
 from qinact.results import QuantInactResults, QuantInactResultsWrapper
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def state_of(saved: Any) -> dict[str, Any]:
@@ -51,7 +51,10 @@ def restore(state: dict[str, Any]) -> Any:
             f"This file has format version {state['version']}, but this qinact reads "
             f"up to version {FORMAT_VERSION}. Upgrade qinact."
         )
-    study, estimates = layout.read(decode(state["content"]))
+    content = decode(state["content"])
+    if state["version"] == 1:
+        content = migration.from_version_1(content)
+    study, estimates = layout.read(content)
     model = QuantInact.of(study)
     if state["kind"] == "model":
         return model

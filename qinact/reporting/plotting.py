@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from qinact.estimation.curves import Curves
 from qinact.inputs import arguments
 from qinact.records import Description
 from qinact.reporting.summary import quantile_name
@@ -200,26 +201,47 @@ def forest(frame: pd.DataFrame, fit: Any, alpha: float, ax: Any) -> Figure:
 
 
 def censoring(
-    curves: list[Any], labels: list[str], t0: float, about: Description, ax: Any
+    curves: Curves,
+    points: pd.DataFrame,
+    labels: list[str],
+    is_relative: bool,
+    about: Description,
+    ax: Any,
 ) -> Figure:
-    """Draw G and the weights. Under a Cox model, G is a point for each subject."""
+    """Draw the chance of being observed, and each subject's ``time`` and ``weight``."""
     figure, axes = _axes(ax, (1, 2), (4.0, 3.0), sharex=True)
+    times, chances, strata, percentiles = curves
+    dots = {"marker": ".", "markersize": 3, "linestyle": "", "rasterized": True}
     handles, names = [], []
-    for curve, colour, line in zip(curves, cycle(COLOURS), cycle(LINES)):
-        stratum, time, survival, event_time, weights = curve
-        dots = {"color": colour, "marker": ".", "markersize": 3, "linestyle": ""}
-        if about.named("censor_exog"):
-            handles += axes[0].plot(time, survival, **dots)
-        else:  # G(Y-) holds up to each time
-            steps = {"color": colour, "linestyle": line, "where": "pre"}
-            handles += axes[0].step(np.r_[0, time], np.r_[1, survival], **steps)
-        axes[1].plot(event_time, weights, rasterized=True, **dots)
-        names += [_literal(labels[stratum])] if labels else []
+    if len(chances) > len(COLOURS):
+        for tail, opacity in [(5, 0.15), (25, 0.3)]:
+            limits = np.percentile(chances, [tail, 100 - tail], axis=0)
+            shade = {"color": COLOURS[0], "alpha": opacity, "lw": 0, "step": "pre"}
+            handles.append(axes[0].fill_between(times, *limits, **shade))
+        handles += axes[0].step(times, np.median(chances, axis=0), color=COLOURS[0])
+        names = [f"Middle 90% of {len(chances):,} strata", "Middle 50%", "Median"]
+    else:
+        for chance, colour, line in zip(chances, COLOURS, cycle(LINES)):
+            handles += axes[0].step(times, chance, color=colour, linestyle=line)
+        if len(percentiles) > 1:
+            names = [f"Risk of censoring: {p}th percentile" for p in percentiles]
+        elif labels:
+            typical = ", at median risk" if percentiles else ""
+            names = [_literal(labels[stratum]) + typical for stratum in strata]
+    if 1 < len(set(strata)) <= len(COLOURS):
+        for stratum, colour in zip(strata, COLOURS, strict=False):
+            own = points[points["stratum"] == stratum]
+            axes[1].plot(own["time"], own["weight"], color=colour, **dots)
+    else:
+        colour = "0.3" if len(percentiles) > 1 else COLOURS[0]
+        axes[1].plot(points["time"], points["weight"], color=colour, **dots)
     for panel in axes:
-        panel.axvline(t0, **REFERENCE)
-        panel.set(xlabel=f"Time ({_unit(about)})", xlim=(0, 1.02 * t0))
-    axes[0].set(ylabel="Share uncensored, G", ylim=(0, 1.03))
-    axes[1].set_ylabel("Weight of each counted event")
-    if 0 < len(names) <= len(COLOURS):
+        panel.axvline(times[-1], **REFERENCE)
+        window = times[0], times[-1] + 0.02 * np.ptp(times)
+        panel.set(xlabel=f"Time ({_unit(about)})", xlim=window)
+    height = "Relative chance of being observed" if is_relative else "Share uncensored, G"
+    axes[0].set(ylabel=height, ylim=(0, 1.03))
+    axes[1].set_ylabel("Weight in the regression")
+    if names:
         _legend(axes, handles, names, ax is None)
     return figure

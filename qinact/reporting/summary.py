@@ -119,6 +119,14 @@ def _design_notes(about: Description) -> list[str]:
         notes.append(f"Censoring covariates: {about.named('censor_exog')}.")
     if about.named("censor_strata"):
         notes.append(f"Censoring strata: {about.named('censor_strata')}.")
+    if about.resolution:
+        way = (
+            "to the nearest" if about.rounding == "nearest" else f"{about.rounding} to a"
+        )
+        notes.append(
+            f"Times are rounded {way} multiple of {about.resolution:g}; results are for "
+            "the true times, taken as uniform within each step."
+        )
     if about.named("weights"):
         notes.append(f"Sampling weights: {about.named('weights')}, treated as known.")
     if about.named("groups"):
@@ -128,8 +136,11 @@ def _design_notes(about: Description) -> list[str]:
 
 def _warnings(cells: Sequence[Estimate], tests: dict[float, HypothesisTest]) -> list[str]:
     notes = list(dict.fromkeys(d for cell in cells for d in cell.doubts))
+    told = {c.t0 for c in cells if any("censoring test" in d for d in c.doubts)}
     if failed := [
-        f"{t0:g}" for t0, test in tests.items() if test.pvalue < CENSORING_LEVEL
+        f"{t0:g}"
+        for t0, test in tests.items()
+        if test.pvalue < CENSORING_LEVEL and t0 not in told
     ]:
         notes.append(
             f"Censoring before t0={', '.join(failed)} depends on the covariates "

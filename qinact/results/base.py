@@ -15,14 +15,18 @@ from statsmodels.base.wrapper import ResultsWrapper, populate_wrapper
 from qinact import prediction
 from qinact._compat import patsy_engine
 from qinact.base_model import BaseModel
+from qinact.diagnostics.inference import joint_doubts
 from qinact.estimation import score
-from qinact.estimation.fitting import censoring_curves
+from qinact.estimation.curves import observation_curves
 from qinact.estimation.linalg import Array
+from qinact.estimation.weighting import Observation
+from qinact.exceptions import warn
 from qinact.inputs import arguments
 from qinact.records import Estimate, HypothesisTest, chi2_test
 from qinact.reporting import plotting, summary
 from qinact.reporting.summary import Report
 from qinact.reporting.tables import Summary, Summary2
+from qinact.results import wald
 from qinact.saving import SavedResults
 
 if TYPE_CHECKING:
@@ -58,8 +62,77 @@ class BaseResults(SavedResults, LikelihoodModelResults):
         self.df_resid = self.n_events - len(self.params)
 
     t_test = _with_patsy(LikelihoodModelResults.t_test)
-    wald_test = _with_patsy(LikelihoodModelResults.wald_test)
     wald_test_terms = _with_patsy(LikelihoodModelResults.wald_test_terms)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool | None = True,
+    ) -> Any:
+        """Test linear constraints jointly, whatever the units of the covariates.
+
+        It warns where the events or the replicates are too few for the test to hold.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            The hypothesis, such as ``"age = 0, nodes = 0"``.
+        cov_p, invcov, use_f, df_constraints, scalar : optional
+            As for statsmodels' ``wald_test``.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        matrix, values = wald.constraints(r_matrix, self.model.exog_names)
+        if invcov is None:
+            chi2, df = wald.statistic(self.estimate, matrix, values, cov_p)
+            for doubt in joint_doubts(self.estimate, df) if cov_p is None else []:
+                warn(doubt)
+        else:
+            gap, df = matrix @ self.params - values, len(matrix)
+            chi2 = float(gap @ np.asarray(invcov) @ gap)
+        shown = chi2 if scalar else np.array([[chi2]])
+        return wald.contrast(
+            shown, df_constraints or df, self.df_resid if use_f else None
+        )
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Return the covariance of the replicates, or part of it.
+
+        Parameters
+        ----------
+        r_matrix : array_like, optional
+            Gives the covariance of these combinations of the coefficients.
+        column : int, str or list of them, optional
+            Gives these coefficients alone.
+        scale, cov_p, other : optional
+            As for statsmodels' ``cov_params``.
+
+        Returns
+        -------
+        DataFrame, ndarray or float
+        """
+        if all(each is None for each in (column, scale, cov_p, other)) and np.ndim(
+            r_matrix
+        ):
+            spread = self.estimate.deviations() @ np.asarray(r_matrix).T
+            return spread.T @ spread  # R V R' would cancel badly for a raw cubic
+        if column is not None:
+            column = arguments.positions(column, self.model.exog_names)
+        cov_p = None if cov_p is None else np.asarray(cov_p)
+        return super().cov_params(r_matrix, column, scale, cov_p, other)
 
     def t_test_pairwise(self, term_name: str, *args: Any, **kwargs: Any) -> Any:
         """See statsmodels' ``LikelihoodModelResults.t_test_pairwise``."""
@@ -71,12 +144,8 @@ class BaseResults(SavedResults, LikelihoodModelResults):
     @property
     def normalized_cov_params(self) -> Array:
         """The covariance of the replicates."""
-        # Centred on the estimate first, so that equal replicates give exactly 0.
-        return np.atleast_2d(
-            np.cov(
-                self.estimate.require_replicates() - self.estimate.params, rowvar=False
-            )
-        )
+        deviations = self.estimate.deviations()
+        return np.asarray(deviations.T @ deviations)
 
     @property
     def perturbed_params(self) -> pd.DataFrame | Array:
@@ -137,9 +206,7 @@ class BaseResults(SavedResults, LikelihoodModelResults):
             the censoring model already covers every covariate.
         """
         if "censoring" not in self.estimate.tests:
-            outcome = score.censoring_score(
-                self.study.subjects, self.study.censoring, self.t0
-            )
+            outcome = score.censoring_score(self._observation(), self.t0)
             self.estimate.tests["censoring"] = chi2_test(*outcome)
         return self.estimate.tests["censoring"]
 
@@ -303,9 +370,28 @@ class BaseResults(SavedResults, LikelihoodModelResults):
         -------
         matplotlib.figure.Figure
         """
-        horizon, labels = self.study.horizon(self.t0), self.study.data.stratum_labels
-        curves = list(censoring_curves(horizon))
-        return plotting.censoring(curves, labels, self.t0, self.study.about, ax)
+        observation, data = self._observation(), self.study.data
+        s, weights = observation.subjects, np.array(self.estimate.ipcw)
+        points = pd.DataFrame(
+            {
+                "time": np.minimum(s.time, self.t0),
+                "weight": weights[s.rows],
+                "stratum": s.strata,
+            }
+        )
+        curves = observation_curves(observation, self.t0)
+        is_relative = observation.entry is not None
+        return plotting.censoring(
+            curves,
+            points[points["weight"] > 0],
+            data.stratum_labels,
+            is_relative,
+            self.study.about,
+            ax,
+        )
+
+    def _observation(self) -> Observation:
+        return self.study.observation(self.t0, self.estimate.all_follow_up)
 
     def remove_data(self) -> None:
         """Forget every subject's values, keeping the summary and prediction.
@@ -327,7 +413,20 @@ class QuantInactResultsWrapper(SavedResults, ResultsWrapper):
         **dict.fromkeys(["params", "bse", "tvalues", "pvalues"], "columns"),
         "normalized_cov_params": "cov",
     }
-    _wrap_methods: ClassVar = {"cov_params": "cov", "conf_int": "columns"}
+    _wrap_methods: ClassVar = {"conf_int": "columns"}
+
+    @wraps(BaseResults.cov_params)
+    def cov_params(
+        self, r_matrix: Any = None, column: Any = None, *args: Any, **kwargs: Any
+    ) -> Any:
+        """Label the entries, if they are those of coefficients."""
+        cov = self._results.cov_params(r_matrix, column, *args, **kwargs)
+        if r_matrix is not None or np.ndim(cov) != 2 or not self.study.about.is_pandas:
+            return cov
+        names = pd.Index(self.model.exog_names)
+        if column is not None:
+            names = names[arguments.positions(column, self.model.exog_names)]
+        return pd.DataFrame(cov, names, names)
 
     def __repr__(self) -> str:
         return repr(self._results)

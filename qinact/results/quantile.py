@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from qinact.base_model import BaseModel
+from qinact.diagnostics.inference import thin_side
 from qinact.estimation import score
+from qinact.estimation.fitting import Horizon
 from qinact.estimation.linalg import Array, dependent_columns
-from qinact.estimation.perturbation import Plan
+from qinact.exceptions import warn
 from qinact.inputs import arguments
 from qinact.records import HypothesisTest, QuantileEstimate, chi2_test
+from qinact.reporting.summary import Report
 from qinact.results.base import BaseResults
 
 
@@ -36,6 +40,8 @@ class QuantInactResults(BaseResults):
         1 - ``objective`` / the loss of the best constant.
     """
 
+    estimate: QuantileEstimate
+
     def __init__(self, model: BaseModel, estimate: QuantileEstimate) -> None:
         super().__init__(model, estimate)
         self.q, self.objective = estimate.q, estimate.objective
@@ -47,55 +53,62 @@ class QuantInactResults(BaseResults):
         Parameters
         ----------
         params : array_like or dict, optional
-            A full vector gives the paper's global test, with the analytic variance.
-            A dict of values by name tests those and refits the others; its variance
-            comes from the replicates. None tests that all slopes are 0.
+            A full vector gives the paper's global test. A dict of values by name tests
+            those and refits the others. None tests that all slopes are 0.
 
         Returns
         -------
         HypothesisTest
         """
-        if params is None:
-            if "slopes" not in self.estimate.tests:
-                self.estimate.tests["slopes"] = self._test_slopes()
-            return self.estimate.tests["slopes"]
+        test = self._test_slopes() if params is None else self._test_values(params)
+        for doubt in thin_side(self.estimate, test.df or 0, "score"):
+            warn(doubt)
+        return test
+
+    def _test_values(self, params: Any) -> HypothesisTest:
         null = arguments.coefficients("params", params, self.model.exog_names)
-        horizon = self.study.horizon(self.t0)
-        tested = sorted(null)
-        values = np.array([null[j] for j in tested])
-        if len(tested) == len(self.params):
-            return chi2_test(*score.full_score(horizon, self.q, values))
+        horizon, tested = self._horizon(), sorted(null)
         x = horizon.x[:, tested]
-        return self._test_subset(horizon, np.delete(horizon.x, tested, 1), x, x @ values)
+        offset = x @ np.array([null[j] for j in tested])
+        return self._test(horizon, np.delete(horizon.x, tested, 1), x, offset)
 
     def _test_slopes(self) -> HypothesisTest:
+        if "slopes" not in self.estimate.tests:
+            self.estimate.tests["slopes"] = self._run_slopes()
+        return self.estimate.tests["slopes"]
+
+    def _run_slopes(self) -> HypothesisTest:
         if not self.df_model:
             raise ValueError(
                 "The model has no slopes to test. To test the intercept, pass its value."
             )
         if not self.model.k_constant:
-            return self.score_test(np.zeros(len(self.params)))
-        horizon = self.study.horizon(self.t0)
-        x = np.column_stack([np.ones(self.n_events), horizon.x])
-        x = np.delete(x, dependent_columns(x), axis=1)
-        return self._test_subset(horizon, x[:, :1], x[:, 1:], np.zeros(self.n_events))
+            return self._test_values(np.zeros(len(self.params)))
+        horizon, ones = self._horizon(), np.ones((self.n_events, 1))
+        constant = np.flatnonzero(np.ptp(horizon.x, axis=0) == 0)
+        if not len(constant):  # the constant is a sum of dummies: it replaces the last
+            constant = np.array(dependent_columns(np.column_stack([ones, horizon.x]))) - 1
+        tested = np.delete(horizon.x, constant, axis=1)
+        return self._test(horizon, ones, tested, np.zeros(self.n_events))
 
-    def _test_subset(
-        self, horizon: Any, free: Array, tested: Array, offset: Array
+    def _test(
+        self, horizon: Horizon, free: Array, tested: Array, offset: Array
     ) -> HypothesisTest:
-        if len(self.estimate.require_replicates()) <= tested.shape[1]:
-            raise ValueError(
-                f"{len(self.estimate.replicates)} replicates are too few to test "
-                f"{tested.shape[1]} coefficients. Raise n_perturb."
-            )
-        plan = Plan(len(self.estimate.replicates), self.seed)
-        return chi2_test(*score.subset_score(horizon, self.q, free, tested, offset, plan))
+        return chi2_test(*score.coefficient_score(horizon, self.q, free, tested, offset))
+
+    def _horizon(self) -> Horizon:
+        return self.study.horizon(self.t0, self.estimate.all_follow_up)
 
     def summary_tests(self) -> dict[str, HypothesisTest]:
         """Add the test of all slopes, if it can be had."""
-        has_slopes = 0 < self.df_model < len(self.estimate.replicates)
-        slopes = {"slopes": self.score_test()} if has_slopes else {}
+        has_slopes = self.df_model and len(self.estimate.replicates)
+        slopes = {"slopes": self._test_slopes()} if has_slopes else {}
         return {**slopes, **super().summary_tests()}
+
+    def _report(self) -> Report:
+        df = self.df_model if len(self.estimate.replicates) else 0
+        doubts = [*self.estimate.doubts, *thin_side(self.estimate, df, "score")]
+        return super()._report()._replace(estimate=replace(self.estimate, doubts=doubts))
 
     def __repr__(self) -> str:
         return (

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 from qinact.estimation import simplex, solver
 from qinact.estimation.regression import ExactRegression, Rows
+from qinact.estimation.response import Response
 
 KINDS = ["continuous", "ties", "duplicates", "categorical", "years", "rare", "plane"]
 
@@ -52,7 +53,7 @@ def without_fallback(monkeypatch):
 def test_estimate_and_replicates_reach_the_loss_of_highs(kind, m, q, seed):
     x, y, weights, rng = problem(kind, m, seed)
     assume(np.linalg.matrix_rank(x / np.abs(x).max(axis=0).clip(1e-300)) == 4)
-    fit = ExactRegression(Rows(x, y, weights), q)
+    fit = ExactRegression(Rows(x, Response(y), weights), q)
     assert_optimal(x, y, q, weights, fit.params)
     perturbed = weights * rng.exponential(size=(2, m))
     for w, params in zip(perturbed, fit.refit(perturbed)[0], strict=True):
@@ -62,7 +63,7 @@ def test_estimate_and_replicates_reach_the_loss_of_highs(kind, m, q, seed):
 @pytest.mark.parametrize("kind", KINDS)
 def test_pivots_alone_solve_problems_much_larger_than_the_band(kind, without_fallback):
     x, y, weights, rng = problem(kind, 3000, 1)
-    fit = ExactRegression(Rows(x, y, weights), 0.3)
+    fit = ExactRegression(Rows(x, Response(y), weights), 0.3)
     perturbed = weights * rng.exponential(size=(100, len(y)))
     perturbed[0] *= 1 + 20 * (y > np.median(y))  # an optimum far outside the band
     for w, params in list(zip(perturbed, fit.refit(perturbed)[0], strict=True))[:3]:
@@ -72,7 +73,7 @@ def test_pivots_alone_solve_problems_much_larger_than_the_band(kind, without_fal
 @pytest.mark.parametrize("kind", ["continuous", "ties", "categorical", "plane"])
 def test_solutions_on_100000_rows_carry_a_dual_certificate(kind, without_fallback):
     x, y, weights, rng = problem(kind, 100_000, 1)
-    rows = Rows(x, y, weights)
+    rows = Rows(x, Response(y), weights)
     perturbed = rows.merge(weights * rng.exponential(size=(10, len(y))))
     fits = ExactRegression(rows, 0.4).solver.solve(perturbed, with_below=True)
     resid = rows.y - fits.params @ rows.x.T
@@ -84,9 +85,9 @@ def test_solutions_on_100000_rows_carry_a_dual_certificate(kind, without_fallbac
 
 def test_highs_finishes_what_the_pivots_cannot(monkeypatch):
     x, y, weights, _ = problem("continuous", 100, 1)
-    expected = ExactRegression(Rows(x, y, weights), 0.3)
+    expected = ExactRegression(Rows(x, Response(y), weights), 0.3)
     monkeypatch.setattr(simplex, "PIVOTS_PER_COEFFICIENT", 0)
-    fit = ExactRegression(Rows(x, y, weights), 0.3)
+    fit = ExactRegression(Rows(x, Response(y), weights), 0.3)
     assert_optimal(x, y, 0.3, weights, fit.params)
     assert_allclose(fit.below, expected.below, atol=1e-5)
 
@@ -95,7 +96,7 @@ def test_highs_finishes_what_the_pivots_cannot(monkeypatch):
 def test_the_start_does_not_choose_among_equal_optima(kind):
     x, y, weights, rng = problem(kind, 60, 2)
     fits = [
-        x @ ExactRegression(Rows(x, y, weights), 0.5, start).params
+        x @ ExactRegression(Rows(x, Response(y), weights), 0.5, start).params
         for start in [None, np.zeros(4), rng.normal(size=4) * 10 / np.abs(x).max(axis=0)]
     ]
     assert_allclose(fits[1:], [fits[0]] * 2, atol=1e-7)
@@ -128,7 +129,7 @@ def test_line_search_stops_at_the_lowest_point_of_the_line():
 
 def test_newton_steps_remove_most_of_the_gap_to_the_optimum():
     x, y, weights, rng = problem("continuous", 3000, 1)
-    rows = Rows(x, y, weights)
+    rows = Rows(x, Response(y), weights)
     own, w = ExactRegression(rows, 0.5).solver, weights * rng.exponential(size=3000)
     resid = own._approach(own._band(3000), w[None], 0.5 * (w @ rows.x)[None])[0]
     best = highs_loss(x, y, 0.5, w)

@@ -31,8 +31,19 @@ def round_trip(saved):
 def test_version_1_files_open_whole(name):
     fit = QuantInactResults.load(FOLDER / f"{name}.pickle")
     expected = json.loads((FOLDER / "expected.json").read_text())[name]
-    assert_allclose(figures(fit, name), expected, rtol=1e-8)
+    found = figures(fit, name)
+    if name in ("results", "arrays"):  # they hold no score test, and it is now corrected
+        del found[-2], expected[-2]
+    assert_allclose(found, expected, rtol=1e-8)
     assert "Inactivity Time" in str(fit.summary())
+
+
+def test_a_version_1_cox_fit_is_tested_with_the_weights_it_was_fitted_with():
+    old = round_trip(QuantInactResults.load(FOLDER / "results.pickle"))
+    weights = np.sort(old.ipcw[old.ipcw > 0])
+    assert_allclose(np.sort(old._results._horizon().weights), weights, rtol=1e-9)
+    corrected = old.model.fit(n_perturb=0).ipcw
+    assert np.abs(corrected - old.ipcw).max() > 0.01
 
 
 def test_results_and_grids_predict_in_a_fresh_process(df, tmp_path):
@@ -181,4 +192,4 @@ def test_a_lambda_from_another_python_can_be_defined_again(df, monkeypatch):
 
 def test_a_newer_format_asks_for_an_upgrade(res):
     with pytest.raises(ValueError, match="Upgrade qinact"):
-        persistence.restore({**persistence.state_of(res), "version": 2})
+        persistence.restore({**persistence.state_of(res), "version": 3})

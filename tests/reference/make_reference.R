@@ -20,8 +20,9 @@ censoring_data <- function(d, ties) {
 }
 
 # G(Y-) for every row, from survfit or from coxph with a Breslow baseline.
-uncensored <- function(d, w, ties, by, cox) {
+uncensored <- function(d, w, ties, by, cox, t0) {
   d <- censoring_data(d, ties)
+  d$lost <- d$lost & d$time < t0
   d$w <- w
   d$stratum <- if (is.null(by)) 1 else as.integer(interaction(d[by], drop = TRUE))
   if (!is.null(cox)) {
@@ -52,7 +53,7 @@ uncensored <- function(d, w, ties, by, cox) {
 
 estimate <- function(d, terms, t0, q, w = rep(1, nrow(d)), cause = 1,
                      ties = "events_first", by = NULL, cox = NULL) {
-  ipcw <- w / uncensored(d, w, ties, by, cox)
+  ipcw <- w / uncensored(d, w, ties, by, cox, t0)
   counted <- d$status == cause & d$time <= t0
   x <- model.matrix(as.formula(paste("~", terms)), d)[counted, , drop = FALSE]
   y <- pmax(log(t0 - d$time[counted]), -100)
@@ -100,8 +101,8 @@ errors("se_weights", rotterdam, short, w = rotterdam$w)
 errors("se_clusters", rotterdam, short, cluster = rotterdam$pid %/% 30 + 1)
 
 d <- censoring_data(rotterdam, "events_first")
-keep("coxph", coef(coxph(Surv(exit, lost) ~ hormon + age, d, ties = "breslow")))
 d$lost <- d$lost & d$time < 10
+keep("coxph", coef(coxph(Surv(exit, lost) ~ hormon + age, d, ties = "breslow")))
 score <- function(model, ...) coxph(model, d, ties = "breslow", ...)
 keep("censoring_test", c(
   plain = score(Surv(exit, lost) ~ hormon + age)$score,

@@ -1,0 +1,157 @@
+"""Doubts about the weights: whether follow-up can support this horizon."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from math import floor, log10
+
+import numpy as np
+
+from qinact.estimation.linalg import Array
+from qinact.estimation.subjects import CENSORED, Subjects
+from qinact.estimation.weighting import Observation, Weighting
+from qinact.records import HypothesisTest
+from qinact.study import Study
+
+LOW_SURVIVAL = 0.05
+# Below this p-value, the censoring test is warned of without being asked for.
+CLEAR_DEPENDENCE = 0.001
+# A group that should have this many followed to t0 has none one time in 1,000.
+EXPECTED_AT_T0 = 7
+# A group with fewer censorings, or a smaller share of the subjects, is not judged.
+SMALLEST_GROUP = (10, 0.005)
+
+
+def doubts(
+    study: Study, weighting: Weighting, t0: float, test: HypothesisTest
+) -> Iterator[str]:
+    """Yield the doubts that hold for any fit with these weights."""
+    observation, s = weighting.observation, weighting.subjects
+    short = list(_short_strata(study, s, t0))
+    yield from short
+    if observation.entry is None:
+        times = np.minimum(s.time[weighting.rows], t0)
+        yield from _low_survival(
+            np.exp(observation.log_chance(weighting.rows, times)), t0
+        )
+    is_dependent = test.pvalue < CLEAR_DEPENDENCE
+    if not short:
+        yield from _out_of_reach(study, observation, t0, is_dependent)
+    if is_dependent:
+        what = "Censoring" if observation.entry is None else "Censoring or entry"
+        yield (
+            f"{what} before t0={t0:g} depends on the covariates (censoring test, p < "
+            f"{CLEAR_DEPENDENCE}), which can bias the estimates. Add them to the censoring "
+            "model with censor_strata= or censor_formula=."
+        )
+
+
+def _low_survival(survival: Array, t0: float) -> Iterator[str]:
+    if survival.min(initial=1) < LOW_SURVIVAL:
+        yield (
+            f"The probability G of remaining uncensored is below {LOW_SURVIVAL} for "
+            f"{np.sum(survival < LOW_SURVIVAL)} of the subjects weighted at t0={t0:g} (lowest "
+            f"{survival.min():.3g}, a weight of {1 / survival.min():.3g}), so a few "
+            "subjects stand for many. Consider an earlier t0."
+        )
+
+
+def _hazard_steps(s: Subjects, rows: Array, t0: float) -> tuple[Array, Array]:
+    """Return the times of some subjects' events before t0, and the hazard at each."""
+    rows = rows[np.argsort(s.time[rows], kind="stable")]
+    time, mass = s.time[rows], s.sampling_weights[rows]
+    at_risk = np.cumsum(mass[::-1])[::-1]
+    if s.entry is not None:
+        order = np.argsort(s.entry[rows])
+        waiting = np.r_[np.cumsum(mass[order][::-1])[::-1], 0]
+        at_risk = at_risk - waiting[s.entry[rows][order].searchsorted(time)]
+    events = (s.outcome[rows] != CENSORED) & (time < t0)
+    return time[events], mass[events] / np.maximum(at_risk, mass)[events]
+
+
+def _short_strata(study: Study, s: Subjects, t0: float) -> Iterator[str]:
+    bounds = np.flatnonzero(np.diff(s.strata, prepend=-1, append=-1))
+    ends = np.maximum.reduceat(s.time, bounds[:-1])
+    short = np.flatnonzero(
+        (ends < s.before(t0)) & (s.outcome[bounds[1:] - 1] == CENSORED)
+    )
+    if not len(short):
+        return
+    labels, parts = study.data.stratum_labels, []
+    for j in short[:5]:
+        left = np.prod(1 - _hazard_steps(s, np.arange(bounds[j], bounds[j + 1]), t0)[1])
+        where = f" in stratum {labels[s.strata[bounds[j]]]}" if labels else ""
+        parts.append(
+            f"{where}, which ends at {ends[j]:.4g} with {100 * left:.3g}% still free of events"
+        )
+    more = f"; and in {len(short) - 5} more strata" if len(short) > 5 else ""
+    cut = ""
+    if s.intervals is not None and s.intervals[1].max() >= s.before(t0):
+        cut = (
+            " If follow-up was cut at exactly t0, record those censorings one step later."
+        )
+    yield (
+        f"t0={t0:g} lies past follow-up{'; and'.join(parts)}{more}. Later events cannot be "
+        f"seen, so the estimates are biased. Choose an earlier t0.{cut}"
+    )
+
+
+def _out_of_reach(
+    study: Study, observation: Observation, t0: float, is_dependent: bool
+) -> Iterator[str]:
+    """Look for the end of a covariate's range at which nobody is followed to t0."""
+    s, about = observation.subjects, study.about
+    entered = np.ones(len(s), bool) if s.entry is None else s.entry < s.before(t0)
+    reaches = entered & (s.time >= s.before(t0))
+    candidates = {}
+    if observation.z is not None:
+        names = about.names.get("censor_exog", about.exog_names)
+        candidates = dict(zip(map(repr, names), observation.z.T, strict=True))
+        risk = observation.censoring.log_risk[observation.first_rows(np.arange(len(s)))]
+        candidates[f"the risk of censoring, from {', '.join(names[:6])},"] = risk
+    if is_dependent:
+        candidates |= dict(zip(map(repr, about.exog_names), s.exog().T, strict=True))
+    if not reaches.any():
+        return
+    groups = []
+    for name, values in candidates.items():
+        for sign, side in [(1, "above"), (-1, "below")]:
+            edge = (sign * values[reaches]).max()
+            rows = np.flatnonzero(entered & (sign * values > edge))
+            if _should_reach(observation, rows, t0):
+                furthest = rows[np.argsort(-sign * values[rows], kind="stable")]
+                groups.append((f"{name} {side} {sign * edge:.5g}", furthest))
+    if groups:
+        # A single covariate is easier to act on than the risk score, so it comes first.
+        where, rows = max(groups, key=lambda g: (not g[0].startswith("the"), len(g[1])))
+        yield (
+            f"t0={t0:g} lies past follow-up for the {len(rows):,} subjects with {where}: "
+            "none of them is followed that long. No censoring model can stand in for "
+            "their later events, so the estimates are biased. Choose t0 of at most "
+            f"{min(_reached(s, rows) for _, rows in groups):g}, or leave those subjects out."
+        )
+
+
+def _should_reach(observation: Observation, rows: Array, t0: float) -> bool:
+    """Say whether it is more than chance that none of a group is followed to t0."""
+    s = observation.subjects
+    least, share = SMALLEST_GROUP
+    if np.sum(s.outcome[rows] == CENSORED) < least or len(rows) < share * len(s):
+        return False
+    entry = np.full(len(rows), -np.inf) if s.entry is None else s.entry[rows]
+    own = observation.first_rows(rows)
+    hazard = observation.censoring.hazard_before
+    uncensored = np.exp(hazard(own, entry) - hazard(own, t0))
+    times, steps = _hazard_steps(s, rows, t0)
+    ahead = np.r_[np.cumsum(steps[::-1])[::-1], 0][times.searchsorted(entry, "right")]
+    is_low = observation.entry is None and uncensored.mean() < LOW_SURVIVAL
+    return bool(is_low or uncensored @ np.exp(-ahead) >= EXPECTED_AT_T0)
+
+
+def _reached(s: Subjects, furthest: Array) -> float:
+    """Return a round time that even the furthest few of a group are followed to."""
+    censored = np.cumsum(s.outcome[furthest] == CENSORED)
+    few = max(SMALLEST_GROUP[0], len(furthest) // 50)
+    time = float(s.time[furthest[: censored.searchsorted(few) + 1]].max())
+    unit = 10.0 ** (floor(log10(max(time, 1e-300))) - 1)
+    return floor(time / unit) * unit

@@ -1,0 +1,171 @@
+"""Doubts about standard errors and tests."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import stats
+
+from qinact.estimation.fitting import Cell, Replicates, effective_size
+from qinact.estimation.linalg import Array, GroupSums, orthogonaliser
+from qinact.estimation.regression import IrlsRegression
+from qinact.estimation.weighting import Weighting
+from qinact.exceptions import listing
+from qinact.records import Description, Estimate, QuantileEstimate
+
+FEW_CLUSTERS = 30
+FEW_EFFECTIVE_CLUSTERS = 10
+FEW_EVENTS = 5
+# Replicates of a continuous response seldom repeat the estimate.
+STUCK_SHARE = 0.5
+# Rounding shifts a fit by half a step. At this many standard errors to the step,
+# that alone takes the coverage of a 95% interval down to 92%.
+COARSE_STEP = 1.0
+# The effective events that a joint test needs on the thin side of the quantile,
+# for each constraint.
+EVENTS_PER_CONSTRAINT = {"Wald": 20, "score": 2}
+# Too few replicates may raise the size of a 5% test to this, at most.
+WORST_SIZE = 0.07
+STATE_THE_STEP = "If the times are rounded, say how with resolution= and rounding=."
+
+
+def cluster_doubts(
+    weighting: Weighting, x: Array, counted: Array | slice, names: list[str], t0: float
+) -> Iterator[str]:
+    """Yield a doubt if too few clusters inform the fit, or one of its coefficients."""
+    if weighting.subjects.clusters is None:
+        return
+    clusters = weighting.subjects.clusters[weighting.rows]
+    if (count := len(np.unique(clusters[counted]))) < FEW_CLUSTERS:
+        yield (
+            f"Only {count} clusters have an event by t0={t0:g}. With so few "
+            f"clusters (under {FEW_CLUSTERS}), standard errors tend to be too small."
+        )
+        return
+    # Each row's share in each coefficient's variance, were rows independent.
+    x = x * np.sqrt(weighting.fitted)[:, None]
+    transform = orthogonaliser(x)
+    shares = (transform @ (x @ transform).T) ** 2 * weighting.fitted
+    shares /= shares.sum(axis=1, keepdims=True)
+    by_cluster = GroupSums(clusters, int(clusters.max()) + 1)(shares)
+    effective, alone = (1 / np.sum(each**2, axis=1) for each in (by_cluster, shares))
+    if (few := (effective < FEW_EFFECTIVE_CLUSTERS) & (effective < alone / 2)).any():
+        yield (
+            f"At t0={t0:g}, {listing(np.array(names)[few])} varies in only a few clusters: "
+            f"in effect {effective[few].min():.1f} of {count}. Its standard error tends to be "
+            "too small, and its tests are unreliable."
+        )
+
+
+def sparse_levels(x: Array, names: list[str], t0: float) -> Iterator[str]:
+    """Yield a doubt if a coefficient of a 0/1 column rests on a handful of events."""
+    candidates = np.flatnonzero(np.isin(x[:50], (0, 1)).all(axis=0))
+    binary = [j for j in candidates if ((x[:, j] == 0) | (x[:, j] == 1)).all()]
+    dummies = x[:, binary]
+    if dummies.all():
+        return
+    pull = dummies @ np.linalg.inv(dummies.T @ dummies)
+    # In a one-way layout, a row's leverage is 1 / the size of its level.
+    leverage = np.einsum("ij,ij->i", pull, dummies)
+    if (rare := leverage > 1.001 / FEW_EVENTS).any():
+        affected = np.abs(pull[rare]).max(axis=0) > 0.5 / FEW_EVENTS
+        if affected.any():
+            yield (
+                f"Too few events by t0={t0:g} (in effect under {FEW_EVENTS}) are "
+                f"in a level that determines {listing(np.array(names)[binary][affected])}, "
+                "so standard errors are unreliable. Merge rare levels."
+            )
+
+
+def cell_doubts(cell: Cell, replicates: Replicates, about: Description) -> Iterator[str]:
+    """Yield the doubts about one fit and its replicates."""
+    names = about.exog_names
+    m, k = effective_size(cell.horizon.weights), len(names)
+    q, size = cell.q, len(replicates.params)
+    at = f"At t0={cell.horizon.t0:g}, q={q:g}"
+    if not cell.regression.converged or replicates.n_unconverged:
+        estimate = "" if cell.regression.converged else "the estimate and "
+        is_irls = isinstance(cell.regression, IrlsRegression)
+        fix = (
+            "Use method='exact'."
+            if is_irls
+            else "If the step is fine, leave resolution out."
+        )
+        yield (
+            f"{at}, {'QuantReg' if is_irls else 'the solver'} reached its iteration limit in "
+            f"{estimate}{replicates.n_unconverged} of {size} replicates. All are kept. {fix}"
+        )
+    if not size:
+        return
+    if (thin := m * min(q, 1 - q)) < max(FEW_EVENTS, k) - 1e-9:
+        yield (
+            f"{at}, too few events lie {'below' if q < 0.5 else 'above'} the quantile for "
+            f"inference: about {thin:.1f} of {m:.1f} effective events, for {k} coefficients. "
+            "Standard errors are unreliable. Move q toward 0.5, raise t0 or use fewer terms."
+        )
+    if size <= k:
+        yield f"{size} replicates are too few for {k} coefficients. Raise n_perturb."
+    if replicates.n_zero:
+        yield (
+            f"{at}, {replicates.n_zero} of {size} replicates land on events exactly at t0, "
+            "a zero quantile with no log. They are kept, and inflate the standard errors "
+            "by an arbitrary amount. Raise q, or put t0 between two recorded times."
+        )
+    stuck = (replicates.params == cell.params).mean(axis=0)
+    if size >= 20 and stuck.max() > STUCK_SHARE:
+        yield (
+            f"{at}, up to {stuck.max():.0%} of replicates equal the estimate of "
+            f"{listing(np.array(names)[stuck > STUCK_SHARE])}: the times are too heavily "
+            "tied, or the events too few, for standard errors and p-values to be "
+            f"reliable. {STATE_THE_STEP}"
+        )
+    elif size >= 20:
+        yield from _coarse_times(cell, replicates.params, about.resolution or 0.0, at)
+
+
+def _coarse_times(cell: Cell, replicates: Array, stated: float, at: str) -> Iterator[str]:
+    h = cell.horizon
+    distinct = np.unique(h.subjects.time[h.rows])
+    if not 1 < len(distinct) <= len(h.rows) / 2:
+        return
+    step, centre = np.quantile(np.diff(distinct), 0.25), h.weights @ h.x / h.weights.sum()
+    error = np.exp(centre @ cell.params) * np.std(replicates @ centre)
+    if step > max(COARSE_STEP * error, 1.5 * stated):
+        yield (
+            f"{at}, the times come in steps of {step:.3g}, which is large beside the standard "
+            f"error of the typical time lost ({error:.2g}). The estimate is then biased, and "
+            f"its intervals are unreliable. {STATE_THE_STEP}"
+        )
+
+
+def joint_doubts(fit: Estimate, df: int) -> Iterator[str]:
+    """Yield the doubts about a Wald test of df constraints."""
+    size = len(fit.replicates)
+    if df < 2:
+        return
+    # Against a covariance from B replicates, the statistic is Hotelling's T-squared.
+    critical = stats.chi2.isf(0.05, df) * (size - df) / (df * (size - 1))
+    if size <= df or stats.f.sf(critical, df, size - df) > WORST_SIZE:
+        yield (
+            f"{size} replicates are too few for a joint test of {df} constraints, so its "
+            f"p-value is too small. Fit again with n_perturb={100 * df}."
+        )
+    if isinstance(fit, QuantileEstimate):
+        yield from thin_side(fit, df, "Wald")
+
+
+def thin_side(fit: QuantileEstimate, df: int, test: str) -> Iterator[str]:
+    """Yield a doubt if a joint test rests on too few events."""
+    if df > 1 and fit.thin_events < EVENTS_PER_CONSTRAINT[test] * df:
+        is_rescued = fit.thin_events >= EVENTS_PER_CONSTRAINT["score"] * df
+        yield (
+            f"At q={fit.q:g}, only about {fit.thin_events:.0f} effective events lie on the thin "
+            f"side of the quantile. That is too few for a joint {test} test of {df} "
+            "constraints, whose p-value tends to be too small. "
+            + (
+                "Use score_test instead."
+                if is_rescued
+                else "Move q toward 0.5, or test fewer."
+            )
+        )

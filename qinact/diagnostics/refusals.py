@@ -1,0 +1,68 @@
+"""Reasons to refuse a fit."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qinact.estimation.fitting import Cell, Horizon
+from qinact.estimation.linalg import Array, DependentColumnsError, column_lengths
+from qinact.estimation.regression import Rows
+from qinact.exceptions import listing
+from qinact.records import Description
+
+
+def regression_rows(horizon: Horizon, about: Description) -> Rows:
+    """Return the rows to fit, or say why the counted events can't support the model."""
+    (m, k), t0, subjects = horizon.x.shape, horizon.t0, horizon.subjects
+    if m <= k:
+        raise ValueError(
+            f"Too few events: {m} by t0={t0:g}, for {k} coefficients "
+            f"({listing(about.exog_names, 4)}). Times run from {subjects.time.min():g} "
+            f"to {subjects.time.max():g}. Check the unit of t0, raise it, or use fewer "
+            "terms; an ID column in the formula makes a coefficient for each subject."
+        )
+    if _clusters_with_events(horizon) == 1:
+        raise ValueError(
+            f"All events by t0={t0:g} lie in a single cluster of {about.named('groups')!r}, "
+            "so no variance can be estimated. Raise t0."
+        )
+    try:
+        return Rows(horizon.x, horizon.response, horizon.weights)
+    except DependentColumnsError as error:
+        reasons = [
+            _dependence(horizon.x, j, error.columns, about) for j in error.columns[:5]
+        ]
+        more = f"; and {len(error.columns) - 5} more" if len(error.columns) > 5 else ""
+        raise ValueError(
+            f"The design is rank deficient among the {m} events by t0={t0:g}: "
+            f"{'; '.join(reasons)}{more}. Merge any level that has no event by t0 (the "
+            "reference level too), drop a redundant term, or raise t0."
+        ) from None
+
+
+def _dependence(x: Array, j: int, dependent: list[int], about: Description) -> str:
+    name = about.exog_names[j]
+    if not x[:, j].any():
+        return f"{name!r} is 0 for all of them"
+    earlier = [i for i in range(j) if i not in dependent]
+    unit = x / column_lengths(x)
+    shares = np.linalg.lstsq(unit[:, earlier], unit[:, j], rcond=None)[0]
+    partners = [about.exog_names[earlier[i]] for i in np.flatnonzero(abs(shares) > 1e-6)]
+    return f"{name!r} is a combination of {listing(partners)}"
+
+
+def _clusters_with_events(horizon: Horizon) -> int | None:
+    clusters = horizon.subjects.clusters
+    return None if clusters is None else len(np.unique(clusters[horizon.rows]))
+
+
+def check_not_zero(cell: Cell) -> None:
+    """Refuse a fit that lands on the events at t0, whose log is not finite."""
+    horizon = cell.horizon
+    if cell.is_zero(cell.params[None])[0]:
+        raise ValueError(
+            f"The q={cell.q:g} quantile of time lost is zero for some subjects: "
+            f"{horizon.at_t0.sum()} of {len(horizon.rows)} events are exactly at "
+            f"t0={horizon.t0:g}. A zero quantile has no log, so the coefficients are not "
+            "finite. Raise q or, if the times are rounded, pass resolution= and rounding=."
+        )

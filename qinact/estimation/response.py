@@ -1,0 +1,69 @@
+"""Log time lost, known exactly or only to lie in an interval."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from qinact.estimation.linalg import Array
+from qinact.estimation.solver import RESIDUAL_TOLERANCE
+
+
+class Response(NamedTuple):
+    """Each event's log time lost.
+
+    With ``bounds``, (2, m) on the log scale, the time lost is uniform between them
+    and ``y`` is the log of the middle.
+    """
+
+    y: Array
+    bounds: Array | None = None
+
+    def take(self, rows: Array | slice) -> Response:
+        """Return some rows."""
+        return Response(
+            self.y[rows], None if self.bounds is None else self.bounds[:, rows]
+        )
+
+    def minus(self, offset: Array) -> Response:
+        """Subtract a known part of the fit."""
+        bounds = None if self.bounds is None else self.bounds - offset
+        return Response(self.y - offset, bounds)
+
+    def below(self, fitted: Array | float) -> Array:
+        """Return each event's share at or below a fit."""
+        if self.bounds is None:
+            return np.asarray(1.0 * (self.y <= fitted + RESIDUAL_TOLERANCE))
+        lower, upper = self.bounds
+        inside = np.clip(fitted, lower, upper) - lower
+        return np.asarray(np.expm1(inside) / np.expm1(upper - lower))
+
+    def distance(self, fitted: Array) -> Array:
+        """Return how far a fit is from each event, or from its interval."""
+        if self.bounds is None:
+            return np.asarray(np.abs(self.y - fitted))
+        return np.asarray(np.abs(np.clip(fitted, *self.bounds) - fitted))
+
+    def loss(self, fitted: Array | float, q: float, weights: Array) -> float:
+        """Return the weighted check loss, averaged over each interval."""
+        if self.bounds is None:
+            resid = self.y - fitted
+            return float(weights @ (resid * (q - (resid < 0))))
+        lower, upper = self.bounds
+        inside, width = np.clip(fitted, lower, upper) - lower, np.expm1(upper - lower)
+        mean = upper - 1 + (upper - lower) / width
+        shortfall = (np.expm1(inside) - inside) / width + np.maximum(fitted - upper, 0)
+        return float(weights @ (q * (mean - fitted) + shortfall))
+
+    def quantile(self, q: float, weights: Array) -> float:
+        """Return the least value with a share q of the weight at or below it."""
+        if self.bounds is None:
+            order = np.argsort(self.y, kind="stable")
+            total = np.cumsum(weights[order])
+            return float(self.y[order[total.searchsorted(q * total[-1])]])
+        _, first, which = np.unique(self.y, return_index=True, return_inverse=True)
+        cells, shares = self.take(first), np.bincount(which, weights) / weights.sum()
+        ends = self.bounds.min(), self.bounds.max()
+        return float(optimize.brentq(lambda at: shares @ cells.below(at) - q, *ends))

@@ -1,0 +1,60 @@
+"""Times that were recorded to a step: where they lie within it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from qinact.estimation.linalg import Array, row_key
+from qinact.estimation.subjects import CENSORED, Subjects
+
+# Where the true time's interval begins, in steps from the recorded time.
+ROUNDINGS = {"down": 0.0, "up": -1.0, "nearest": -0.5}
+# Multiples of the golden ratio fill an interval evenly, however many are taken.
+GOLDEN = (5**0.5 - 1) / 2
+# A time of 0 that was rounded up is exact. It gets this share of a step.
+NARROWEST = 1e-6
+
+
+def limits(recorded: Array, step: float, rounding: str) -> tuple[Array, Array]:
+    """Return the interval in which each true time lies."""
+    lower = (np.round(recorded / step) + ROUNDINGS[rounding]) * step
+    return np.maximum(lower, 0), np.maximum(lower + step, NARROWEST * step)
+
+
+def spread(subjects: Subjects, step: float, rounding: str) -> Subjects:
+    """Place the subjects within their intervals, for the models of censoring and entry.
+
+    Events sit in the middle, and tied censorings and entries are spread evenly. The
+    regression itself averages over each event's whole interval.
+    """
+    s = subjects
+    intervals = np.array(limits(s.time, step, rounding))
+    lower, upper = np.maximum(intervals[0], s.start), intervals[1]
+    place = np.full(len(s), 0.5)
+    lost = np.flatnonzero(s.outcome == CENSORED)
+    place[lost] = _evenly(s.strata[lost], np.round((s.time[lost] - s.start) / step))
+    time = lower + place * (upper - lower)
+
+    entry, spells = s.entry, s.spells
+    if entry is not None:
+        late = np.flatnonzero(entry > -np.inf)
+        keys = [s.rows[late]] if spells is not None else []
+        keys += [row_key(a[late]) for a in (s.weights, s.censor_exog) if a is not None]
+        keys += [row_key(s.exog(late)), entry[late], s.strata[late]]
+        late, entry = late[np.lexsort(keys)], entry.copy()
+        place = _evenly(s.strata[late], np.round((entry[late] - s.start) / step))
+        first, last = limits(entry[late], step, rounding)
+        within = first + place * (np.minimum(last, time[late]) - first)
+        entry[late] = np.where(within > s.start, within, -np.inf)
+    if spells is not None:  # a value counts from the start of its interval
+        spells = spells._replace(begin=limits(spells.begin, step, rounding)[0])
+    return replace(s, time=time, entry=entry, spells=spells, intervals=intervals)
+
+
+def _evenly(strata: Array, cells: Array) -> Array:
+    """Return a place in (0, 1) for each row, even within each run of equal rows."""
+    is_new = (np.diff(strata, prepend=-1) != 0) | (np.diff(cells, prepend=np.nan) != 0)
+    rank = np.arange(len(cells)) - np.flatnonzero(is_new)[np.cumsum(is_new) - 1]
+    return np.asarray((rank * GOLDEN + cells * 2**0.5 + 1 / np.pi) % 1)
