@@ -52,3 +52,10 @@ class BaseModel(Saved, Model):
             self.formula = self.data.formula = design.formula
             self.data.frame = study.frame
             attach_design(self.data, design.terms())
+
+    def _get_init_kwds(self) -> dict[str, Any]:
+        raise ValueError(
+            "Tools that rebuild a model from endog and exog, such as Mediation, cannot use "
+            "this one: they would not keep the status and weights in step with the rows. "
+            "Resample the data frame and call quantinact on it instead."
+        )

@@ -1,4 +1,4 @@
-"""The package's warnings and its one special error."""
+"""The package's warnings and errors, and their wording."""
 
 from __future__ import annotations
 
@@ -6,8 +6,12 @@ import inspect
 import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
+from operator import ne
 
 from statsmodels.tools.sm_exceptions import ModelWarning
+
+# 'stauts' is this near to 'status', and 'strata' is not.
+NEAR = 0.8
 
 
 class QuantInactWarning(ModelWarning):
@@ -16,6 +20,10 @@ class QuantInactWarning(ModelWarning):
 
 class ArgumentError(ValueError, TypeError):
     """An argument is missing or unknown."""
+
+
+class UnavailableError(ValueError, AttributeError):
+    """The fit lacks what was asked for, so ``hasattr`` says False."""
 
 
 def warn(message: str) -> None:
@@ -37,5 +45,10 @@ def listing(values: Iterable[object], most: int = 6) -> str:
 def suggestion(name: object, known: Iterable[object]) -> str:
     """Return a sentence that names the closest known name, if one is close."""
     spellings = {str(each).casefold(): str(each) for each in known}
-    close = get_close_matches(str(name).casefold(), spellings, n=1)
+    word = str(name).casefold()
+    close = get_close_matches(word, spellings, n=1, cutoff=NEAR)
+    # In a short name, a single wrong letter is already too large a share.
+    close += [
+        s for s in spellings if len(s) == len(word) > 2 and sum(map(ne, s, word)) == 1
+    ]
     return f" Did you mean {spellings[close[0]]!r}?" if close else ""

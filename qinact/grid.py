@@ -16,6 +16,7 @@ from qinact.inputs import arguments, times
 from qinact.prediction import warn_past_horizon
 from qinact.records import HypothesisTest, QuantileEstimate
 from qinact.reporting import plotting, summary
+from qinact.reporting.labels import Numbers, label
 from qinact.reporting.tables import Summary
 from qinact.results import QuantInactResults, QuantInactResultsWrapper
 from qinact.saving import SavedResults
@@ -42,11 +43,9 @@ class GridResults(SavedResults):
 
     def __init__(self, model: BaseModel, cells: list[QuantileEstimate]) -> None:
         self.estimates = cells
-        self._index = pd.MultiIndex.from_tuples(
-            [(cell.t0, cell.q) for cell in cells], names=["t0", "q"]
-        )
-        self.t0 = sorted({cell.t0 for cell in cells})
-        self.q = sorted({cell.q for cell in cells})
+        self.t0 = sorted({label(cell.t0) for cell in cells})
+        self.q = sorted({label(cell.q) for cell in cells})
+        self._index = self._labels()
         self.model, self.study, self.seed = model, model.study, cells[0].seed
 
     def __getitem__(self, key: tuple[Any, float]) -> QuantInactResultsWrapper:
@@ -86,12 +85,25 @@ class GridResults(SavedResults):
         DataFrame
             Indexed both ways by (t0, q, term).
         """
-        axes = [self.t0, self.q, self.model.exog_names]
-        index = pd.MultiIndex.from_product(axes, names=["t0", "q", "term"])
-        replicates = np.hstack(
-            [cell.require_replicates() - cell.params for cell in self.estimates]
-        )
-        return pd.DataFrame(np.atleast_2d(np.cov(replicates, rowvar=False)), index, index)
+        index = self._labels(self.model.exog_names)
+        if len(index) ** 2 > arguments.MAX_STORED_VALUES:
+            raise ValueError(
+                f"The joint covariance of {len(index):,} coefficients is past the limit of "
+                f"{arguments.MAX_STORED_VALUES:,} values. Use grid[t0, q].cov_params(), or take "
+                "the covariance of the cells' perturbed_params that you need."
+            )
+        deviations = np.hstack([cell.deviations() for cell in self.estimates])
+        return pd.DataFrame(deviations.T @ deviations, index, index, copy=False)
+
+    def _labels(self, terms: list[str] | None = None) -> pd.MultiIndex:
+        axes = [self.t0, self.q, *([terms] if terms else [])]
+        levels = [
+            Numbers.of(self.t0),
+            Numbers.of(self.q),
+            *([sorted(terms)] if terms else []),
+        ]
+        plain = pd.MultiIndex.from_product(axes, names=["t0", "q", "term"][: len(axes)])
+        return plain.set_levels(levels)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return every cell's tidy frame, with pointwise intervals.
@@ -107,8 +119,8 @@ class GridResults(SavedResults):
             Indexed by (t0, q, term). See :meth:`QuantInactResults.summary_frame`.
         """
         names = self.model.exog_names
-        frames = {(c.t0, c.q): summary.tidy(c, names, alpha) for c in self.estimates}
-        return pd.concat(frames, names=["t0", "q"])
+        frames = [summary.tidy(cell, names, alpha) for cell in self.estimates]
+        return pd.concat(frames).set_axis(self._labels(names))
 
     def summary(
         self, *, title: str | None = None, alpha: float = 0.05, digits: int | None = None
@@ -129,7 +141,8 @@ class GridResults(SavedResults):
         statsmodels.iolib.summary.Summary
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        tests = {t0: self[t0, self.q[0]].censoring_test() for t0 in self.t0}
+        firsts = self.estimates[:: len(self.q)]
+        tests = {c.t0: QuantInactResults(self.model, c).censoring_test() for c in firsts}
         return summary.of_grid(
             self.study.about, self.estimates, tests, title, alpha, digits
         )

@@ -42,11 +42,12 @@ class QuantInact(BaseModel):
         1 or True for an event, 0 or False for censored. With ``cause``, any codes.
     t0 : float or timedelta
         The horizon, in the unit of the times. Required.
-    cause : scalar, optional
-        The status code of the event of interest. Codes other than this and
+    cause : scalar or list, optional
+        The status codes of the event of interest. Codes other than these and
         ``censored`` are competing events: neither counted nor censored.
-    censored : scalar
-        The status code of censoring, when ``cause`` is given.
+    censored : scalar or list
+        The status codes of censoring, when ``cause`` is given. NaN or None stands for
+        a status left blank.
     weights : array_like, optional
         Sampling or propensity weights, treated as known. Their scale is irrelevant.
     groups : array_like, optional
@@ -95,9 +96,9 @@ class QuantInact(BaseModel):
         missing: str = "none",
         **unknown: Any,
     ) -> None:
-        arguments.reject_unknown(unknown, QuantInact)
-        variables = read_arrays(roles.given(locals()), missing)
-        about, sample = validate(variables, locals())
+        arguments.reject_unknown(unknown, QuantInact, self.fit)
+        options = dict(locals())
+        about, sample = validate(read_arrays(roles.given(options), options), options)
         super().__init__(Study(ArrayDesign(about.exog_names), about, sample))
 
     @classmethod
@@ -148,7 +149,7 @@ class QuantInact(BaseModel):
         censor_formula : str, optional
             The terms of a Cox model for censoring, such as ``"~ age + arm"``.
         missing : {"drop", "raise"}
-            What to do with rows that lack a value in any column that the call names.
+            What to do with rows that lack a value that the model uses.
         eval_env : int or dict
             Where other names in the formula are found: that many frames above the
             caller, or in this dict. -1 means nowhere.
@@ -159,18 +160,11 @@ class QuantInact(BaseModel):
         -------
         QuantInact
         """
-        arguments.reject_unknown(unknown, cls.from_formula)
-        variables, design, frame = read_formula(
-            formula,
-            data,
-            roles.given(locals()),
-            subset=subset,
-            drop_cols=drop_cols,
-            censor_formula=censor_formula,
-            missing=missing,
-            caller=caller_namespace(eval_env),
-        )
-        about, sample = validate(variables, locals())
+        arguments.reject_unknown(unknown, cls.from_formula, cls.fit)
+        options = dict(locals())
+        caller = caller_namespace(eval_env)
+        variables, design, frame = read_formula(roles.given(options), options, caller)
+        about, sample = validate(variables, options)
         return cls.of(Study(design, about, sample, frame))
 
     def fit(
@@ -215,7 +209,7 @@ class QuantInact(BaseModel):
         QuantInactResults
             In statsmodels' wrapper, which labels arrays if the input had labels.
         """
-        arguments.reject_unknown(unknown, self.fit)
+        arguments.reject_unknown(unknown, self.fit, self.from_formula)
         q = arguments.probability("q", q)
         plan = arguments.plan(n_perturb, rng, n_jobs, progress)
         (estimate,) = self._fit_quantiles(
@@ -251,7 +245,7 @@ class QuantInact(BaseModel):
         -------
         GridResults
         """
-        arguments.reject_unknown(unknown, self.fit_grid)
+        arguments.reject_unknown(unknown, self.fit_grid, self.from_formula)
         quantiles = arguments.axis("q", q, partial(arguments.probability, "q"))
         check_t0 = partial(times.horizon, in_days=self.study.about.in_days)
         horizons = [self.t0] if t0 is None else arguments.axis("t0", t0, check_t0)
@@ -267,7 +261,7 @@ class QuantInact(BaseModel):
         Parameters
         ----------
         params : array_like
-            The coefficients.
+            The coefficients. A Series or a dict is matched by name.
         exog : array_like, optional
             Rows of the design. The default is the model's.
         which : {"quantile", "linear"}
@@ -278,7 +272,8 @@ class QuantInact(BaseModel):
         ndarray
         """
         which = arguments.choice("which", which, ["quantile", "linear"])
-        linear = self.study.rows(exog, transform=False)[0] @ np.asarray(params)
+        params = np.asarray(arguments.in_order(params, self.exog_names))
+        linear = self.study.rows(exog, transform=False)[0] @ params
         return np.asarray(linear if which == "linear" else np.exp(linear))
 
     @property

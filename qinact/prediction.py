@@ -44,18 +44,21 @@ class PredictionResults:
 
     Attributes
     ----------
-    predicted : ndarray
-        The predictions.
+    predicted, predicted_mean : ndarray
+        The predictions. The second name is statsmodels'.
+    row_labels : Index or None
+        The index of the data that they are for.
     """
 
     def __init__(
         self, fit: Estimate, x: Array, index: pd.Index | None, which: str
     ) -> None:
-        self._fit, self._x, self.index = fit, x, index
+        self._fit, self._x, self.row_labels = fit, x, index
         self._linear = x @ fit.params
         warn_past_horizon(self._linear, fit.t0)
         self._is_log = which == "linear"
         self.predicted = self._linear if self._is_log else np.exp(self._linear)
+        self.predicted_mean = self.predicted
 
     @cached_property
     def _log_se(self) -> Array:
@@ -65,6 +68,8 @@ class PredictionResults:
     def se(self) -> Array:
         """Standard errors, by the delta method when in units of time."""
         return self._log_se * (1 if self._is_log else self.predicted)
+
+    se_mean = se
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Return the lower and upper limits, a row a prediction.
@@ -94,7 +99,9 @@ class PredictionResults:
         DataFrame
         """
         values = np.column_stack([self.predicted, self.se, self.conf_int(alpha)])
-        return pd.DataFrame(values, self.index, ["predicted", "se", "lower", "upper"])
+        return pd.DataFrame(
+            values, self.row_labels, ["predicted", "se", "lower", "upper"]
+        )
 
 
 def compare(

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from scipy import stats
 
 from qinact.estimation.linalg import Array
+from qinact.exceptions import UnavailableError
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,8 @@ class Description:
     has_constant: bool
     nobs: int
     n_dropped: int
+    n_missing: dict[str, int]  # by column
+    tolerance: float  # times this near to t0, relatively, tie with it
     n_censored: int
     n_competing: int
     n_clusters: int | None
@@ -89,7 +92,7 @@ class Estimate:
     def require_replicates(self) -> Array:
         """Return the replicates, or say why there are none."""
         if not len(self.replicates):
-            raise ValueError(
+            raise UnavailableError(
                 "This fit has no standard errors, intervals or tests, because it was "
                 "run with n_perturb=0. Fit again with n_perturb=400."
             )

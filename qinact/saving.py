@@ -1,19 +1,49 @@
-"""``save``, ``load`` and pickling, for the classes that users keep."""
+"""``save``, ``load``, pickling and copying, for the classes that users keep."""
 
 from __future__ import annotations
 
+import copy
+import os
+import pickle
+import secrets
+import shutil
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
-from statsmodels.iolib.smpickle import load_pickle, save_pickle
+from statsmodels.iolib.smpickle import load_pickle
+
+# The newest that every supported Python reads.
+PROTOCOL = 5
 
 
 class Saved:
     """Pickle as the versioned state of :mod:`qinact.persistence`."""
 
+    study: Any
+
     def __reduce__(self) -> tuple[Any, ...]:
         from qinact import persistence  # it imports the classes that inherit this
 
         return persistence.restore, (persistence.state_of(self),)
+
+    # Copies don't go through the saved format, which keeps no subclass.
+    def __copy__(self) -> Any:
+        own = object.__new__(type(self))
+        vars(own).update(vars(self))
+        return own
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        own = memo[id(self)] = object.__new__(type(self))
+        study, data = self.study, getattr(self, "model", self).data  # type: ignore[union-attr]
+        # These never change, and patsy's objects refuse to be copied.
+        for shared in (study.design, study.sample, getattr(data, "design_info", None)):
+            memo[id(shared)] = shared
+        if id(data) not in memo:  # statsmodels would copy it by running the formula again
+            memo[id(data)] = object.__new__(type(data))
+            vars(memo[id(data)]).update(copy.deepcopy(vars(data), memo))
+        vars(own).update(copy.deepcopy(vars(self), memo))
+        return own
 
 
 class SavedResults(Saved):
@@ -22,18 +52,21 @@ class SavedResults(Saved):
     remove_data: Any
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
-        """Write the results to a file.
+        """Write the results to a file. If that fails, neither is changed.
 
         Parameters
         ----------
         fname : str, path or binary file
             Where to write.
         remove_data : bool
-            Call ``remove_data`` first. As in statsmodels, it changes this object too.
+            Leave the subjects' data out. As in statsmodels, this object loses it too.
         """
+        saved = copy.copy(self)
+        if remove_data:
+            saved.remove_data()
+        _write(pickle.dumps(saved, protocol=PROTOCOL), fname)
         if remove_data:
             self.remove_data()
-        save_pickle(self, fname)
 
     @classmethod
     def load(cls, fname: Any) -> Any:
@@ -49,3 +82,30 @@ class SavedResults(Saved):
         QuantInactResults or GridResults
         """
         return load_pickle(fname)
+
+
+def _write(content: bytes, fname: Any) -> None:
+    """Write to a stream, or replace a file in one step."""
+    if hasattr(fname, "write"):
+        fname.write(content)
+        return
+    path = Path(os.fsdecode(fname))
+    if path.exists() and not path.is_file():  # such as a pipe, which cannot be replaced
+        path.write_bytes(content)
+        return
+    path = path.resolve()
+    if path.exists() and not os.access(path, os.W_OK):
+        raise PermissionError(f"{path} is read-only.")
+    partial = path.with_name(f".{secrets.token_hex(8)}.part")
+    try:
+        with partial.open("xb") as file:
+            with suppress(
+                FileNotFoundError
+            ):  # first, so that no data is ever more exposed
+                shutil.copymode(path, partial)
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)

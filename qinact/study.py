@@ -13,6 +13,7 @@ from qinact.estimation.fitting import Horizon
 from qinact.estimation.linalg import Array
 from qinact.estimation.subjects import Subjects
 from qinact.estimation.weighting import Observation
+from qinact.exceptions import UnavailableError
 from qinact.inputs.arrays import ArrayDesign
 from qinact.inputs.design import FormulaDesign
 from qinact.inputs.sample import Sample
@@ -57,7 +58,7 @@ class Study:
     def data(self) -> Sample:
         """The sample, or an error if it was removed."""
         if self.sample is None:
-            raise ValueError(
+            raise UnavailableError(
                 "This needs the subjects' data, which remove_data() removed. Fit the "
                 "model again, or keep a copy of the results with their data."
             )

@@ -1,9 +1,13 @@
+import itertools
+import pickle
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import FORMULA
 from numpy.testing import assert_allclose, assert_array_equal
 
-from qinact import quantinact
+from qinact import GridResults, quantinact
 
 ALL = {
     "censor_strata": "hormon",
@@ -20,7 +24,7 @@ def test_each_cell_is_the_single_fit_with_that_seed(df, options):
     grid = quantinact(FORMULA, df, t0=8, **options).fit_grid(
         [0.7, 0.1 * 3], [10, 5], n_perturb=30, rng=4
     )
-    assert list(grid.params.index) == [(5, 0.1 * 3), (5, 0.7), (10, 0.1 * 3), (10, 0.7)]
+    assert list(grid.params.index) == [(5, 0.3), (5, 0.7), (10, 0.3), (10, 0.7)]
     for t0, q in [(5, 0.3), (10, 0.7)]:
         single = quantinact(FORMULA, df, t0=t0, **options).fit(q, n_perturb=30, rng=4)
         assert_array_equal(grid[t0, q].perturbed_params, single.perturbed_params)
@@ -102,3 +106,26 @@ def test_bad_grids_are_clear_errors(res, ask, message):
 def test_an_unknown_cell_lists_the_known_ones(grid):
     with pytest.raises(KeyError, match="5.0, 8.0 and 10.0"):
         grid[0.5, 10]
+
+
+def test_cells_are_found_with_or_without_the_noise_of_arange(res):
+    q = np.arange(0.1, 0.95, 0.1)
+    grid = res.model.fit_grid(q, n_perturb=20, rng=1)
+    assert q[2] != 0.3 == grid.q[2]
+    for key in (0.3, q[2]):
+        expected = grid[10, key].params
+        assert_array_equal(grid.params.loc[(10, key)], expected)
+        assert_array_equal(grid.params.loc[10].loc[key], expected)
+        assert_array_equal(grid.summary_frame().loc[(10, key), "estimate"], expected)
+        assert_array_equal(grid.params.xs(key, level="q").iloc[0], expected)
+    assert b"qinact" not in pickle.dumps(grid.params)
+
+
+def test_limits_of_a_grid_are_found_before_the_work(df):
+    model = quantinact("Surv(years, death) ~ bs(age, df=19)", df, t0=10)
+    with pytest.raises(ValueError, match="past the limit of 1,000 values"):
+        model.fit_grid(itertools.count(0.1, 1e-9))
+    cell = model.fit(n_perturb=0).estimate
+    grid = GridResults(model, [replace(cell, q=q) for q in np.linspace(0.1, 0.9, 1000)])
+    with pytest.raises(ValueError, match="covariance of 20,000 coefficients"):
+        grid.cov_params()

@@ -8,6 +8,7 @@ from qinact.estimation.fitting import Cell, Horizon
 from qinact.estimation.linalg import Array, DependentColumnsError, column_lengths
 from qinact.estimation.regression import Rows
 from qinact.exceptions import listing
+from qinact.inputs import idioms
 from qinact.records import Description
 
 
@@ -37,6 +38,7 @@ def regression_rows(horizon: Horizon, about: Description) -> Rows:
             f"The design is rank deficient among the {m} events by t0={t0:g}: "
             f"{'; '.join(reasons)}{more}. Merge any level that has no event by t0 (the "
             "reference level too), drop a redundant term, or raise t0."
+            + idioms.for_dependent_columns(about.exog_names[j] for j in error.columns)
         ) from None
 
 

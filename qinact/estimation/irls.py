@@ -2,17 +2,26 @@
 
 from __future__ import annotations
 
-import warnings
+from types import FunctionType, SimpleNamespace
 
 import numpy as np
 from statsmodels.regression.quantile_regression import QuantReg
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, IterationLimitWarning
 
 from qinact.estimation.linalg import Array
 
 MAX_ITERATIONS = 5000
 START_ITERATIONS = 4
 START_ROWS = 2000
+
+# QuantReg.fit itself, but with a ``warnings`` that is silent: callers report the
+# iteration limit. Filters would do it too, but all threads share those.
+_quiet_fit = FunctionType(
+    QuantReg.fit.__code__,
+    {**QuantReg.fit.__globals__, "warnings": SimpleNamespace(warn=lambda *_, **__: None)},
+    argdefs=QuantReg.fit.__defaults__,
+    closure=QuantReg.fit.__closure__,
+)
+_quiet_fit.__kwdefaults__ = QuantReg.fit.__kwdefaults__
 
 
 def solve_irls(
@@ -21,11 +30,8 @@ def solve_irls(
     """Return ``QuantReg``'s estimate, and whether it stopped before the limit."""
     # The check loss is homogeneous, so scaling a row is weighting it.
     model = QuantReg(y * weights, x * weights[:, None], hasconst=False)
-    # Callers report the limit themselves, and QuantReg's covariance is not used.
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        for category in (IterationLimitWarning, ConvergenceWarning):
-            warnings.simplefilter("ignore", category)
-        fit = model.fit(q=q, vcov="iid", max_iter=max_iter)
+    with np.errstate(all="ignore"):  # QuantReg's covariance is not used
+        fit = _quiet_fit(model, q=q, vcov="iid", max_iter=max_iter)
     return np.asarray(fit.params), fit.iterations < max_iter
 
 

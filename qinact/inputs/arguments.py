@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import secrets
 from collections.abc import Callable, Mapping, Sequence
+from itertools import islice
 from numbers import Integral, Real
 from typing import Any
 
@@ -14,6 +15,7 @@ import pandas as pd
 from qinact.estimation.linalg import Array
 from qinact.estimation.perturbation import Plan
 from qinact.exceptions import ArgumentError, listing, suggestion
+from qinact.inputs import idioms
 
 MAX_REPLICATES = 100_000
 MAX_COLUMNS = 500
@@ -27,13 +29,29 @@ def is_number(value: object, kind: type) -> bool:
     return isinstance(value, kind) and not isinstance(value, bool | np.timedelta64)
 
 
-def reject_unknown(unknown: Mapping[str, Any], function: Callable[..., Any]) -> None:
-    """Refuse the keywords that statsmodels would swallow."""
-    if unknown:
-        name = next(iter(unknown))
-        known = set(inspect.signature(function).parameters) - {"unknown"}
+def reject_unknown(
+    unknown: Mapping[str, Any],
+    function: Callable[..., Any],
+    other: Callable[..., Any] | None = None,
+) -> None:
+    """Refuse the keywords that statsmodels would swallow. They may belong to ``other``."""
+    if not unknown:
+        return
+    name, known = (
+        next(iter(unknown)),
+        set(inspect.signature(function).parameters) - {"unknown"},
+    )
+    if other is not None and name in inspect.signature(other).parameters:
+        is_fit = other.__name__ == "fit"
+        owner, call = (
+            ("fit", "fit(") if is_fit else ("model", "quantinact(formula, data, ")
+        )
+        hint = f" It belongs to the {owner}: write {call}{name}=...)."
+    elif translation := idioms.for_keyword(name):
+        hint = f" {translation}"
+    else:
         hint = suggestion(name, known) or f" Choose from {', '.join(sorted(known))}."
-        raise ArgumentError(f"unknown keyword {name!r}.{hint}")
+    raise ArgumentError(f"unknown keyword {name!r}.{hint}")
 
 
 def choice(name: str, value: object, options: Sequence[str]) -> str:
@@ -55,8 +73,13 @@ def probability(name: str, value: Any) -> float:
 
 def axis(name: str, values: Any, check: Callable[[Any], float]) -> list[float]:
     """Check one value or several for an axis of a grid, and sort them."""
-    several = list(values) if pd.api.types.is_list_like(values) else [values]
-    checked = sorted(check(value) for value in several)
+    is_list = pd.api.types.is_list_like(values)
+    if (
+        len(several := list(islice(values, MAX_CELLS + 1)) if is_list else [values])
+        > MAX_CELLS
+    ):
+        raise ValueError(f"{name} is past the limit of {MAX_CELLS:,} values. Use fewer.")
+    checked = sorted(map(check, several))
     if not checked or np.isclose(checked[1:], checked[:-1], rtol=1e-9, atol=0).any():
         raise ValueError(f"{name} must hold one or more distinct values, not {values!r}.")
     return checked
@@ -112,6 +135,22 @@ def positions(chosen: Any, names: Sequence[str]) -> Any:
     if pd.api.types.is_list_like(chosen):
         return [positions(each, names) for each in chosen]
     return position(chosen, names) if isinstance(chosen, str) else chosen
+
+
+def in_order(values: Any, names: Sequence[str]) -> Any:
+    """Put a Series, a dict or a frame's columns in the order of the coefficients they name."""
+    values = pd.Series(values) if isinstance(values, Mapping) else values
+    if not isinstance(values, pd.Series | pd.DataFrame):
+        return values
+    labels = list(values.keys())
+    if not set(labels) & set(names):
+        return values.to_numpy()
+    if sorted(map(str, labels)) != sorted(names):
+        raise ValueError(
+            f"The labels are {listing(labels)}, but the coefficients are {listing(names)}. "
+            "Give each coefficient once, or pass an array in their order."
+        )
+    return values[list(names)].to_numpy()
 
 
 def coefficients(label: str, values: Any, names: Sequence[str]) -> dict[int, float]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,13 +11,14 @@ import pandas as pd
 
 from qinact.estimation.linalg import Array
 from qinact.exceptions import ArgumentError, listing
-from qinact.inputs import columns, frames
+from qinact.inputs import columns, frames, missing
 from qinact.inputs.arguments import MAX_COLUMNS
 from qinact.inputs.roles import ROLES
-from qinact.inputs.sample import Variables
+from qinact.inputs.sample import Dropped, Variables
+from qinact.inputs.status import may_be_blank
 
 
-def read_arrays(given: dict[str, Any], missing: str) -> Variables:
+def read_arrays(given: dict[str, Any], options: Mapping[str, Any]) -> Variables:
     """Align the arguments of ``QuantInact``, and drop or refuse incomplete rows."""
     for role, fix in [
         ("endog", "Pass the observed times."),
@@ -33,7 +35,9 @@ def read_arrays(given: dict[str, Any], missing: str) -> Variables:
     rows = frames.DataRows(index, labelled=bool(labelled))
 
     taken = take_all(rows, given)
-    complete = frames.complete_rows(taken.values(), missing)
+    gaps = gaps_of(taken, options)
+    complete, dropped = keep_complete(gaps, len(index), options)
+    is_single = columns.is_single(taken["endog"])
     taken = keep_all(taken, complete)
     is_pandas = any(
         frames.has_index(given[role]) or frames.has_names(given[role])
@@ -41,7 +45,28 @@ def read_arrays(given: dict[str, Any], missing: str) -> Variables:
     )
     if taken["endog"].name == "endog":
         taken["endog"] = taken["endog"].rename("time")
-    return Variables(index[complete], int(np.sum(~complete)), is_pandas, taken)
+    return Variables(index[complete], dropped, is_pandas, is_single, taken)
+
+
+def gaps_of(taken: dict[str, Any], options: Mapping[str, Any]) -> dict[str, missing.Gaps]:
+    """Return the gaps of each argument. A blank status may mean censored."""
+    exempt = "status" if may_be_blank(options["censored"]) else None
+    return {r: missing.of_columns(values) for r, values in taken.items() if r != exempt}
+
+
+def keep_complete(
+    gaps: dict[str, missing.Gaps],
+    n_rows: int,
+    options: Mapping[str, Any],
+    is_empty: Any = False,
+) -> tuple[Array, Dropped]:
+    """Mark the rows that no role has a gap in, and count the others."""
+    merged = missing.merge(gaps.values())
+    complete = missing.complete_rows(merged, n_rows, options["missing"])
+    outcome = missing.merge(gaps.get(role, {}) for role in ("endog", "status"))
+    missing.warn_of_lost_outcomes(outcome, is_empty)
+    counts = {name: int(mask.sum()) for name, mask in merged.items()}
+    return complete, Dropped(int(np.sum(~complete)), counts)
 
 
 def keep_all(taken: dict[str, Any], complete: Array) -> dict[str, Any]:

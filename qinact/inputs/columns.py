@@ -18,6 +18,10 @@ from qinact.exceptions import listing, warn
 MISSING_MARKS = ("", ".")
 # Text with more distinct numbers than this is a measurement, not a code.
 MOST_NUMERIC_LABELS = 10
+# pandas reads a 0 in a SAS transport file as this.
+SAS_ZERO = 16.0**-65
+# A decimal of this many digits survives float32.
+SINGLE_DIGITS = 6
 
 
 def is_missing(values: pd.Series) -> Array:
@@ -28,17 +32,22 @@ def is_missing(values: pd.Series) -> Array:
 
 
 def plain(values: pd.Series) -> pd.Series:
-    """Copy a column with no missing values to a NumPy dtype or a pandas category.
+    """Copy a column to a NumPy dtype or a pandas category.
 
     Numbers are widened, because ``age**2`` overflows in Stata's int8.
     """
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.copy()
+    is_native = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
+    if not is_native and (absent := is_missing(values)).any():
+        return plain(values[~absent]).reindex(values.index)
     if _is_arrow(values) and "dictionary" in str(values.dtype):
         arrow = values.array.__arrow_array__()
         values = pd.Series(arrow.to_pandas().array, values.index, name=values.name)
         if not values.cat.ordered:  # its levels are only in order of appearance
             values = values.astype(object)
     if isinstance(values.dtype, pd.CategoricalDtype):
-        return values.cat.remove_unused_categories().copy()
+        return values.copy()
     if values.dtype.kind not in "biufmM":
         values = _from_objects(values.astype(object))
     if values.dtype.kind == "m":
@@ -50,7 +59,34 @@ def plain(values: pd.Series) -> pd.Series:
             pd.to_datetime(values.astype(object)) if _is_arrow(values) else values.copy()
         )
     dtype: Any = {"b": bool, "i": np.int64, "u": np.int64, "f": float, "O": object}
-    return values.astype(dtype[values.dtype.kind]).copy()
+    cells = values.to_numpy(dtype[values.dtype.kind], copy=True)
+    if values.dtype.kind == "f":
+        cells[cells == SAS_ZERO] = 0
+        cells = _as_typed(cells) if values.dtype.itemsize == 4 else cells
+    return pd.Series(cells, values.index, cells.dtype, values.name, copy=False)
+
+
+def _as_typed(cells: Array) -> Array:
+    """Return the decimals that a float32 column stands for, if it holds only short ones."""
+    with np.errstate(all="ignore"):
+        places = SINGLE_DIGITS - 1 - np.floor(np.log10(np.abs(cells)))
+        scale = 10.0 ** np.where(np.isfinite(places), places, 0).clip(0, 22)
+        typed = np.round(cells * scale) / scale
+    return (
+        typed
+        if np.array_equal(typed.astype(np.float32), cells, equal_nan=True)
+        else cells
+    )
+
+
+def is_single(values: pd.Series) -> bool:
+    """Say whether a column was held as float32, now or before it was widened."""
+    if values.dtype.kind != "f":
+        return False
+    cells = values.to_numpy(dtype=float, na_value=np.nan)[:10_000]
+    with np.errstate(over="ignore"):
+        fits = np.array_equal(cells.astype(np.float32), cells, equal_nan=True)
+    return bool(fits and np.any(np.nan_to_num(cells, posinf=0, neginf=0) * 1024 % 1))
 
 
 def _is_arrow(values: pd.Series) -> bool:
@@ -104,9 +140,17 @@ def _how_to_convert(values: pd.Series) -> str:
     )
 
 
+def _text(value: object) -> str:
+    return (
+        value.decode(errors="backslashreplace")
+        if isinstance(value, bytes)
+        else str(value)
+    )
+
+
 def _looks_numeric(value: object, comma: bool = True) -> bool:
     try:
-        float(str(value).replace(",", "") if comma else str(value))
+        float(_text(value).replace(",", "") if comma else _text(value))
     except ValueError:
         return False
     return True
@@ -136,8 +180,8 @@ def check_labels(values: pd.Series) -> None:
         return
     spellings = defaultdict(list)
     for label in values.unique():
-        if isinstance(label, str):
-            key = unicodedata.normalize("NFKC", label).casefold()
+        if isinstance(label, str | bytes):
+            key = unicodedata.normalize("NFKC", _text(label)).casefold()
             spellings["".join(key.split())].append(label)
     if marks := [label for mark in MISSING_MARKS for label in spellings.get(mark, [])]:
         raise ValueError(

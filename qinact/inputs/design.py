@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from math import prod
 from typing import Any
@@ -9,16 +10,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
-from patsy.categorical import guess_categorical
 
 from qinact.estimation.linalg import Array
-from qinact.exceptions import listing, suggestion
-from qinact.inputs import columns, expressions, frames
+from qinact.exceptions import listing, suggestion, warn
+from qinact.inputs import (
+    arithmetic,
+    columns,
+    expressions,
+    factors,
+    frames,
+    missing,
+    probes,
+)
 from qinact.inputs.arguments import MAX_COLUMNS
 from qinact.inputs.arrays import keep_plain
+from qinact.inputs.expressions import bare_name, columns_in, tree
+from qinact.inputs.factors import Factor
+from qinact.inputs.parsing import factor_codes
 
-# Rows re-evaluated alone, to find terms that depend on the other rows.
-PROBE_ROWS = 5
+# The design is built from this many values at a time, since patsy copies them twice.
+BUILD_ELEMENTS = 2**21
 
 
 @dataclass(frozen=True)
@@ -33,8 +44,11 @@ class FormulaDesign:
     dropped: list[str]
     # Terms such as I(age - age.mean()), which mean something else on new data.
     unstable: list[str]
-    # The caller's functions and values that a saved file could not bring back.
+    # For each factor that uses the caller's objects: made-up rows, and its digest on them.
+    fingerprints: dict[str, tuple[pd.DataFrame, str | None]] | None
+    # What a saved file could not bring back, and what it took on trust.
     unavailable: tuple[str, ...] = ()
+    unverified: tuple[str, ...] = ()
 
     @property
     def names(self) -> list[str]:
@@ -52,13 +66,27 @@ class FormulaDesign:
         subset = self.info.subset(kept)
         return subset if subset.column_names == self.names else None
 
+    def as_stored(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Give a frame's categories the levels of the fit, for tools that learn them again."""
+        own = {
+            name: frame[name].cat.set_categories(dtype.categories)
+            for name, dtype in self.dtypes.items()
+            if not isinstance(dtype, str) and frame[name].dtype == "category"
+        }
+        return frame.assign(**own) if own else frame
+
     def matrix(self, exog: Any) -> tuple[Array, pd.Index]:
         """Return new rows of the design, NaN where incomplete, and their index."""
         if self.unavailable:
             raise ValueError(
                 f"The formula uses {listing(self.unavailable)}, which could not be "
                 "restored from the saved file. Define or install it under that name, "
-                "then load the file again."
+                "exactly as it was for the fit, then load the file again."
+            )
+        if self.unverified:
+            warn(
+                f"The formula uses {listing(self.unverified)}, taken from this script. The file "
+                "is too old to check it: predictions are right only if it is as it was."
             )
         if self.unstable:
             raise ValueError(
@@ -71,40 +99,82 @@ class FormulaDesign:
             exog = exog.to_frame().T if is_row else exog.to_frame()
         data = frames.as_frame(exog, "exog")
         used = pd.DataFrame(index=pd.RangeIndex(len(data)))
-        complete = np.ones(len(data), bool)
         for name in self.dtypes:
             values = frames.column(
                 data, expressions.find_column(data, name), "prediction"
             )
             used[name] = values.reset_index(drop=True)
-            complete &= ~columns.is_missing(values)
+        if gaps := missing.of_columns(used):
+            every_row = np.ones(len(data), bool)
+            gaps = missing.of_expressions(
+                factor_codes(self.info.terms),
+                self._as_fitted(used, every_row),
+                self.constants,
+            )
+        complete = ~np.any([np.zeros(len(data), bool), *gaps.values()], axis=0)
 
         matrix = np.full((len(data), len(self.names)), np.nan)
         if complete.any():
-            used = keep_plain(used, complete)
-            for name, dtype in self.dtypes.items():
-                used[name] = _as_fitted(used[name], dtype)
-            matrix[complete] = _build(self.info, used, self.dropped)
+            matrix[complete] = self.build(self._as_fitted(used, complete))
         return matrix, data.index
+
+    def _as_fitted(self, used: pd.DataFrame, rows: Array) -> pd.DataFrame:
+        used = keep_plain(used, rows)
+        own = {name: _as_fitted(used[name], dtype) for name, dtype in self.dtypes.items()}
+        return pd.DataFrame(own, used.index, copy=False)
+
+    def build(self, frame: pd.DataFrame) -> Array:
+        """Return the design of complete rows whose dtypes are those of the fit."""
+        names = self.info.column_names
+        kept = (
+            [name not in self.dropped for name in names] if self.dropped else slice(None)
+        )
+        matrix = np.empty((len(frame), len(self.names)))
+        step = (
+            len(frame) if self.unstable else max(BUILD_ELEMENTS // max(len(names), 1), 1)
+        )
+        for start in range(0, len(frame), step):
+            piece = (
+                frame
+                if step >= len(frame)
+                else frame.iloc[start : start + step].reset_index(drop=True)
+            )
+            with expressions.explained(), np.errstate(all="ignore"):
+                (built,) = patsy.build_design_matrices(
+                    [self.info], piece, _LevelsOnly("raise")
+                )
+            matrix[start : start + step] = np.asarray(built)[:, kept]
+        if not np.isfinite(matrix.sum()):
+            for name, values in zip(self.names, matrix.T, strict=True):
+                columns.numbers(pd.Series(values, name=name), "design")
+        return matrix
 
 
 def _as_fitted(values: pd.Series, dtype: pd.CategoricalDtype | str) -> pd.Series:
     if values.dtype == "category":
         values = columns.plain(values.astype(object))
+    absent = columns.is_missing(values)
     if isinstance(dtype, pd.CategoricalDtype):
         levels = dtype.categories.astype(object)
         codes = levels.get_indexer(pd.Index(values, dtype=object))
-        if (codes < 0).any():
+        if (unseen := (codes < 0) & ~absent).any():
             raise ValueError(
-                f"Column {values.name!r} holds {listing(values[codes < 0].unique())}, a "
+                f"Column {values.name!r} holds {listing(values[unseen].unique())}, a "
                 f"level that the fit never saw. Use one of {listing(levels, 12)}."
             )
-        return pd.Series(pd.Categorical.from_codes(codes, dtype=dtype))
+        return pd.Series(pd.Categorical.from_codes(codes, dtype=dtype), name=values.name)
     if dtype in "iuf" and values.dtype.kind != dtype:
-        return pd.Series(columns.numbers(values, "exog"))
+        numbers = np.full(len(values), np.nan)
+        numbers[~absent] = (
+            columns.numbers(values[~absent], "exog") if not absent.all() else 0
+        )
+        is_whole = (
+            dtype != "f" and not (numbers % 1).any() and np.abs(numbers).max() < 2**53
+        )
+        return pd.Series(numbers.astype(int) if is_whole else numbers, name=values.name)
     if dtype == "b" and values.isin([0, 1]).all():
         return values.astype(bool)
-    return values
+    return values.astype(object) if dtype == "O" and absent.all() else values
 
 
 def learn(
@@ -115,9 +185,26 @@ def learn(
     drop_cols: Any = None,
 ) -> tuple[FormulaDesign, pd.DataFrame]:
     """Learn levels and transforms from complete, plain data. Return the matrix too."""
-    codes = expressions.factor_codes(terms)
+    codes = factor_codes(terms)
     frame = _prepare(codes, frame)
-    _check_width(terms, {code: _levels(code, frame, constants) for code in codes})
+    _check_width(
+        terms, {c: (factors.declared_width(c, frame, constants), False) for c in codes}
+    )
+    runs, widths = {}, {}
+    for code in codes:
+        if bare_name(tree(code)) in frame:
+            real, value = code, expressions.evaluate(code, frame, constants)
+        else:
+            real, value = arithmetic.as_real(code, frame, constants)
+        runs[code], widths[code] = (
+            expressions.unshadowed(real, frame),
+            factors.width(code, value),
+        )
+    _check_width(terms, widths)
+    terms = [
+        patsy.Term(Factor(f.code, runs[f.code], f.origin) for f in t.factors)
+        for t in terms
+    ]
     with expressions.explained(), np.errstate(all="ignore"):
         (info,) = patsy.design_matrix_builders(
             [terms], lambda: iter([frame]), expressions.environment(constants), "raise"
@@ -131,27 +218,65 @@ def learn(
         raise ValueError(f"drop_cols names {name!r}, which the design lacks.{hint}")
     if len(info.column_names) > MAX_COLUMNS:
         slices = info.term_name_slices
-        widest = max(slices, key=lambda term: slices[term].stop - slices[term].start)
+        widest = max(
+            reversed(slices), key=lambda term: slices[term].stop - slices[term].start
+        )
         raise _too_wide(widest, f"helps to make {len(info.column_names):,} columns")
 
-    matrix = _build(info, frame, dropped)
-    dtypes = {
-        str(name): values.dtype if values.dtype == "category" else values.dtype.kind
-        for name, values in frame.items()
+    unstable, fingerprints = [], {}
+    borrowed = {
+        n for n, v in constants.items() if v is not expressions.USUAL_MODULES.get(n)
     }
-    unstable = [f.code for f in info.factor_infos if not _is_stable(info, f, frame)]
-    design = FormulaDesign(formula, info, constants, dtypes, dropped, unstable)
-    return design, pd.DataFrame(matrix, columns=design.names, copy=False)
+    for factor, learnt in info.factor_infos.items():
+        learnt.state["levels"] = learnt.categories
+        if not factors.is_stable(factor, learnt.state, frame):
+            unstable.append(factor.code)
+        elif any(name in borrowed for name, _ in expressions.names_in(factor.code)):
+            rows = probes.made_up_rows(frame[columns_in(factor.code, frame)])
+            fingerprints[factor.code] = (
+                rows,
+                probes.fingerprint(factor, learnt.state, rows),
+            )
+    dtypes = {str(name): _dtype(info, frame, name) for name in frame}
+    design = FormulaDesign(
+        formula, info, constants, dtypes, dropped, unstable, fingerprints
+    )
+    return design, pd.DataFrame(design.build(frame), columns=design.names, copy=False)
+
+
+def _dtype(
+    info: patsy.DesignInfo, frame: pd.DataFrame, name: str
+) -> pd.CategoricalDtype | str:
+    """Return as little of a column's dtype as new data needs. Categories may be IDs."""
+    values = frame[name]
+    if values.dtype != "category":
+        return str(values.dtype.kind)
+    readers = [
+        f for f in info.factor_infos.values() if name in columns_in(f.factor.code, frame)
+    ]
+    inner = [f for f in readers if not bare_name(tree(f.factor.code))]
+    labels = columns.plain(values.astype(object)) if inner else values
+    try:
+        if not all(
+            factors.same_values(
+                f.factor.raw(f.state, frame),
+                f.factor.raw(f.state, frame.assign(**{name: labels})),
+            )
+            for f in inner
+        ):
+            return values.dtype
+    except patsy.PatsyError:
+        return values.dtype
+    seen = values.cat.remove_unused_categories().dtype
+    is_shown = any(set(seen.categories) <= set(f.categories or ()) for f in readers)
+    return seen if is_shown else str(labels.dtype.kind)
 
 
 def _prepare(codes: list[str], frame: pd.DataFrame) -> pd.DataFrame:
     """Keep the columns in use, and check those that will become categories."""
-    bare = {expressions.bare_name(code) for code in codes}
+    bare = {bare_name(tree(code)) for code in codes}
     inside = {
-        name
-        for code in codes
-        if not expressions.bare_name(code)
-        for name in expressions.names_in(code)
+        n for code in codes if not bare_name(tree(code)) for n in columns_in(code, frame)
     }
     kept = {}
     for name, values in frame.items():
@@ -166,35 +291,27 @@ def _prepare(codes: list[str], frame: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(kept, index=frame.index, copy=False)
 
 
-def _levels(code: str, frame: pd.DataFrame, constants: dict[str, Any]) -> int:
-    """Count a factor's levels, before patsy allocates a square matrix of them."""
-    value = expressions.evaluate(code, frame, constants)
-    if getattr(getattr(value, "dtype", None), "kind", None) in ("m", "M"):
-        raise ValueError(
-            f"Covariate {code} holds dates or durations. Convert it to a number, such "
-            "as the calendar year or a count of days."
-        )
-    if not guess_categorical(value):
-        return 1
-    return int(pd.Series(np.ravel(_unboxed(value))).nunique())
-
-
-def _unboxed(value: Any) -> Any:
-    """Take a factor's values out of the box that C() puts them in."""
-    return value.data if hasattr(value, "contrast") else value
-
-
-def _check_width(terms: list[patsy.Term], levels: dict[str, int]) -> None:
+def _check_width(terms: list[patsy.Term], widths: Mapping[str, tuple[int, bool]]) -> None:
+    """Refuse a design that is too wide, from each factor's size and whether it has levels."""
+    least = {}
     for term in terms:
-        count = prod(levels[factor.code] for factor in term.factors)
-        if count > MAX_COLUMNS:
-            raise _too_wide(term.name(), f"has {count:,} levels")
+        sizes = [widths[factor.code] for factor in term.factors]
+        if (count := prod(size for size, _ in sizes)) > MAX_COLUMNS:
+            kind = "levels" if any(has_levels for _, has_levels in sizes) else "columns"
+            raise _too_wide(term.name(), f"has {count:,} {kind}")
+        least[term.name()] = prod(size - has_levels for size, has_levels in sizes)
+    if (total := sum(least.values())) > MAX_COLUMNS:
+        raise _too_wide(
+            max(reversed(least), key=least.__getitem__),
+            f"helps to make {total:,} columns",
+        )
 
 
 def _too_wide(term: str, size: str) -> ValueError:
     return ValueError(
-        f"Term {term!r} {size}, past the limit of {MAX_COLUMNS} columns. If it is an ID, "
-        "take it out of the formula; to allow for clustering, pass it as groups=."
+        f"Term {term!r} {size}, past the limit of {MAX_COLUMNS} columns. Use fewer levels, "
+        "knots or interactions. If it is an ID, take it out of the formula; to allow for "
+        "clustering, pass it as groups=."
     )
 
 
@@ -203,42 +320,3 @@ class _LevelsOnly(patsy.NAAction):
 
     def is_numerical_NA(self, arr: Any) -> Array:
         return np.zeros(len(arr), bool)
-
-
-def _build(info: patsy.DesignInfo, frame: pd.DataFrame, dropped: list[str]) -> Array:
-    with expressions.explained(), np.errstate(all="ignore"):
-        matrix = np.asarray(
-            patsy.build_design_matrices([info], frame, _LevelsOnly("raise"))[0]
-        )
-    if not np.isfinite(matrix).all():
-        for name, values in zip(info.column_names, matrix.T, strict=True):
-            columns.numbers(pd.Series(values, name=name), "design")
-    if dropped:
-        matrix = matrix[:, [name not in dropped for name in info.column_names]]
-    return matrix
-
-
-def _is_stable(info: patsy.DesignInfo, factor: Any, frame: pd.DataFrame) -> bool:
-    """Say whether a factor gives a row the same value whatever the other rows are."""
-    if expressions.bare_name(factor.code):
-        return True
-
-    def values(data: pd.DataFrame) -> Array:
-        with np.errstate(all="ignore"):
-            value = factor.eval(info.factor_infos[factor].state, data)
-        return np.asarray(_unboxed(value))
-
-    whole = values(frame)
-    same = np.allclose if whole.dtype.kind == "f" else np.array_equal
-    # Each column's extremes too: alone, they are not above or below the median.
-    used = [name for name in expressions.names_in(factor.code) if name in frame]
-    numeric = [frame[name] for name in used if frame[name].dtype.kind in "if"]
-    ends = [row for column in numeric for row in (column.argmin(), column.argmax())]
-    spread = np.linspace(0, len(frame) - 1, PROBE_ROWS).astype(int)
-    try:
-        return all(
-            same(values(frame.iloc[rows].reset_index(drop=True)), whole[rows])
-            for rows in [list(spread), *([row, row] for row in ends)]
-        )
-    except (patsy.PatsyError, ValueError):
-        return False

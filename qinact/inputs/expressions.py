@@ -1,4 +1,4 @@
-"""The Python inside a formula: its response, and the names that it uses."""
+"""The Python inside a formula: the names that it uses, and its value."""
 
 from __future__ import annotations
 
@@ -7,27 +7,33 @@ import builtins
 import copy
 import inspect
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, MappingView
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
 
-from qinact.exceptions import ArgumentError, suggestion
+from qinact.exceptions import suggestion
 from qinact.inputs import frames
 
 PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 USUAL_MODULES = {"np": np, "pd": pd}
-EXAMPLE = "'Surv(time, status) ~ x'"
+# The prefix of a function that has the same name as a column.
+FUNCTION = "_function_"
+RENAMED = {
+    FUNCTION + name: value for name, value in (vars(builtins) | PATSY_NAMES).items()
+}
 QUOTING = "Write a column name with spaces, dots or symbols as Q('tumour size')."
 # The fix for each of patsy's errors, by a phrase in its message.
 PATSY_HINTS = {
     "expected levels": "The model can only predict for levels that it saw when fitted.",
     "missing values": "The term is undefined for some rows: change it or leave them out.",
     "outermost knots": "bs() cannot extrapolate. Set its lower_bound and upper_bound.",
+    "level not found": "Write the level as the data holds it, in quotes if it is text.",
     "tokenizing": QUOTING,
 }
 
@@ -42,110 +48,88 @@ def explained() -> Iterator[None]:
         raise ValueError("\n".join([str(error), *hints[:1]])) from error
 
 
-def parse(formula: object) -> patsy.ModelDesc:
-    """Parse a formula into patsy's terms."""
-    if not isinstance(formula, str):
-        raise ValueError(f"A formula is a string such as {EXAMPLE}, not {formula!r:.60}.")
-    try:
-        with explained():
-            return patsy.ModelDesc.from_formula(formula)
-    except RecursionError:
-        raise ValueError(
-            f"The formula has about {formula.count('+') + 1:,} terms, past the limit that "
-            "patsy can read. Check for dummies made from an ID column, or pass arrays."
-        ) from None
-
-
-def factor_codes(terms: Iterable[patsy.Term]) -> list[str]:
-    """List the distinct expressions in some terms."""
-    return list(dict.fromkeys(factor.code for term in terms for factor in term.factors))
-
-
-def _tree(code: str) -> ast.expr:
+@lru_cache(maxsize=2048)
+def tree(code: str) -> ast.expr:
+    """Parse an expression. The tree is shared, so don't change it."""
     try:
         return ast.parse(code, mode="eval").body
     except SyntaxError:
         raise ValueError(
-            f"{code!r} in the formula is not a Python expression. {QUOTING}"
+            f"{code!r:.200} in the formula is not a Python expression. {QUOTING}"
         ) from None
 
 
-def _called(node: ast.AST) -> str | None:
+def called(node: ast.AST) -> str | None:
+    """Return the name of the function or method that a node calls."""
     if not isinstance(node, ast.Call):
         return None
-    return getattr(node.func, "id", None) or getattr(node.func, "attr", None)
+    name = getattr(node.func, "id", None) or getattr(node.func, "attr", None)
+    return name and name.removeprefix(FUNCTION)
 
 
-def _quoted(node: ast.AST) -> str | None:
-    if isinstance(node, ast.Call) and _called(node) == "Q" and len(node.args) == 1:
-        return getattr(node.args[0], "value", None)
-    return None
+def bare_name(node: ast.AST) -> str | None:
+    """Return the column name, if the expression is nothing more than one."""
+    if isinstance(node, ast.Call) and called(node) == "Q" and len(node.args) == 1:
+        name = getattr(node.args[0], "value", None)
+        return name if isinstance(name, str) else None
+    return node.id if isinstance(node, ast.Name) else None
 
 
-def bare_name(code: str) -> str | None:
-    """Return the column name if the expression is nothing more than one."""
-    node = _tree(code)
-    return node.id if isinstance(node, ast.Name) else _quoted(node)
-
-
-def response(desc: patsy.ModelDesc, has_status: bool) -> tuple[str, str | None]:
-    """Return the expressions of the time and, if the formula has one, the status."""
-    codes = factor_codes(desc.lhs_termlist)
-    if len(codes) != 1:
-        found = " + ".join(codes) or "empty"
-        raise ValueError(
-            f"The left side of the formula must be one time, as in {EXAMPLE}, but it "
-            f"is {found}."
-        )
-    node = _tree(codes[0])
-    is_surv = isinstance(node, ast.Call) and _called(node) == "Surv"
-    time, status = _surv_arguments(node) if is_surv else (node, None)
-    if _called(time) in ("log", "log1p", "log2", "log10"):
-        raise ValueError(
-            f"The left side must be the time itself, not {ast.unparse(time)}: the model "
-            "takes the log of the time lost. Remove the transformation."
-        )
-    if status is not None and has_status:
-        raise ValueError("The status is given twice, in Surv() and as status=. Keep one.")
-    if not is_surv and not has_status:
-        raise ArgumentError(
-            f"No status was given. Write Surv({codes[0]}, status) or pass status=. If "
-            f"nothing is censored, write Surv({codes[0]})."
-        )
-    return ast.unparse(time), None if status is None else ast.unparse(status)
-
-
-def _surv_arguments(call: Any) -> tuple[ast.expr, ast.expr | None]:
-    named = {keyword.arg: keyword.value for keyword in call.keywords}
-    if len(call.args) + len(named) > 2 or "time2" in named:
-        raise ValueError(
-            f"{ast.unparse(call)} is not supported: start-stop, interval and "
-            "left-truncated times need other methods. Give one row a subject, as "
-            "Surv(time, status)."
-        )
-    given = [
-        *call.args,
-        *(named.pop(k) for k in ("time", "event", "status") if k in named),
+def function_nodes(root: ast.AST) -> list[ast.Name]:
+    """List the names that must be functions: those called, and contrasts."""
+    calls = [node for node in ast.walk(root) if isinstance(node, ast.Call)]
+    contrasts = [call.args[1] for call in calls if called(call) == "C" and call.args[1:]]
+    nodes = [call.func for call in calls] + [
+        n for n in contrasts if bare_name(n) in PATSY_NAMES
     ]
-    if named or not given:
-        raise ValueError(f"Cannot read {ast.unparse(call)}. Write Surv(time, status).")
-    return given[0], given[1] if len(given) == 2 else None
+    return [node for node in nodes if isinstance(node, ast.Name)]
 
 
-def names_in(code: str) -> dict[str, bool]:
-    """Map each name that an expression reads to whether it is called."""
-    nodes = list(ast.walk(_tree(code)))
-    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+@lru_cache(maxsize=2048)
+def names_in(code: str) -> tuple[tuple[str, bool], ...]:
+    """List the names that an expression reads, each with whether it is as a function."""
+    nodes, functions = list(ast.walk(tree(code))), set(function_nodes(tree(code)))
     bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
-    used = {}
-    for node in nodes:
-        if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
-            bound.add(node.id)
-        elif isinstance(node, ast.Name):
-            used[node.id] = id(node) in called
-        elif isinstance(quoted := _quoted(node), str):
-            used[quoted] = False
-    return {name: is_called for name, is_called in used.items() if name not in bound}
+    bound |= {
+        n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
+    }
+    uses = ((bare_name(node), node in functions) for node in nodes)
+    return tuple(
+        dict.fromkeys((n, f) for n, f in uses if n is not None and n not in bound)
+    )
+
+
+def columns_in(code: str, frame: pd.DataFrame) -> list[str]:
+    """List the columns that an expression reads."""
+    return [
+        name for name, is_function in names_in(code) if not is_function and name in frame
+    ]
+
+
+def wrap(code: str, helpers: Mapping[Any, str]) -> str:
+    """Put a call of a helper around some nodes of the code's tree."""
+    edits = [(node.col_offset, f"{helper}(") for node, helper in helpers.items()]
+    edits = [(node.end_col_offset, ")") for node in helpers] + edits
+    return _insert(code, edits)
+
+
+def unshadowed(code: str, frame: pd.DataFrame) -> str:
+    """Rename the functions that a column of the same name would hide."""
+    hidden = [node for node in function_nodes(tree(code)) if node.id in frame]
+    return _insert(code, [(node.col_offset, FUNCTION) for node in hidden])
+
+
+def _insert(code: str, edits: list[tuple[int, str]]) -> str:
+    # By position, since rewriting the tree would recurse once for each summand.
+    text = code.encode()
+    for at, added in sorted(edits, key=lambda edit: edit[0], reverse=True):
+        text = text[:at] + added.encode() + text[at:]
+    return text.decode()
+
+
+def unboxed(value: Any) -> Any:
+    """Take a factor's values out of the box that C() puts them in."""
+    return value.data if type(value).__name__ == "_CategoricalBox" else value
 
 
 def find_column(frame: pd.DataFrame, name: str) -> Any:
@@ -170,8 +154,8 @@ def resolve(
     """Look each name up in the data, then among the caller's variables."""
     scope = Scope({}, {})
     for code in codes:
-        for name, is_called in names_in(code).items():
-            label, is_bare = find_column(frame, name), bare_name(code) == name
+        for name, is_called in names_in(code):
+            label, is_bare = find_column(frame, name), bare_name(tree(code)) == name
             if label in frame.columns and not is_called:
                 scope.vectors[name] = frames.column(frame, label, "the formula")
             elif name in caller and _fits(caller[name], is_called, is_bare):
@@ -179,12 +163,12 @@ def resolve(
             elif name in USUAL_MODULES:
                 scope.constants[name] = USUAL_MODULES[name]
             elif is_bare or not (name in PATSY_NAMES or hasattr(builtins, name)):
-                hint = suggestion(name, frame.columns)
-                if any(
-                    str(c).startswith(name) and not str(c).isidentifier() for c in frame
-                ):
-                    hint += f" {QUOTING}"
                 kind = "function" if is_called else "column"
+                hint = (
+                    suggestion(name, PATSY_NAMES)
+                    if is_called
+                    else frames.column_hint(name, frame)
+                )
                 raise ValueError(
                     f"The formula uses {name!r}, but no such {kind} exists.{hint}"
                 )
@@ -197,7 +181,9 @@ def _is_code(value: object) -> bool:
 
 def _fits(value: object, is_called: bool, is_bare: bool) -> bool:
     # A local array named C must not hide patsy's C, nor a module pose as a column.
-    return callable(value) if is_called else not (is_bare and _is_code(value))
+    if is_called:
+        return callable(value) or hasattr(value, "code_with_intercept")
+    return not (is_bare and _is_code(value))
 
 
 def _capture(name: str, value: Any, n_rows: int, scope: Scope) -> None:
@@ -215,21 +201,60 @@ def _capture(name: str, value: Any, n_rows: int, scope: Scope) -> None:
     if has_rows:
         scope.vectors[name] = value
     else:
-        scope.constants[name] = copy.deepcopy(value)
+        scope.constants[name] = _copied(value)
+
+
+def _copied(value: Any) -> Any:
+    """Copy a value, so that later edits to it change no prediction."""
+    if isinstance(value, MappingView | Iterator):
+        value = list(cast(Iterable[Any], value))
+    if type(value).__module__.startswith("patsy."):  # its contrasts refuse to be copied
+        own = object.__new__(type(value))
+        vars(own).update(copy.deepcopy(vars(value)))
+        return own
+    try:
+        return copy.deepcopy(value)
+    except (TypeError, NotImplementedError):
+        return value
+
+
+def _converter(kinds: str, dtype: type) -> Callable[[Any], Any]:
+    def convert(value: Any) -> Any:
+        is_chosen = getattr(getattr(value, "dtype", None), "kind", "-") in kinds
+        return value.astype(dtype) if is_chosen else value
+
+    return convert
+
+
+# What rewritten code calls. Saved files hold that code, so these never change.
+HELPERS = {
+    "_count": _converter("b", int),
+    "_real": _converter("biu", float),
+    "_exact": _converter("biu", object),
+}
 
 
 def environment(constants: Mapping[str, Any]) -> patsy.EvalEnvironment:
     """Return the namespace in which a formula is evaluated."""
-    return patsy.EvalEnvironment([dict(constants), PATSY_NAMES])
+    renamed = {FUNCTION + name: value for name, value in constants.items()}
+    return patsy.EvalEnvironment(
+        [HELPERS, {**constants, **renamed}, PATSY_NAMES, RENAMED]
+    )
 
 
 def evaluate(code: str, frame: pd.DataFrame, constants: Mapping[str, Any]) -> Any:
     """Evaluate one expression on the data."""
+    if (name := bare_name(tree(code))) in frame:
+        return frame[name]
     try:
         with np.errstate(all="ignore"):  # callers name the term that isn't finite
-            return environment(constants).eval(code, inner_namespace=frame)
+            return environment(constants).eval(
+                unshadowed(code, frame), inner_namespace=frame
+            )
+    except RecursionError:
+        raise
     except Exception as error:
-        text = [n for n in names_in(code) if n in frame and frame[n].dtype == object]
+        text = [name for name in columns_in(code, frame) if frame[name].dtype == object]
         hint = f" Column {text[0]!r} holds text; convert it to numbers." if text else ""
         raise ValueError(
             f"Cannot evaluate {code} in the formula: {error}.{hint}"

@@ -3,15 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
 
-from qinact.inputs import columns, design, expressions, frames
-from qinact.inputs.arrays import keep_all, keep_plain, take_all
+from qinact.inputs import (
+    arithmetic,
+    columns,
+    design,
+    expressions,
+    frames,
+    idioms,
+    missing,
+    parsing,
+)
+from qinact.inputs.arrays import gaps_of, keep_all, keep_complete, keep_plain, take_all
 from qinact.inputs.sample import Variables
+from qinact.inputs.status import check_some_event, may_be_blank
 
 
 def caller_namespace(eval_env: Any) -> Mapping[str, Any]:
@@ -24,54 +35,88 @@ def caller_namespace(eval_env: Any) -> Mapping[str, Any]:
 
 
 def read_formula(
-    formula: str,
-    data: Any,
+    extras: dict[str, Any], options: Mapping[str, Any], caller: Mapping[str, Any]
+) -> tuple[Variables, design.FormulaDesign, pd.DataFrame]:
+    """Return the variables, the design, and a copy of the rows and columns used.
+
+    ``options`` are the arguments of ``from_formula``, and ``extras`` its per-subject ones.
+    """
+    table = frames.as_frame(options["data"])
+    try:
+        return _read(table, extras, options, caller)
+    except RecursionError:
+        raise ValueError(
+            "The formula is nested too deeply for Python to read, as a sum of thousands of "
+            "values is. Compute that expression as a column first."
+        ) from None
+    except ValueError as error:
+        texts = [options[key] for key in ("formula", "censor_formula")]
+        for text in (text for text in texts if isinstance(text, str)):
+            for hint in idioms.for_formula(text, table.columns, caller):
+                raise type(error)(hint) from error
+        raise
+
+
+def _read(
+    table: pd.DataFrame,
     extras: dict[str, Any],
-    *,
-    subset: Any,
-    drop_cols: Any,
-    censor_formula: str | None,
-    missing: str,
+    options: Mapping[str, Any],
     caller: Mapping[str, Any],
 ) -> tuple[Variables, design.FormulaDesign, pd.DataFrame]:
-    """Return the variables, the design, and a copy of the rows and columns used."""
-    desc = expressions.parse(formula)
-    time_code, status_code = expressions.response(desc, "status" in extras)
-    censor_terms = _censor_terms(censor_formula, "censor_exog" in extras)
-    codes = [time_code, *filter(None, [status_code])]
-    codes += expressions.factor_codes(desc.rhs_termlist + censor_terms)
+    desc = parsing.parse(options["formula"])
+    left = parsing.response(desc, extras)
+    censor_terms = _censor_terms(options["censor_formula"], "censor_exog" in extras)
+    codes = {role: [code] for role, code in left.items()}
+    codes["exog"] = parsing.factor_codes(desc.rhs_termlist)
+    codes["censor_formula"] = parsing.factor_codes(censor_terms)
 
-    table = frames.as_frame(data)
-    subset = subset(table) if callable(subset) else subset
-    rows = frames.DataRows(table.index, frames.has_index(data), subset)
-    scope = expressions.resolve(codes, table, caller)
-    used = pd.DataFrame(
-        {name: rows.take_vector(values, name) for name, values in scope.vectors.items()},
-        copy=False,
+    subset = (
+        options["subset"](table) if callable(options["subset"]) else options["subset"]
+    )
+    rows = frames.DataRows(table.index, frames.has_index(options["data"]), subset)
+    vectors, constants = expressions.resolve(chain(*codes.values()), table, caller)
+    raw = pd.DataFrame(
+        {n: rows.take_vector(v, n) for n, v in vectors.items()}, copy=False
     )
     taken = take_all(rows, {r: _by_name(v, table, r) for r, v in extras.items()})
 
     # Before evaluating anything, because NaN > 0 is False and center(NaN) fails.
-    complete = frames.complete_rows([used, *taken.values()], missing)
-    used = keep_plain(used, complete)
-    taken = keep_all(taken, complete)
-
-    fitted, exog = design.learn(
-        formula, desc.rhs_termlist, used, scope.constants, drop_cols
+    blank = {"status": may_be_blank(options["censored"])}
+    gaps = gaps_of(taken, options) | {
+        role: missing.of_expressions(own, raw, constants, blank.get(role, False))
+        for role, own in codes.items()
+    }
+    is_empty = (
+        any(gaps.values()) and table.iloc[rows.chosen].isna().all(axis=1).to_numpy()
     )
-    if not exog.shape[1]:
+    index = table.index[rows.chosen]
+    complete, dropped = keep_complete(gaps, len(index), options, is_empty)
+    is_single = any(
+        columns.is_single(raw[n]) for n in expressions.columns_in(left["endog"], raw)
+    )
+    used, taken = keep_plain(raw, complete), keep_all(taken, complete)
+    for code in chain(*codes.values()):
+        arithmetic.check_operators(code, used, constants)
+
+    for role, code in left.items():
+        taken[role] = _response(code, used, constants, blank.get(role, False))
+    if "status" in left and options["cause"] is None:
+        check_some_event(
+            taken["status"], used[expressions.columns_in(left["status"], used)]
+        )
+    taken.setdefault("status", pd.Series(1, index=used.index, name="status"))
+    fitted, taken["exog"] = design.learn(
+        options["formula"], desc.rhs_termlist, used, constants, options["drop_cols"]
+    )
+    if not taken["exog"].shape[1]:
         raise ValueError("The formula has no terms. For an intercept alone, write ~ 1.")
     if censor_terms:
-        censor_exog = design.learn("", censor_terms, used, scope.constants)[1]
+        censor_exog = design.learn("", censor_terms, used, constants)[1]
         taken["censor_exog"] = censor_exog.drop(columns="Intercept", errors="ignore")
-    if status_code is not None:
-        taken["status"] = _response(status_code, used, scope.constants)
-    taken.setdefault("status", pd.Series(1, index=used.index, name="status"))
-    taken = {"endog": _response(time_code, used, scope.constants), "exog": exog, **taken}
 
-    index = table.index[rows.chosen][complete]
-    variables = Variables(index, int(np.sum(~complete)), True, taken)
-    return variables, fitted, used.set_axis(index.copy(deep=True))
+    index = index if complete.all() else index[complete]
+    variables = Variables(index, dropped, True, is_single, taken)
+    return variables, fitted, fitted.as_stored(used).set_axis(index.copy(deep=True))
 
 
 def _censor_terms(censor_formula: str | None, has_exog: bool) -> list[patsy.Term]:
@@ -79,7 +124,7 @@ def _censor_terms(censor_formula: str | None, has_exog: bool) -> list[patsy.Term
         return []
     if has_exog:
         raise ValueError("Pass censor_formula or censor_exog, not both.")
-    desc = expressions.parse(censor_formula)
+    desc = parsing.parse(censor_formula)
     if desc.lhs_termlist:
         raise ValueError(
             f"censor_formula has no left side: write '~ age + arm', not {censor_formula!r}."
@@ -98,14 +143,17 @@ def _by_name(values: Any, table: pd.DataFrame, role: str) -> Any:
     return values
 
 
-def _response(code: str, used: pd.DataFrame, constants: dict[str, Any]) -> pd.Series:
-    name = expressions.bare_name(code)
-    if name is None:
-        for read in set(expressions.names_in(code)) & set(used.columns):
-            columns.check_labels(used[read])
+def _response(
+    code: str, used: pd.DataFrame, constants: dict[str, Any], may_be_blank: bool
+) -> pd.Series:
+    if (name := expressions.bare_name(expressions.tree(code))) in used:
+        return used[name].rename(name)
+    for read in expressions.columns_in(code, used):
+        columns.check_labels(used[read])
     values = expressions.evaluate(code, used, constants)
     if np.shape(values) != (len(used),):
         raise ValueError(f"{code} on the left side must give one value for each row.")
-    values = pd.Series(values).reset_index(drop=True).rename(name or code)
-    frames.complete_rows([values], "raise")
+    values = pd.Series(values).reset_index(drop=True).rename(code)
+    if not may_be_blank:
+        missing.complete_rows(missing.of_columns(values), len(values), "raise")
     return columns.plain(values)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,6 @@ import pandas as pd
 
 from qinact.estimation.linalg import Array
 from qinact.exceptions import listing, suggestion
-from qinact.inputs.arguments import choice
-from qinact.inputs.columns import is_missing
 
 
 def _is_polars(data: object) -> bool:
@@ -72,12 +70,21 @@ def has_index(data: object) -> bool:
 def column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
     """Return the one column with this name."""
     if name not in frame.columns:
-        hint = suggestion(name, frame.columns) or f" It has {listing(frame.columns, 10)}."
+        hint = column_hint(name, frame)
         raise ValueError(f"The data has no column {name!r}, which {role} needs.{hint}")
     values = frame[name]
     if isinstance(values, pd.DataFrame):
         raise ValueError(f"The data has several columns named {name!r}. Rename them.")
     return values
+
+
+def column_hint(name: object, frame: pd.DataFrame) -> str:
+    """Return sentences that help to find a column that the frame lacks."""
+    held = f" The data has {listing(frame.columns, 10)}."
+    marks = [mark for mark in ";\t,|" if mark in "".join(map(str, frame.columns))]
+    if frame.shape[1] == 1 and marks:
+        return f"{held} That is one column: read the file again with sep={marks[0]!r}."
+    return suggestion(name, frame.columns) or held
 
 
 def as_columns(values: Any, role: str) -> pd.DataFrame:
@@ -120,6 +127,11 @@ class DataRows:
 
     def take_vector(self, values: Any, role: str) -> pd.Series:
         """Return the chosen rows of a single column."""
+        if isinstance(values, pd.Series) and values.index.is_(self.index):
+            name = values.name if isinstance(values.name, str) and values.name else role
+            return pd.Series(
+                values.array[self.chosen], name=name, dtype=values.dtype, copy=False
+            )
         frame = self.take(values, role)
         if frame.shape[1] != 1:
             raise ValueError(f"{role} must be one column, not {frame.shape[1]}.")
@@ -173,27 +185,3 @@ def _align(frame: pd.DataFrame, index: pd.Index, role: str) -> pd.DataFrame:
             "a column of the data or, if it is in the same order, pass .to_numpy()."
         )
     return frame.iloc[positions]
-
-
-def complete_rows(frames: Iterable[pd.DataFrame | pd.Series], missing: str) -> Array:
-    """Mark the rows that have every value. Raise, unless missing ones are dropped."""
-    choice("missing", missing, ["none", "drop", "raise"])
-    complete: Any = True
-    for frame in frames:
-        for name, values in pd.DataFrame(frame).items():
-            absent = is_missing(values)
-            if absent.any() and (missing != "drop" or absent.all()):
-                fix = (
-                    "" if absent.all() else ", or pass missing='drop' to drop those rows"
-                )
-                raise ValueError(
-                    f"Column {name!r} is missing in {absent.sum()} of {len(absent)} "
-                    f"rows. Fill it in{fix}."
-                )
-            complete = complete & ~absent
-    if not np.any(complete):
-        raise ValueError(
-            "No rows are left to fit: the data or subset is empty, or every row has "
-            "a missing value in some column that the model uses."
-        )
-    return np.asarray(complete)

@@ -11,12 +11,15 @@ import pandas as pd
 
 from qinact.estimation import rounding
 from qinact.estimation.linalg import Array, dependent_columns
-from qinact.estimation.subjects import CENSORED, COMPETING, Subjects
+from qinact.estimation.subjects import CENSORED, COMPETING, TIME_TOLERANCE, Subjects
 from qinact.exceptions import listing
 from qinact.inputs import arguments, times
 from qinact.inputs.roles import ROLES
-from qinact.inputs.status import read_status
+from qinact.inputs.status import code_list, read_status
 from qinact.records import Description
+
+# Times that came as float32 tie with t0 within two units of their last place.
+SINGLE_TOLERANCE = 2.0**-22
 
 
 @dataclass(frozen=True)
@@ -34,18 +37,26 @@ class Sample:
     def subjects(self, about: Description) -> Subjects:
         """Arrange the sample for estimation."""
         fields: dict[str, Any] = {ROLES[r].field: v for r, v in self.columns.items()}
-        subjects = Subjects.arrange(**fields)
+        subjects = Subjects.arrange(**fields, tolerance=about.tolerance)
         if about.resolution and about.rounding:
             return rounding.spread(subjects, about.resolution, about.rounding)
         return subjects
+
+
+class Dropped(NamedTuple):
+    """The rows that were left out."""
+
+    total: int
+    missing: dict[str, int]  # by column; a row may be missing in several
 
 
 class Variables(NamedTuple):
     """The model's variables on the complete rows, with plain dtypes."""
 
     index: pd.Index
-    n_dropped: int
+    dropped: Dropped
     is_pandas: bool
+    is_single: bool  # the times came as float32
     values: dict[str, Any]  # a Series or a frame, by role
 
 
@@ -70,11 +81,13 @@ def validate(
         ties=arguments.choice("ties", options["ties"], ["events_first", "pooled"]),
         resolution=step,
         rounding=options["rounding"],
-        cause=None if cause is None else listing([cause]),
+        cause=None if cause is None else listing(code_list(cause), 20),
         is_pandas=variables.is_pandas,
         has_constant=_spans_constant(columns["exog"]),
         nobs=len(outcome),
-        n_dropped=variables.n_dropped,
+        n_dropped=variables.dropped.total,
+        n_missing=variables.dropped.missing,
+        tolerance=SINGLE_TOLERANCE if variables.is_single else TIME_TOLERANCE,
         n_censored=int(np.sum(outcome == CENSORED)),
         n_competing=int(np.sum(outcome == COMPETING)),
         n_clusters=_count_clusters(columns, names) if "groups" in given else None,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -12,61 +13,106 @@ from qinact.estimation.subjects import CENSORED, COMPETING, EVENT
 from qinact.exceptions import listing, warn
 from qinact.inputs import columns
 
+# Names of columns in which 1 usually means that there was no event.
+REVERSED = re.compile(
+    r"(?i)(?!.*\b(not?|non|un)_)(\w*_)?(cnsr|cens|censor|censored|censoring|alive|survived)(_\w*|\d*)"
+)
+
+
+def code_list(codes: Any) -> list[Any]:
+    """Return one status code or several as a list, with None for a blank."""
+    several = list(codes) if pd.api.types.is_list_like(codes) else [codes]
+    return [None if pd.isna(code) else code for code in several]
+
+
+def may_be_blank(censored: Any) -> bool:
+    """Say whether a missing status means censored."""
+    return any(code is None for code in code_list(censored))
+
 
 def read_status(status: pd.Series, time_name: object, cause: Any, censored: Any) -> Array:
     """Return EVENT, COMPETING or CENSORED for each row."""
-    for label, code in [("cause", cause), ("censored", censored)]:
-        if pd.api.types.is_list_like(code):
-            raise ValueError(
-                f"{label} must be one code, not {code!r}. To combine codes, recode "
-                f"status column {status.name!r} first."
-            )
-    which = columns.codes(status)
-    held = status.iloc[np.unique(which, return_index=True)[1]].tolist()
+    lost, name = code_list(censored), status.name
+    which, found = pd.factorize(status, sort=True)
+    held = [*found.tolist(), *[None] * bool((which < 0).any())]  # a blank's code is -1
+    columns.check_labels(
+        pd.Series([c for c in held if c not in lost], dtype=object, name=name)
+    )
     if cause is None:
-        _check_binary(status.name, time_name, held, censored)
-        cause = 1
-    elif cause == censored:
-        raise ValueError(
-            f"cause and censored are both {cause!r}. Pass censored= the code of the "
-            "subjects whose follow-up ended with no event."
-        )
-    elif cause not in held:
-        raise ValueError(
-            f"cause={cause!r} never occurs in status column {status.name!r}, which "
-            f"holds {listing(held)}. Pass one of those."
-        )
-    elif censored not in held:
-        warn(
-            f"No row of status column {status.name!r} has the code censored={censored!r}, "
-            f"so nothing is treated as censored. It holds {listing(held)}; if one of "
-            "them means censored, pass it as censored=."
-        )
-    kinds = [
-        EVENT if c == cause else CENSORED if c == censored else COMPETING for c in held
-    ]
+        _check_binary(name, time_name, held, lost)
+        events, lost = [1], [0, *lost]
+    else:
+        events = code_list(cause)
+        _check_codes(name, held, events, lost)
+    kinds = [EVENT if c in events else CENSORED if c in lost else COMPETING for c in held]
     return np.array(kinds, dtype=np.int8)[which]
 
 
-def _check_binary(
-    name: object, time_name: object, held: list[Any], censored: Any
-) -> None:
-    if censored != 0:
+def check_some_event(status: pd.Series, sources: pd.DataFrame) -> None:
+    """Refuse a true-or-false status that is never true, showing the columns it came from."""
+    if status.dtype.kind in "bif" and not status.any():
+        held = [f" Column {n!r} holds {listing(v.unique())}." for n, v in sources.items()]
         raise ValueError(
-            f"censored={censored!r} was given without cause. Pass cause= the code of "
+            f"No event is marked: the status {status.name} is 0 or False in every row."
+            f"{''.join(held)} Check the spelling, case and type of the code for an event."
+        )
+
+
+def _check_codes(
+    name: object, held: list[Any], events: list[Any], lost: list[Any]
+) -> None:
+    if both := [code for code in events if code in lost]:
+        raise ValueError(
+            f"cause and censored are both {both[0]!r}. Pass censored= the code of the "
+            "subjects whose follow-up ended with no event."
+        )
+    absent = [code for code in events if code not in held]
+    if absent or not events:
+        problem = (
+            f"cause={listing(absent or [[]])} never occurs in status column {name!r}, which "
+            f"holds {listing(held, 12)}."
+        )
+        if len(absent) == len(events):
+            raise ValueError(f"{problem} Pass one of those.")
+        warn(
+            f"{problem} Check its spelling: codes that are not listed are competing events."
+        )
+    if not any(code in held for code in lost):
+        warn(
+            f"No row of status column {name!r} has the code censored={listing(lost)}, "
+            f"so nothing is treated as censored. It holds {listing(held)}; if one of "
+            "them means censored, pass it as censored=."
+        )
+
+
+def _check_binary(
+    name: object, time_name: object, held: list[Any], lost: list[Any]
+) -> None:
+    if any(code not in (0, None) for code in lost):
+        raise ValueError(
+            f"censored={listing(lost)} was given without cause. Pass cause= the code of "
             f"the event too; status column {name!r} holds {listing(held)}."
         )
-    if all(code in (0, 1) for code in held):
+    codes = [code for code in held if code is not None]
+    if all(code in (0, 1) for code in codes):
+        if REVERSED.fullmatch(str(name)):
+            warn(
+                f"Status column {name!r} is read as 1 = event, but its name suggests that 1 "
+                "means no event, as in CDISC's CNSR. If so, pass cause=0, censored=1. If 1 is "
+                "the event, pass cause=1 to say so."
+            )
         return
-    if any(isinstance(code, str) for code in held):
+    if any(isinstance(code, str | bytes) for code in codes):
         fix = "Name the codes with cause= and censored=, as in cause='Dead', censored='Alive'."
+    elif REVERSED.fullmatch(str(name)):
+        fix = f"If 0 means the event, pass cause=0, censored={[c for c in codes if c != 0]}."
     else:
         fix = (
-            f"If {held[-1]!r} means the event and all else is censored, write "
-            f"Surv({time_name}, {name} == {held[-1]!r}). If they are competing causes, "
+            f"If {codes[-1]!r} means the event and all else is censored, write "
+            f"Surv({time_name}, {name} == {codes[-1]!r}). If they are competing causes, "
             "pass cause= the one of interest and censored= the code of censoring."
         )
     raise ValueError(
-        f"status column {name!r} holds {listing(held)}, but 0/1 or True/False is "
+        f"status column {name!r} holds {listing(codes)}, but 0/1 or True/False is "
         f"expected. {fix}"
     )

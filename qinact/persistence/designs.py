@@ -2,15 +2,27 @@
 
 from __future__ import annotations
 
+import sys
 from collections import OrderedDict
+from dataclasses import replace
+from hashlib import sha256
 from typing import Any
 
+import pandas as pd
 import patsy
 
+from qinact.estimation.linalg import Array
+from qinact.inputs import probes
 from qinact.inputs.arrays import ArrayDesign
 from qinact.inputs.design import FormulaDesign
-from qinact.inputs.expressions import environment, factor_codes, names_in
-from qinact.persistence.functions import Unavailable, or_redefined, without_captured_data
+from qinact.inputs.expressions import environment, names_in
+from qinact.inputs.factors import Factor, same_values
+from qinact.inputs.parsing import factor_codes
+from qinact.persistence.disclosure import may_hold_data
+from qinact.persistence.functions import Unavailable
+from qinact.persistence.values import encode
+
+NOTHING = Unavailable(dict.fromkeys(["module", "name", "python", "pickle"]))
 
 
 def design_state(design: ArrayDesign | FormulaDesign, has_data: bool) -> dict[str, Any]:
@@ -18,16 +30,16 @@ def design_state(design: ArrayDesign | FormulaDesign, has_data: bool) -> dict[st
     if isinstance(design, ArrayDesign):
         return {"names": design.names}
     info = design.info
-    used = {name for code in factor_codes(info.terms) for name in names_in(code)}
-    constants = {name: value for name, value in design.constants.items() if name in used}
-    if not has_data:
-        constants = {name: without_captured_data(v) for name, v in constants.items()}
-    return {
+    used = {name for code in factor_codes(info.terms) for name, _ in names_in(code)}
+    state: dict[str, Any] = {
         "formula": design.formula,
-        "constants": constants,
-        "dtypes": design.dtypes,
+        "constants": {name: v for name, v in design.constants.items() if name in used},
+        "dtypes": dict(design.dtypes),
         "dropped": design.dropped,
         "unstable": design.unstable,
+        "fingerprints": design.fingerprints and dict(design.fingerprints),
+        "digests": {},
+        "withheld": [name for name in design.unavailable if name not in design.constants],
         "columns": info.column_names,
         "factors": {f.code: _factor_state(own) for f, own in info.factor_infos.items()},
         "terms": [
@@ -35,37 +47,122 @@ def design_state(design: ArrayDesign | FormulaDesign, has_data: bool) -> dict[st
             for term, subterms in info.term_codings.items()
         ],
     }
+    if not has_data:
+        _withhold(state, info)
+    return state
 
 
-def design_from_state(state: dict[str, Any]) -> ArrayDesign | FormulaDesign:
-    """Undo :func:`design_state`, without looking at any data."""
+def _withhold(state: dict[str, Any], info: patsy.DesignInfo) -> None:
+    """Take out of a state whatever may hold subjects' data."""
+    for name, value in state["constants"].items():
+        if may_hold_data(value):
+            state["constants"][name], state["digests"][name] = NOTHING, _digest(value)
+    shown = {
+        level for own in info.factor_infos.values() for level in own.categories or ()
+    }
+    for name, dtype in state["dtypes"].items():
+        if not isinstance(dtype, str) and may_hold_data(
+            [c for c in dtype.categories if c not in shown]
+        ):
+            state["dtypes"][name], state["fingerprints"] = "O", {}
+            state["withheld"].append(f"the categories of {name}")
+    for factor, own in info.factor_infos.items():
+        transforms = own.state["transforms"].values()
+        theirs = [
+            vars(t) for t in transforms if not type(t).__module__.startswith("patsy.")
+        ]
+        if theirs and may_hold_data(theirs):
+            state["factors"][factor.code]["transforms"] = []
+            state["withheld"].append(f"what {factor.code} learnt")
+
+
+def _digest(value: Any) -> str | None:
+    """Return a digest of a table or list. Code has none that outlives a version of Python."""
+    if isinstance(value, dict):
+        value = sorted(value.items(), key=str)
+    text = repr(encode(sorted(value, key=str) if isinstance(value, set) else value))
+    is_portable = "('foreign'" not in text and not isinstance(
+        value, pd.Series | pd.DataFrame
+    )
+    return sha256(text.encode()).hexdigest() if is_portable else None
+
+
+def design_from_state(
+    state: dict[str, Any], frame: pd.DataFrame | None, exog: Array | None
+) -> ArrayDesign | FormulaDesign:
+    """Undo :func:`design_state`. The data, if there is any, serves only to check it."""
     if "formula" not in state:
         return ArrayDesign(state["names"])
-    constants = {name: or_redefined(name, v) for name, v in state["constants"].items()}
-    factors = [_factor(code, own, constants) for code, own in state["factors"].items()]
+    stored, script = state["constants"], vars(sys.modules["__main__"])
+    lost = [name for name, value in stored.items() if isinstance(value, Unavailable)]
+    digests = state["digests"]
+    found = [
+        n
+        for n in lost
+        if n in script and (not digests.get(n) or digests[n] == _digest(script[n]))
+    ]
+    constants = stored | {name: script[name] for name in found}
+    infos = [_factor(code, own, constants) for code, own in state["factors"].items()]
+    factors = {info.factor.code: info.factor for info in infos}
     codings = OrderedDict(
-        (patsy.Term(_factors(codes)), [_subterm(subterm) for subterm in subterms])
+        (
+            patsy.Term(factors[c] for c in codes),
+            [_subterm(each, factors) for each in subterms],
+        )
         for codes, subterms in state["terms"]
     )
-    info = patsy.DesignInfo(state["columns"], {f.factor: f for f in factors}, codings)
-    return FormulaDesign(
-        info=info,
+    design = FormulaDesign(
+        info=patsy.DesignInfo(state["columns"], {f.factor: f for f in infos}, codings),
         constants=constants,
-        unavailable=tuple(n for n, v in constants.items() if isinstance(v, Unavailable)),
-        **{name: state[name] for name in ("formula", "dtypes", "dropped", "unstable")},
+        unavailable=(*(name for name in lost if name not in found), *state["withheld"]),
+        **{
+            k: state[k]
+            for k in ("formula", "dtypes", "dropped", "unstable", "fingerprints")
+        },
     )
+    if design.unavailable or design.unstable:
+        return design
+    if found and frame is not None and exog is not None:
+        changed = [] if _rebuilds(design, frame, exog) else found
+    elif design.fingerprints is None:  # version 1 has none
+        return replace(design, unverified=tuple(found))
+    else:
+        changed = _changed(design, [name for name in found if not digests.get(name)])
+    # The stored form is kept, so that saving again loses nothing.
+    return (
+        replace(design, constants=stored, unavailable=tuple(changed))
+        if changed
+        else design
+    )
+
+
+def _rebuilds(design: FormulaDesign, frame: pd.DataFrame, exog: Array) -> bool:
+    try:
+        return same_values(design.matrix(frame)[0], exog)
+    except ValueError:
+        return False
+
+
+def _changed(design: FormulaDesign, doubted: list[str]) -> list[str]:
+    """List the borrowed names that no longer give the fitted values, or can't be shown to."""
+    changed = []
+    for factor, info in design.info.factor_infos.items():
+        names = [name for name, _ in names_in(factor.code) if name in design.constants]
+        rows, digest = (design.fingerprints or {}).get(factor.code, (None, None))
+        if digest is None:
+            changed += [name for name in names if name in doubted]
+        elif probes.fingerprint(factor, info.state, rows) != digest:
+            changed += [name for name in names if name in doubted] or names
+    return changed
 
 
 def _codes(factors: Any) -> list[str]:
     return [factor.code for factor in factors]
 
 
-def _factors(codes: list[str]) -> list[patsy.EvalFactor]:
-    return [patsy.EvalFactor(code) for code in codes]
-
-
 def _factor_state(info: patsy.FactorInfo) -> dict[str, Any]:
     return {
+        "runs": info.factor.runs,
         "type": info.type,
         "num_columns": info.num_columns,
         "categories": info.categories,
@@ -76,8 +173,8 @@ def _factor_state(info: patsy.FactorInfo) -> dict[str, Any]:
 def _factor(
     code: str, stored: dict[str, Any], constants: dict[str, Any]
 ) -> patsy.FactorInfo:
-    factor = patsy.EvalFactor(code)
-    state: dict[str, Any] = {}
+    factor = Factor(code, stored["runs"])
+    state: dict[str, Any] = {"levels": stored["categories"]}
     factor.memorize_passes_needed(state, environment(constants))
     # Fewer are found only if one is unavailable, and then prediction is refused.
     for transform, learnt in zip(
@@ -98,11 +195,11 @@ def _subterm_state(subterm: patsy.SubtermInfo) -> dict[str, Any]:
     }
 
 
-def _subterm(stored: dict[str, Any]) -> patsy.SubtermInfo:
+def _subterm(stored: dict[str, Any], factors: dict[str, Factor]) -> patsy.SubtermInfo:
     contrasts = {
-        patsy.EvalFactor(code): patsy.ContrastMatrix(*contrast)
+        factors[code]: patsy.ContrastMatrix(*contrast)
         for code, contrast in stored["contrasts"].items()
     }
     return patsy.SubtermInfo(
-        _factors(stored["factors"]), contrasts, stored["num_columns"]
+        [factors[code] for code in stored["factors"]], contrasts, stored["num_columns"]
     )

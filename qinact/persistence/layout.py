@@ -15,7 +15,7 @@ from qinact.records import Description, Estimate, HypothesisTest, QuantileEstima
 from qinact.study import Study
 
 DESCRIPTION = """t0 in_days ties resolution rounding cause is_pandas has_constant nobs
-    n_dropped n_censored n_competing n_clusters names"""
+    n_dropped n_missing tolerance n_censored n_competing n_clusters names"""
 SAMPLE = "index columns stratum_labels"
 ESTIMATE = """t0 seed params replicates n_events n_censored_by_t0 largest_weight
     effective_events doubts all_follow_up"""
@@ -40,8 +40,9 @@ def write(study: Study, estimates: Sequence[Estimate]) -> dict[str, Any]:
 
 def read(content: dict[str, Any]) -> tuple[Study, list[Any]]:
     """Undo :func:`write`."""
+    exog = content["sample"] and content["sample"]["columns"]["exog"]
     study = Study(
-        design_from_state(content["design"]),
+        design_from_state(content["design"], content["frame"], exog),
         Description(**content["description"]),
         content["sample"] and Sample(**content["sample"]),
         content["frame"],

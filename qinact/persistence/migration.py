@@ -21,7 +21,7 @@ def from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     about, sample = dict(content["description"]), content["sample"]
     names = {role: about.pop(key, None) for role, (_, key) in VERSION_1_COLUMNS.items()}
     about["names"] = {r: [n] if isinstance(n, str) else n for r, n in names.items() if n}
-    about |= {"resolution": None, "rounding": None}
+    about |= {"resolution": None, "rounding": None, "n_missing": {}, "tolerance": 1e-10}
     if sample:
         columns = {role: sample[key] for role, (key, _) in VERSION_1_COLUMNS.items()}
         sample = {
@@ -34,4 +34,15 @@ def from_version_1(content: dict[str, Any]) -> dict[str, Any]:
         thin = numbers["effective_events"] * min(numbers["q"], 1 - numbers["q"])
         added = {"all_follow_up": "censor_exog" in about["names"], "thin_events": thin}
         cells.append(("quantile", numbers | added, tests))
-    return content | {"description": about, "sample": sample, "cells": cells}
+    design = dict(content["design"])
+    if "formula" in design:
+        design["factors"] = {
+            code: own | {"runs": code} for code, own in design["factors"].items()
+        }
+        design |= {"fingerprints": None, "digests": {}, "withheld": []}
+    return content | {
+        "design": design,
+        "description": about,
+        "sample": sample,
+        "cells": cells,
+    }

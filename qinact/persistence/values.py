@@ -5,17 +5,30 @@ A value is stored as itself, as a list of values, or as a tuple that starts with
 
 from __future__ import annotations
 
+import re
+from collections import Counter, OrderedDict, namedtuple
 from collections.abc import Callable
 from datetime import date, datetime, timedelta
 from decimal import Decimal
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from qinact.persistence.functions import foreign_from_state, foreign_state
 
 ATOMS = (type(None), bool, int, float, str, bytes)
+COLLECTIONS: dict[type, str] = {
+    dict: "dict",
+    Counter: "counter",
+    OrderedDict: "dict",
+    set: "set",
+    frozenset: "frozen",
+}
+# pandas 2.2 renamed these frequencies.
+FREQUENCIES = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
 
 
 def encode(value: Any) -> Any:
@@ -39,12 +52,23 @@ def decode(stored: Any) -> Any:
 
 def _take_apart(value: Any) -> tuple[Any, ...]:
     match value:
-        case dict():
-            return "dict", list(value), list(value.values())
-        case tuple():
+        case dict() | set() | frozenset() if type(value) in COLLECTIONS:
+            parts = (
+                [list(value), list(value.values())]
+                if isinstance(value, dict)
+                else [list(value)]
+            )
+            return COLLECTIONS[type(value)], *parts
+        case tuple() if type(value) is tuple:
             return "tuple", list(value)
-        case set():
-            return "set", list(value)
+        case tuple() if hasattr(value, "_fields"):
+            return "named", type(value).__name__, list(value._fields), list(value)
+        case range():
+            return "steps", value.start, value.stop, value.step
+        case UUID():
+            return "uuid", value.hex
+        case _ if vars(patsy).get(type(value).__name__) is type(value):  # a contrast
+            return "patsy", type(value).__name__, vars(value)
         case np.ndarray() if value.dtype == object:
             return "objects", list(value.shape), list(value.ravel())
         case np.ndarray():
@@ -101,10 +125,25 @@ def _objects(shape: list[int], items: list[Any]) -> Any:
 
 def _extension(items: list[Any], dtype: str) -> Any:
     objects = _objects([len(items)], items)
+    if dtype.startswith("period["):
+        dtype = f"period[{_frequency(dtype[7:-1])}]"
     try:
         return objects if dtype == "str" else pd.array(objects, dtype=dtype)
-    except (TypeError, ImportError):  # a dtype that this installation lacks
+    except (TypeError, ValueError, ImportError):  # a dtype that this installation lacks
         return objects
+
+
+def _frequency(stored: str) -> str:
+    """Spell a period's frequency as this pandas does."""
+    is_new = pd.Period("2000", "Y").freqstr.startswith("Y")
+    names = FREQUENCIES if is_new else {new: old for old, new in FREQUENCIES.items()}
+    return re.sub(r"[A-Za-z]+", lambda unit: names.get(unit[0], unit[0]), stored, count=1)
+
+
+def _contrast(name: str, attributes: dict[str, Any]) -> Any:
+    contrast = object.__new__(getattr(patsy, name))
+    vars(contrast).update(attributes)
+    return contrast
 
 
 def _frame(index: pd.Index, names: list[Any], cells: list[Any]) -> pd.DataFrame:
@@ -116,6 +155,12 @@ BUILDERS: dict[str, Callable[..., Any]] = {
     "dict": lambda keys, values: dict(zip(keys, values, strict=True)),
     "tuple": tuple,
     "set": set,
+    "frozen": frozenset,
+    "counter": lambda keys, counts: Counter(dict(zip(keys, counts, strict=True))),
+    "named": lambda name, fields, values: namedtuple(name, fields, rename=True)(*values),
+    "steps": range,
+    "uuid": UUID,
+    "patsy": _contrast,
     "objects": _objects,
     "array": lambda shape, dtype, raw: np.frombuffer(raw, dtype).reshape(shape).copy(),
     "scalar": lambda array: array[()],
@@ -128,7 +173,7 @@ BUILDERS: dict[str, Callable[..., Any]] = {
     "categories": pd.CategoricalDtype,
     "extension": _extension,
     "interval": pd.Interval,
-    "period": pd.Period,
+    "period": lambda text, frequency: pd.Period(text, _frequency(frequency)),
     "missing": lambda: None,
     "timestamp": pd.Timestamp,
     "date": date.fromisoformat,

@@ -113,8 +113,14 @@ def _facts(report: Report, yname: str | None) -> list[list[str]]:
 
 def _design_notes(about: Description) -> list[str]:
     notes = []
+    if about.n_missing:
+        counts = ", ".join(f"{name} ({count})" for name, count in about.n_missing.items())
+        notes.append(f"Rows were dropped for missing values in: {counts}.")
     if about.cause is not None:
-        notes.append(f"Cause: {about.cause}, with {about.n_competing} competing events.")
+        others = (
+            f", with {about.n_competing} competing events" if about.n_competing else ""
+        )
+        notes.append(f"Cause: {about.cause}{others}.")
     if about.named("censor_exog"):
         notes.append(f"Censoring covariates: {about.named('censor_exog')}.")
     if about.named("censor_strata"):

@@ -236,6 +236,11 @@ class Summary(_Document, summary.Summary):
         self.tables = tables
         self.add_extra_txt(notes)
 
+    def add_extra_txt(self, etext: Sequence[str]) -> None:
+        """Add notes below those already there, which may be warnings."""
+        notes = [etext] if isinstance(etext, str) else list(etext)
+        super().add_extra_txt([*filter(None, [self.extra_txt]), *notes])
+
     def _parts(self) -> tuple[list[Any], list[str]]:
         return self.tables, (self.extra_txt or "").split("\n")
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 from functools import wraps
@@ -20,7 +21,7 @@ from qinact.estimation import score
 from qinact.estimation.curves import observation_curves
 from qinact.estimation.linalg import Array
 from qinact.estimation.weighting import Observation
-from qinact.exceptions import warn
+from qinact.exceptions import UnavailableError, listing, warn
 from qinact.inputs import arguments
 from qinact.records import Estimate, HypothesisTest, chi2_test
 from qinact.reporting import plotting, summary
@@ -61,8 +62,20 @@ class BaseResults(SavedResults, LikelihoodModelResults):
         self.df_model = len(self.params) - model.k_constant
         self.df_resid = self.n_events - len(self.params)
 
-    t_test = _with_patsy(LikelihoodModelResults.t_test)
     wald_test_terms = _with_patsy(LikelihoodModelResults.wald_test_terms)
+
+    @property
+    def llf(self) -> float:
+        """Not available."""
+        raise UnavailableError(
+            "This fit solves a weighted estimating equation, so it has no likelihood, AIC or "
+            "BIC. Compare models with wald_test_terms."
+        )
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """See statsmodels' ``LikelihoodModelResults.t_test``."""
+        matrix, values = wald.constraints(r_matrix, self.model.exog_names)
+        return super().t_test((matrix, values), cov_p, use_t)
 
     def wald_test(
         self,
@@ -124,6 +137,7 @@ class BaseResults(SavedResults, LikelihoodModelResults):
         -------
         DataFrame, ndarray or float
         """
+        r_matrix = arguments.in_order(r_matrix, self.model.exog_names)
         if all(each is None for each in (column, scale, cov_p, other)) and np.ndim(
             r_matrix
         ):
@@ -136,8 +150,15 @@ class BaseResults(SavedResults, LikelihoodModelResults):
 
     def t_test_pairwise(self, term_name: str, *args: Any, **kwargs: Any) -> Any:
         """See statsmodels' ``LikelihoodModelResults.t_test_pairwise``."""
-        if getattr(self.model.data, "design_info", None) is None:
+        if (info := getattr(self.model.data, "design_info", None)) is None:
             raise ValueError("Pairwise tests need a formula whose terms are all whole.")
+        alone = [term.factors[0] for term in info.terms if len(term.factors) == 1]
+        factors = [f.name() for f in alone if info.factor_infos[f].type == "categorical"]
+        if term_name not in factors:
+            raise ValueError(
+                f"Pairwise tests compare the levels of a categorical term, and {term_name!r} is "
+                f"not one. The model has {listing(factors) or 'none'}. For a number, use t_test."
+            )
         with patsy_engine():
             return super().t_test_pairwise(term_name, *args, **kwargs)
 
@@ -234,7 +255,7 @@ class BaseResults(SavedResults, LikelihoodModelResults):
             With the index and length of ``exog``; NaN where a value is missing.
         """
         predicted = self.get_prediction(exog, which, transform=transform)
-        return prediction.labelled(predicted.predicted, predicted.index, None)
+        return prediction.labelled(predicted.predicted, predicted.row_labels, None)
 
     def get_prediction(
         self, exog: Any = None, which: str = "quantile", *, transform: bool = True
@@ -427,6 +448,9 @@ class QuantInactResultsWrapper(SavedResults, ResultsWrapper):
         if column is not None:
             names = names[arguments.positions(column, self.model.exog_names)]
         return pd.DataFrame(cov, names, names)
+
+    def __copy__(self) -> QuantInactResultsWrapper:
+        return type(self)(copy.copy(self._results))
 
     def __repr__(self) -> str:
         return repr(self._results)

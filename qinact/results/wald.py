@@ -5,16 +5,20 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
 from statsmodels.stats.contrast import ContrastResults
 
 from qinact.estimation.linalg import Array, dependent_columns, quadratic_form, triangle
 from qinact.exceptions import warn
+from qinact.inputs.arguments import in_order
 from qinact.records import Estimate
 
 
 def constraints(r_matrix: Any, names: list[str]) -> tuple[Array, Array]:
     """Read a hypothesis, in any form that statsmodels takes, as R and the values of Rb."""
+    if isinstance(r_matrix, pd.Series | pd.DataFrame):
+        r_matrix = in_order(r_matrix, names)
     read = patsy.DesignInfo(names).linear_constraint(r_matrix)
     return read.coefs, read.constants.ravel()
 

@@ -61,7 +61,7 @@ def test_bad_formulas(df, formula, message):
         ({"missing": "omit"}, "missing must be one of"),
         ({"cause": 2}, "cause=2 never occurs.*0 and 1"),
         ({"cause": 0}, "both 0"),
-        ({"cause": [1, 2]}, "one code"),
+        ({"cause": [2, 3]}, "cause=2 and 3 never occurs"),
         ({"censored": 1}, "without cause"),
         ({"weights": "wt"}, "no column 'wt'"),
         ({"weights": -np.ones(2982)}, "negative"),

@@ -144,6 +144,7 @@ def test_a_mask_works_on_a_duplicate_index():
     "column", ["years", "death", "size", "nodes", "w", "centre", "meno", "er"]
 )
 @pytest.mark.parametrize("backend", ["numpy", "numpy_nullable", "pyarrow"])
+@pytest.mark.filterwarnings("ignore:100 of 994 rows were dropped")
 def test_missing_values_in_any_named_column_are_dropped_and_counted(column, backend):
     df = clean()
     df[column] = df[column].where(df.index % 10 > 0)

@@ -1,0 +1,41 @@
+"""Quantiles and horizons as the labels of frames."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+
+def label(value: Any) -> Any:
+    """Drop the rounding noise of np.arange, so that 0.30000000000000004 reads 0.3."""
+    if not isinstance(value, float):
+        return value
+    short = float(f"{value:.10g}")
+    return short if abs(short - value) < 1e-14 * value else value
+
+
+class Numbers(pd.Index):
+    """Labels that are found with or without that noise."""
+
+    @classmethod
+    def of(cls, labels: list[float]) -> pd.Index:
+        """Return an index of this class."""
+        index = pd.Index(labels)
+        index.__class__ = cls  # pandas' constructor chooses the class itself
+        return index
+
+    def __contains__(self, key: Any) -> bool:
+        return bool(super().__contains__(label(key)))
+
+    def get_loc(self, key: Any) -> Any:
+        """See ``pandas.Index``."""
+        return super().get_loc(label(key))
+
+    def get_indexer(self, target: Any, *args: Any, **kwargs: Any) -> Any:
+        """See ``pandas.Index``."""
+        labels = [label(key) for key in target]
+        return super().get_indexer(labels, *args, **kwargs)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pd.Index(self.to_numpy(), name=self.name).__reduce__()
