@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from qinact.diagnostics import follow_up, inference, refusals
+from qinact.diagnostics import entry, follow_up, inference, refusals
 from qinact.estimation.fitting import Cell, Horizon, Replicates, effective_size
 from qinact.estimation.linalg import Array
 from qinact.estimation.perturbation import Plan
 from qinact.estimation.score import censoring_score
 from qinact.estimation.subjects import CENSORED
-from qinact.estimation.weighting import Weighting
+from qinact.estimation.weighting import Observation, Weighting
 from qinact.exceptions import warn
 from qinact.records import QuantileEstimate, chi2_test
 from qinact.study import Study
@@ -31,6 +31,13 @@ def naming_cell(is_grid: bool, t0: float, q: float) -> Iterator[None]:
         raise ValueError(
             f"The cell t0={t0:g}, q={q:g} cannot be fitted. {error}"
         ) from None
+
+
+def observe(study: Study, t0: float) -> Observation:
+    """Fit the models of censoring and entry, if someone is at risk throughout."""
+    labels = study.data.stratum_labels
+    entry.check_someone_at_risk(study.subjects, t0, labels, study.about.resolution)
+    return study.observation(t0)
 
 
 def solve(
@@ -94,6 +101,10 @@ def _shared(
     ipcw[s.rows[weighting.rows]] = weights
     test = chi2_test(*censoring_score(weighting.observation, t0))
     doubts = list(follow_up.doubts(study, weighting, t0, test))
+    if weighting.observation.entry is not None:
+        levels = entry.covariate_levels(s.exog(), names, study.design.term_columns())
+        doubts += entry.doubts(s, weights[counted], t0, study.data.stratum_labels, levels)
+    has_window = study.about.start is not None or "entry" in study.about.names
     if plan.n_perturb:
         doubts += inference.cluster_doubts(weighting, x, counted, names, t0)
         doubts += inference.sparse_levels(x[counted], names, t0)
@@ -101,6 +112,10 @@ def _shared(
     is_lost = (columns["status"] == CENSORED) & (columns["endog"] < s.before(t0))
     return {
         "t0": t0,
+        "start": s.start,
+        "is_cox": weighting.observation.z is not None,
+        "n_late": len(s.late(t0)),
+        "smallest_risk_set": entry.smallest_risk_set(s, t0) if has_window else None,
         "seed": plan.seed,
         "ipcw": ipcw,
         "n_events": len(weights[counted]),

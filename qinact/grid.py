@@ -234,8 +234,8 @@ class GridResults(SavedResults):
         x, index = self.study.rows(exog)
         linear = (x @ self.params.to_numpy().T).reshape(len(x), len(self.t0), len(self.q))
         linear.sort(axis=2)
-        for i, t0 in enumerate(self.t0):
-            warn_past_horizon(linear[:, i], t0)
+        for i, cell in enumerate(self.estimates[:: len(self.q)]):
+            warn_past_horizon(linear[:, i], cell)
         lost = np.exp(linear).reshape(len(x), len(self.estimates))
         return pd.DataFrame(lost, index, self._index)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from qinact import fits
 from qinact.base_model import BaseModel
-from qinact.estimation.fitting import replicate
+from qinact.estimation.fitting import Horizon, replicate
 from qinact.estimation.linalg import Array
 from qinact.estimation.perturbation import Plan
 from qinact.grid import GridResults
@@ -37,11 +37,22 @@ class QuantInact(BaseModel):
     endog : array_like
         Observed times: numbers of 0 or more, or timedeltas (read in days).
     exog : array_like
-        The design, a row a subject. No constant is added.
+        The design, with one row per subject. No constant is added.
     status : array_like
         1 or True for an event, 0 or False for censored. With ``cause``, any codes.
     t0 : float or timedelta
         The horizon, in the unit of the times. Required.
+    entry : array_like, optional
+        When each subject came under observation, on the scale of the times. If anyone
+        enters after ``start`` and no censoring model is named, entry and censoring get
+        Cox models on the columns of ``exog``.
+    start : float or timedelta, optional
+        Count events in (start, t0], among those who are event-free at ``start``. The
+        default is the origin, where a time of 0 is counted too.
+    id : array_like, optional
+        The subject of each row, when rows are intervals from ``entry`` to ``endog``. The
+        regression reads the row in force just after ``start``, or at entry if that is
+        later. The censoring model reads every row. Results have one row per subject.
     cause : scalar or list, optional
         The status codes of the event of interest. Codes other than these and
         ``censored`` are competing events: neither counted nor censored.
@@ -84,6 +95,9 @@ class QuantInact(BaseModel):
         status: Any = None,
         *,
         t0: Any = None,
+        entry: Any = None,
+        start: Any = None,
+        id: Any = None,
         cause: Any = None,
         censored: Any = 0,
         weights: Any = None,
@@ -111,6 +125,9 @@ class QuantInact(BaseModel):
         *,
         t0: Any = None,
         status: Any = None,
+        entry: Any = None,
+        start: Any = None,
+        id: Any = None,
         cause: Any = None,
         censored: Any = 0,
         weights: Any = None,
@@ -131,6 +148,7 @@ class QuantInact(BaseModel):
         ----------
         formula : str
             ``"Surv(time, status) ~ terms"``, or ``"time ~ terms"`` with ``status``.
+            ``Surv(entry, time, status)`` gives delayed entry or start-stop rows, and
             ``Surv(time)`` says that nothing is censored. ``Surv`` needs no import.
         data : DataFrame or dict
             A pandas or polars frame, or a dict of columns. It is never changed.
@@ -140,14 +158,15 @@ class QuantInact(BaseModel):
             Columns of the design to leave out.
         t0 : float or timedelta
             The horizon, in the unit of the times. Required.
-        status, weights, groups : str or array_like, optional
+        status, entry, id, weights, groups : str or array_like, optional
             A column name or values. See :class:`QuantInact`.
-        cause, censored, ties, resolution, rounding
+        start, cause, censored, ties, resolution, rounding
             See :class:`QuantInact`.
         censor_strata, censor_exog : str, list of str or array_like, optional
             Column names or values. See :class:`QuantInact`.
         censor_formula : str, optional
-            The terms of a Cox model for censoring, such as ``"~ age + arm"``.
+            The terms of a Cox model for censoring, such as ``"~ age + arm"``. Under
+            delayed entry they model entry too, and ``"~ 1"`` pools all subjects.
         missing : {"drop", "raise"}
             What to do with rows that lack a value that the model uses.
         eval_env : int or dict
@@ -247,7 +266,8 @@ class QuantInact(BaseModel):
         """
         arguments.reject_unknown(unknown, self.fit_grid, self.from_formula)
         quantiles = arguments.axis("q", q, partial(arguments.probability, "q"))
-        check_t0 = partial(times.horizon, in_days=self.study.about.in_days)
+        about = self.study.about
+        check_t0 = partial(times.horizon, in_days=about.in_days, start=about.start)
         horizons = [self.t0] if t0 is None else arguments.axis("t0", t0, check_t0)
         plan = arguments.plan(n_perturb, rng, n_jobs, progress)
         n_cells = len(horizons) * len(quantiles)
@@ -296,7 +316,7 @@ class QuantInact(BaseModel):
         for t0 in horizons:
             naming = partial(fits.naming_cell, is_grid, t0)
             with naming(quantiles[0]):
-                horizon = self.study.horizon(t0)
+                horizon = Horizon(fits.observe(self.study, t0), t0)
             grid.append(fits.solve(self.study, horizon, quantiles, method, start, naming))
         replicates = replicate(grid, plan)
         return fits.record(self.study, grid, replicates, method, plan)

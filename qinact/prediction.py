@@ -21,13 +21,14 @@ def labelled(
     return values if index is None else pd.Series(values, index, name=name)
 
 
-def warn_past_horizon(linear: Array, t0: float) -> None:
+def warn_past_horizon(linear: Array, fit: Estimate) -> None:
     """Warn of predictions of more time lost than there is."""
-    if (past := linear > np.log(t0) + 1e-9).any():
+    most, limit = fit.t0 - fit.start, "t0 - start" if fit.start else "t0"
+    if (past := linear > np.log(most) + 1e-9).any():
         warn(
-            f"The prediction exceeds t0={t0:g} in {past.sum()} of {past.size} cases "
+            f"The prediction exceeds {limit}={most:g} in {past.sum()} of {past.size} cases "
             f"(largest {np.exp(linear[past].max()):.4g}), but nobody can lose more than "
-            "t0. The log-linear model does not hold for those covariates."
+            f"{limit}. The log-linear model does not hold for those covariates."
         )
 
 
@@ -55,7 +56,7 @@ class PredictionResults:
     ) -> None:
         self._fit, self._x, self.row_labels = fit, x, index
         self._linear = x @ fit.params
-        warn_past_horizon(self._linear, fit.t0)
+        warn_past_horizon(self._linear, fit)
         self._is_log = which == "linear"
         self.predicted = self._linear if self._is_log else np.exp(self._linear)
         self.predicted_mean = self.predicted
@@ -118,7 +119,7 @@ def compare(
             f"{len(x)} rows of exog."
         )
     own, other = x @ fit.params, base @ fit.params
-    warn_past_horizon(np.r_[own, other], fit.t0)
+    warn_past_horizon(np.r_[own, other], fit)
     difference = np.exp(own) - np.exp(other)
     se = _standard_errors(fit, np.exp(own)[:, None] * x - np.exp(other)[:, None] * base)
     lower, upper = normal_limits(difference, se, alpha)

@@ -15,15 +15,18 @@ class Description:
     """The options, names and counts of a model. They outlive ``remove_data``."""
 
     t0: float
+    start: float | None
     in_days: bool
     ties: str
     resolution: float | None
     rounding: str | None
     cause: str | None
+    model_entry: bool  # late entry brings Cox models of the design, as no other was named
     is_pandas: bool
     has_constant: bool
     nobs: int
     n_dropped: int
+    n_outside: int  # subjects whose follow-up ends by the start
     n_missing: dict[str, int]  # by column
     tolerance: float  # times this near to t0, relatively, tie with it
     n_censored: int
@@ -76,6 +79,7 @@ class Estimate:
     """The numbers that any kind of fit produces."""
 
     t0: float
+    start: float
     seed: int
     params: Array
     replicates: Array
@@ -84,6 +88,9 @@ class Estimate:
     n_censored_by_t0: int
     largest_weight: float
     effective_events: float
+    is_cox: bool
+    n_late: int  # subjects who enter after the start and before t0
+    smallest_risk_set: int | None  # only with a start or entry times
     doubts: list[str]
     # Version 1 fitted a Cox model for censoring to all follow-up, not just up to t0.
     all_follow_up: bool = False

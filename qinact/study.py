@@ -34,7 +34,9 @@ class Study:
         """Return the censoring model, fitted to what happens before t0."""
         until = np.inf if all_follow_up else t0
         if (found := self._latest.get(until)) is None:
-            found = Observation(self.subjects, self.about.ties, until)
+            found = Observation(
+                self.subjects, self.about.ties, until, self.about.model_entry
+            )
             self._latest.clear()
             self._latest[until] = found
         return found

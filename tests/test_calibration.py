@@ -2,6 +2,7 @@
 
 import calibration
 import coarse
+import entry
 import horizons
 import numpy as np
 import pytest
@@ -59,3 +60,15 @@ def test_intervals_cover_when_times_come_in_years(rounding):
         coarse.one_trial, 60, [0], "years", 3000, rounding, True, 50, n_jobs=1
     )
     assert_rate(np.abs(runs[:, 0]) <= 1.96 * runs[:, 1], 0.95)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [(entry.one_cohort, "correlation 0.3, whole years", True), (entry.one_marker, True)],
+    ids=["entry", "marker"],
+)
+def test_entry_and_marker_weights_are_unbiased_and_cover(case):
+    runs = simulate(case[0], 50, [0], *case[1:], 2000, 50, n_jobs=1)
+    error, se = runs.swapaxes(0, 1)
+    assert np.abs(error.mean(axis=0) / error.std(axis=0)).max() < 3.3 / np.sqrt(50)
+    assert_rate(np.abs(error) <= 1.96 * se, 0.95)

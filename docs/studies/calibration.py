@@ -9,6 +9,7 @@ import sys
 from typing import Any
 
 import coarse
+import entry
 import horizons
 import numpy as np
 import pandas as pd
@@ -167,6 +168,7 @@ TABLES = {
     "tails": tails.table,
     "horizons": horizons.table,
     "coarse": coarse.table,
+    "entry": entry.table,
 }
 
 if __name__ == "__main__":

@@ -32,6 +32,13 @@ class Observation:
         s = self.subjects = subjects
         late = s.late(until)
         self.z = s.exog() if model_entry and len(late) else s.censor_exog
+        if (
+            self.z is not None
+            and len(late)
+            and s.spells is None
+            and _is_flat(self.z, s.strata)
+        ):
+            self.z = None  # the product limit is then exact
         spread_ties = self.z is not None and len(late) > 0
 
         # The censoring model's rows are spells, if covariates change, or else subjects.
@@ -129,6 +136,10 @@ class Observation:
                 joined = gained - lost + np.log(-np.expm1(-np.maximum(rise, 0)))
             total, previous = np.logaddexp(total, joined), time
         return total
+
+
+def _is_flat(z: Array, strata: Array) -> bool:
+    return bool((z == z[strata.searchsorted(strata)]).all())
 
 
 def _closing(sets: RiskSets, spans: Spans, mass: Array) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,10 @@ import pandas as pd
 
 from qinact.estimation.linalg import Array
 from qinact.exceptions import ArgumentError, listing
-from qinact.inputs import columns, frames, missing
+from qinact.inputs import columns, frames, missing, selection
 from qinact.inputs.arguments import MAX_COLUMNS
 from qinact.inputs.roles import ROLES
-from qinact.inputs.sample import Dropped, Variables
+from qinact.inputs.sample import Variables
 from qinact.inputs.status import may_be_blank
 
 
@@ -35,17 +36,57 @@ def read_arrays(given: dict[str, Any], options: Mapping[str, Any]) -> Variables:
     rows = frames.DataRows(index, labelled=bool(labelled))
 
     taken = take_all(rows, given)
-    gaps = gaps_of(taken, options)
-    complete, dropped = keep_complete(gaps, len(index), options)
-    is_single = columns.is_single(taken["endog"])
-    taken = keep_all(taken, complete)
+    if taken["endog"].name == "endog":
+        taken["endog"] = taken["endog"].rename("time")
+    chosen = selection.select(
+        partial(
+            keep_all, {r: v for r, v in taken.items() if r not in selection.COVARIATES}
+        ),
+        gaps_of(taken, options),
+        index,
+        options,
+        ids=taken.get("id"),
+        is_single=columns.is_single(taken["endog"]),
+    )
     is_pandas = any(
         frames.has_index(given[role]) or frames.has_names(given[role])
         for role in ("endog", "exog")
     )
-    if taken["endog"].name == "endog":
-        taken["endog"] = taken["endog"].rename("time")
-    return Variables(index[complete], dropped, is_pandas, is_single, taken)
+    return variables_of(taken, chosen, is_pandas)
+
+
+def variables_of(
+    taken: dict[str, Any], chosen: selection.Selection, is_pandas: bool
+) -> Variables:
+    """Take each subject's values, and the censoring covariates of its later rows."""
+    values = keep_all({r: v for r, v in taken.items() if ROLES[r].check}, chosen.rows)
+    if chosen.spells is None or "censor_exog" not in taken:
+        return Variables(chosen, is_pandas, values)
+    subject, begin, frame = changing_rows(chosen.spells, taken["censor_exog"])
+    exog = read_matrix(frame, "censor_exog").to_numpy()
+    return Variables(chosen, is_pandas, values, as_spells(subject, begin, exog))
+
+
+def changing_rows(
+    spells: tuple[Array, Array, Array], frame: pd.DataFrame
+) -> tuple[Array, Array, pd.DataFrame]:
+    """Keep each subject's first row and those that change a value, so splits don't matter."""
+    subject, begin, rows = spells
+    codes = [
+        subject,
+        *(pd.factorize(values.iloc[rows])[0] for _, values in frame.items()),
+    ]
+    is_new = np.diff(codes, prepend=-2).any(axis=0)
+    return subject[is_new], begin[is_new], keep_plain(frame, rows[is_new])
+
+
+def as_spells(
+    subject: Array, begin: Array, exog: Array
+) -> tuple[Array, Array, Array] | None:
+    """Return the spells, or None if no covariate ever changes."""
+    return (
+        (subject, begin, exog) if exog.size and len(subject) > subject[-1] + 1 else None
+    )
 
 
 def gaps_of(taken: dict[str, Any], options: Mapping[str, Any]) -> dict[str, missing.Gaps]:
@@ -54,24 +95,9 @@ def gaps_of(taken: dict[str, Any], options: Mapping[str, Any]) -> dict[str, miss
     return {r: missing.of_columns(values) for r, values in taken.items() if r != exempt}
 
 
-def keep_complete(
-    gaps: dict[str, missing.Gaps],
-    n_rows: int,
-    options: Mapping[str, Any],
-    is_empty: Any = False,
-) -> tuple[Array, Dropped]:
-    """Mark the rows that no role has a gap in, and count the others."""
-    merged = missing.merge(gaps.values())
-    complete = missing.complete_rows(merged, n_rows, options["missing"])
-    outcome = missing.merge(gaps.get(role, {}) for role in ("endog", "status"))
-    missing.warn_of_lost_outcomes(outcome, is_empty)
-    counts = {name: int(mask.sum()) for name, mask in merged.items()}
-    return complete, Dropped(int(np.sum(~complete)), counts)
-
-
-def keep_all(taken: dict[str, Any], complete: Array) -> dict[str, Any]:
-    """Keep the complete rows of each argument, and read matrices as numbers."""
-    kept = {role: keep_plain(values, complete) for role, values in taken.items()}
+def keep_all(taken: dict[str, Any], rows: Array | slice) -> dict[str, Any]:
+    """Keep some rows of each argument, and read matrices as numbers."""
+    kept = {role: keep_plain(values, rows) for role, values in taken.items()}
     return {
         role: read_matrix(values, role) if ROLES[role].shape == "matrix" else values
         for role, values in kept.items()
@@ -100,10 +126,10 @@ def take_all(rows: frames.DataRows, given: dict[str, Any]) -> dict[str, Any]:
     return taken
 
 
-def keep_plain(values: Any, complete: Array) -> Any:
-    """Copy the complete rows of a column or a frame to plain dtypes."""
-    if not complete.all():
-        values = values[complete].reset_index(drop=True)
+def keep_plain(values: Any, rows: Array | slice) -> Any:
+    """Copy some rows of a column or a frame to plain dtypes. A slice means all of them."""
+    if not isinstance(rows, slice):
+        values = values.iloc[rows].reset_index(drop=True)
     if isinstance(values, pd.Series):
         return columns.plain(values)
     plain = {name: columns.plain(column) for name, column in values.items()}
@@ -135,6 +161,10 @@ class ArrayDesign:
     """A design whose columns the user builds."""
 
     names: list[str]
+
+    def term_columns(self) -> dict[str, list[int]]:
+        """Return the positions of each term's coefficients. Each column is a term."""
+        return {name: [j] for j, name in enumerate(self.names)}
 
     def matrix(self, exog: Any) -> tuple[Array, pd.Index | None]:
         """Return new rows of the design, NaN where incomplete, and their index."""

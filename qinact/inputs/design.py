@@ -75,6 +75,16 @@ class FormulaDesign:
         }
         return frame.assign(**own) if own else frame
 
+    def term_columns(self) -> dict[str, list[int]]:
+        """Return the positions of each term's coefficients."""
+        position, names = {n: j for j, n in enumerate(self.names)}, self.info.column_names
+        slices = self.info.term_name_slices.items()
+        terms = {
+            term: [position[n] for n in names[own] if n in position]
+            for term, own in slices
+        }
+        return {term: own for term, own in terms.items() if own}
+
     def matrix(self, exog: Any) -> tuple[Array, pd.Index]:
         """Return new rows of the design, NaN where incomplete, and their index."""
         if self.unavailable:
@@ -195,6 +205,7 @@ def learn(
         if bare_name(tree(code)) in frame:
             real, value = code, expressions.evaluate(code, frame, constants)
         else:
+            arithmetic.check_operators(code, frame, constants)
             real, value = arithmetic.as_real(code, frame, constants)
         runs[code], widths[code] = (
             expressions.unshadowed(real, frame),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import chain
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from qinact.estimation.linalg import Array
 from qinact.inputs import (
     arithmetic,
     columns,
@@ -19,8 +20,17 @@ from qinact.inputs import (
     idioms,
     missing,
     parsing,
+    selection,
 )
-from qinact.inputs.arrays import gaps_of, keep_all, keep_complete, keep_plain, take_all
+from qinact.inputs.arrays import (
+    as_spells,
+    changing_rows,
+    gaps_of,
+    keep_all,
+    keep_plain,
+    take_all,
+    variables_of,
+)
 from qinact.inputs.sample import Variables
 from qinact.inputs.status import check_some_event, may_be_blank
 
@@ -68,7 +78,8 @@ def _read(
     censor_terms = _censor_terms(options["censor_formula"], "censor_exog" in extras)
     codes = {role: [code] for role, code in left.items()}
     codes["exog"] = parsing.factor_codes(desc.rhs_termlist)
-    codes["censor_formula"] = parsing.factor_codes(censor_terms)
+    if censor_terms:
+        codes["censor_exog"] = parsing.factor_codes(censor_terms)
 
     subset = (
         options["subset"](table) if callable(options["subset"]) else options["subset"]
@@ -81,42 +92,87 @@ def _read(
     taken = take_all(rows, {r: _by_name(v, table, r) for r, v in extras.items()})
 
     # Before evaluating anything, because NaN > 0 is False and center(NaN) fails.
-    blank = {"status": may_be_blank(options["censored"])}
+    blank = may_be_blank(options["censored"])
     gaps = gaps_of(taken, options) | {
-        role: missing.of_expressions(own, raw, constants, blank.get(role, False))
+        role: missing.of_expressions(own, raw, constants, blank and role == "status")
         for role, own in codes.items()
     }
-    is_empty = (
-        any(gaps.values()) and table.iloc[rows.chosen].isna().all(axis=1).to_numpy()
+    outcomes = raw[_read_by(left.values(), raw)]
+    others = {r: v for r, v in taken.items() if r not in selection.COVARIATES}
+    chosen = selection.select(
+        lambda own: (
+            keep_all(others, own)
+            | _left_side(left, outcomes, own, constants, options, others)
+        ),
+        gaps,
+        table.index[rows.chosen],
+        options,
+        ids=taken.get("id"),
+        is_single=any(columns.is_single(raw[n]) for n in _read_by([left["endog"]], raw)),
+        is_empty=any(gaps.values())
+        and table.iloc[rows.chosen].isna().all(axis=1).to_numpy(),
     )
-    index = table.index[rows.chosen]
-    complete, dropped = keep_complete(gaps, len(index), options, is_empty)
-    is_single = any(
-        columns.is_single(raw[n]) for n in expressions.columns_in(left["endog"], raw)
-    )
-    used, taken = keep_plain(raw, complete), keep_all(taken, complete)
-    for code in chain(*codes.values()):
-        arithmetic.check_operators(code, used, constants)
-
-    for role, code in left.items():
-        taken[role] = _response(code, used, constants, blank.get(role, False))
-    if "status" in left and options["cause"] is None:
-        check_some_event(
-            taken["status"], used[expressions.columns_in(left["status"], used)]
-        )
-    taken.setdefault("status", pd.Series(1, index=used.index, name="status"))
-    fitted, taken["exog"] = design.learn(
+    variables, used = variables_of(taken, chosen, True), keep_plain(raw, chosen.rows)
+    fitted, variables.values["exog"] = design.learn(
         options["formula"], desc.rhs_termlist, used, constants, options["drop_cols"]
     )
-    if not taken["exog"].shape[1]:
+    if not fitted.names:
         raise ValueError("The formula has no terms. For an intercept alone, write ~ 1.")
     if censor_terms:
-        censor_exog = design.learn("", censor_terms, used, constants)[1]
-        taken["censor_exog"] = censor_exog.drop(columns="Intercept", errors="ignore")
+        read = raw[_read_by(codes["censor_exog"], raw)]
+        variables = _with_censoring(variables, censor_terms, read, used, constants)
+    return (
+        variables,
+        fitted,
+        fitted.as_stored(used).set_axis(chosen.index.copy(deep=True)),
+    )
 
-    index = index if complete.all() else index[complete]
-    variables = Variables(index, dropped, True, is_single, taken)
-    return variables, fitted, fitted.as_stored(used).set_axis(index.copy(deep=True))
+
+def _read_by(codes: Iterable[str], frame: pd.DataFrame) -> list[str]:
+    return list(
+        dict.fromkeys(n for code in codes for n in expressions.columns_in(code, frame))
+    )
+
+
+def _left_side(
+    codes: dict[str, str],
+    raw: pd.DataFrame,
+    rows: Array | slice,
+    constants: dict[str, Any],
+    options: Mapping[str, Any],
+    given: Mapping[str, Any],
+) -> dict[str, pd.Series]:
+    """Evaluate the time, and the status and entry if the formula has them, on some rows."""
+    used, blank = keep_plain(raw, rows), may_be_blank(options["censored"])
+    values = {
+        r: _response(c, used, constants, blank and r == "status")
+        for r, c in codes.items()
+    }
+    if "status" in codes and options["cause"] is None:
+        check_some_event(values["status"], used[_read_by([codes["status"]], used)])
+    if "status" not in codes and "status" not in given:
+        values["status"] = pd.Series(1, index=used.index, name="status")
+    return values
+
+
+def _with_censoring(
+    variables: Variables,
+    terms: list[patsy.Term],
+    raw: pd.DataFrame,
+    used: pd.DataFrame,
+    constants: dict[str, Any],
+) -> Variables:
+    """Add the censoring model's design. With id, it is learnt from every row."""
+    if (spells := variables.selection.spells) is not None:
+        subject, begin, used = changing_rows(spells, raw)
+    exog = design.learn("", terms, used, constants)[1].drop(
+        columns="Intercept", errors="ignore"
+    )
+    if spells is not None:
+        variables = variables._replace(spells=as_spells(subject, begin, exog.to_numpy()))
+        exog = exog[np.diff(subject, prepend=-1) != 0]
+    variables.values["censor_exog"] = exog
+    return variables
 
 
 def _censor_terms(censor_formula: str | None, has_exog: bool) -> list[patsy.Term]:
@@ -148,6 +204,7 @@ def _response(
 ) -> pd.Series:
     if (name := expressions.bare_name(expressions.tree(code))) in used:
         return used[name].rename(name)
+    arithmetic.check_operators(code, used, constants)
     for read in expressions.columns_in(code, used):
         columns.check_labels(used[read])
     values = expressions.evaluate(code, used, constants)

@@ -25,6 +25,8 @@ KEYWORDS = {
         "Write Surv(time, status) in the formula, or pass status=."
     ),
     "entry_col": "Write Surv(entry, time, status) in the formula, or pass entry=.",
+    "id_col subject": "Name the column of subjects' IDs with id=.",
+    "landmark start_time": "Pass the beginning of the window as start=.",
     "failcode type": "Name the event of interest with cause=.",
     "na_action NA_action": "Use missing='drop' or missing='raise'.",
 }

@@ -15,6 +15,7 @@ from qinact.inputs.arguments import MAX_COLUMNS
 from qinact.inputs.expressions import called, explained, tree
 
 EXAMPLE = "'Surv(time, status) ~ x'"
+SURV_KEYWORDS = {"event": "status", "status": "status", "entry": "entry"}
 # The count of terms is an upper bound, since terms may repeat or be taken out. Past
 # this, patsy is not asked to expand them.
 MOST_TERMS = 20 * MAX_COLUMNS
@@ -116,20 +117,27 @@ def response(desc: patsy.ModelDesc, given: Iterable[str]) -> dict[str, str]:
 def _surv_arguments(call: Any) -> dict[str, ast.expr]:
     named = {keyword.arg: keyword.value for keyword in call.keywords}
     kind = getattr(named.pop("type"), "value", "") if "type" in named else None
-    if (
-        len(call.args) + len(named) > 2
-        or "time2" in named
-        or kind not in (None, "right", "mstate")
-    ):
+    if kind not in (None, "right", "counting", "mstate"):
         raise ValueError(
-            f"{ast.unparse(call)} is not supported: start-stop, interval and "
-            "left-truncated times need other methods. Give one row per subject, as "
-            "Surv(time, status)."
+            f"{ast.unparse(call)} is not supported: only right censoring is. For times that are "
+            "rounded to a common step, pass resolution= and rounding=."
         )
-    given = [
+    by_name = {
+        role: named.pop(key) for key, role in SURV_KEYWORDS.items() if key in named
+    }
+    by_place = [
         *call.args,
-        *(named.pop(k) for k in ("time", "event", "status") if k in named),
+        *(named.pop(key) for key in ("time", "time2") if key in named),
     ]
-    if named or not given:
-        raise ValueError(f"Cannot read {ast.unparse(call)}. Write Surv(time, status).")
-    return dict(zip(["endog", "status"], given, strict=False))
+    size = len(by_place) + len(by_name)
+    roles = ["entry"] * (size == 3) + ["endog", "status"]
+    nodes = by_name | dict(
+        zip((r for r in roles if r not in by_name), by_place, strict=False)
+    )
+    lacks_status = any(k.arg == "time2" for k in call.keywords) and size < 3
+    if named or lacks_status or len(nodes) != size or "endog" not in nodes:
+        raise ValueError(
+            f"Cannot read {ast.unparse(call)}. Write Surv(time, status) or, for delayed entry "
+            "and start-stop rows, Surv(entry, time, status)."
+        )
+    return nodes

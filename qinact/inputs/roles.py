@@ -17,28 +17,29 @@ class Role(NamedTuple):
     """How a column is read, and where it goes."""
 
     shape: str  # "column"; "labels", of any columns; or "matrix", of numbers
-    check: Callable[[Any], Array] | None  # None if reading it takes other arguments
-    field: str  # its name in Subjects
+    check: Callable[[Any], Array] | None  # None if selection reads it, with the others
+    field: str | None  # its name in Subjects
 
 
-def _time(values: pd.Series) -> Array:
-    name = values.name
+def read_times(values: pd.Series, role: str) -> Array:
+    """Return a column of times or of entry times, in days if they are timedeltas."""
+    name, role = values.name, "time" if role == "endog" else role
     if values.dtype.kind == "M":
         raise ValueError(
-            f"time column {name!r} holds dates, but a duration is expected. Subtract "
+            f"{role} column {name!r} holds dates, but a duration is expected. Subtract "
             "each subject's start date, as in Surv(end - start, status)."
         )
     if in_days := values.dtype.kind == "m":
         values = values / pd.Timedelta(days=1)
-    time = columns.numbers(values, "time")
+    time = columns.numbers(values, role)
     if (time < 0).any():
         raise ValueError(
-            f"time column {name!r} is negative in {np.sum(time < 0)} rows (lowest "
+            f"{role} column {name!r} is negative in {np.sum(time < 0)} rows (lowest "
             f"{time.min():g}). Times count from each subject's start; correct those rows."
         )
-    if ((time == 0) | (time == 1)).all() and not in_days:
+    if role == "time" and ((time == 0) | (time == 1)).all() and not in_days:
         raise ValueError(
-            f"time column {name!r} holds only 0 and 1, so it looks like a status, not "
+            f"{role} column {name!r} holds only 0 and 1, so it looks like a status, not "
             "a time. The order is Surv(time, status)."
         )
     return time
@@ -78,9 +79,11 @@ def _matrix(frame: pd.DataFrame) -> Array:
 
 # By the keyword of the public signatures, which is also the name in saved files.
 ROLES = {
-    "endog": Role("column", _time, "time"),
+    "endog": Role("column", None, "time"),
     "exog": Role("matrix", _matrix, "exog"),
     "status": Role("column", None, "outcome"),
+    "entry": Role("column", None, "entry"),
+    "id": Role("column", None, None),
     "weights": Role("column", _weights, "weights"),
     "groups": Role("column", columns.codes, "clusters"),
     "censor_strata": Role("labels", _strata, "strata"),

@@ -11,15 +11,18 @@ import pandas as pd
 
 from qinact.estimation import rounding
 from qinact.estimation.linalg import Array, dependent_columns
-from qinact.estimation.subjects import CENSORED, COMPETING, TIME_TOLERANCE, Subjects
+from qinact.estimation.subjects import (
+    CENSORED,
+    COMPETING,
+    Spells,
+    Subjects,
+)
 from qinact.exceptions import listing
-from qinact.inputs import arguments, times
+from qinact.inputs import arguments
 from qinact.inputs.roles import ROLES
-from qinact.inputs.status import code_list, read_status
+from qinact.inputs.selection import Selection
+from qinact.inputs.status import code_list
 from qinact.records import Description
-
-# Times that came as float32 tie with t0 within two units of their last place.
-SINGLE_TOLERANCE = 2.0**-22
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,7 @@ class Sample:
     index: pd.Index
     columns: dict[str, Array]  # by role
     stratum_labels: list[str]
+    spells: tuple[Array, Array, Array] | None = None  # the fields of Spells
 
     def __post_init__(self) -> None:
         for values in self.columns.values():
@@ -36,58 +40,50 @@ class Sample:
 
     def subjects(self, about: Description) -> Subjects:
         """Arrange the sample for estimation."""
-        fields: dict[str, Any] = {ROLES[r].field: v for r, v in self.columns.items()}
-        subjects = Subjects.arrange(**fields, tolerance=about.tolerance)
+        fields: dict[str, Any] = {str(ROLES[r].field): v for r, v in self.columns.items()}
+        if "entry" in fields and not np.isfinite(fields["entry"]).any():
+            del fields["entry"]
+        subjects = Subjects.arrange(
+            **fields,
+            spells=self.spells and Spells(*self.spells),
+            start=about.start or 0.0,
+            tolerance=about.tolerance,
+        )
         if about.resolution and about.rounding:
             return rounding.spread(subjects, about.resolution, about.rounding)
         return subjects
 
 
-class Dropped(NamedTuple):
-    """The rows that were left out."""
-
-    total: int
-    missing: dict[str, int]  # by column; a row may be missing in several
-
-
 class Variables(NamedTuple):
-    """The model's variables on the complete rows, with plain dtypes."""
+    """The chosen subjects, and their other variables with plain dtypes."""
 
-    index: pd.Index
-    dropped: Dropped
+    selection: Selection
     is_pandas: bool
-    is_single: bool  # the times came as float32
     values: dict[str, Any]  # a Series or a frame, by role
+    spells: tuple[Array, Array, Array] | None = None
 
 
 def validate(
     variables: Variables, options: Mapping[str, Any]
 ) -> tuple[Description, Sample]:
     """Check the variables, and split them into a description and a sample."""
-    given = {role: values for role, values in variables.values.items() if values.size}
-    names = {role: list(map(str, pd.DataFrame(v))) for role, v in given.items()}
+    chosen, cause = variables.selection, options["cause"]
+    given = {r: v for r, v in variables.values.items() if v.size and ROLES[r].check}
+    names = chosen.names | {
+        role: list(map(str, pd.DataFrame(v))) for role, v in given.items()
+    }
     columns = {r: check(v) for r, v in given.items() if (check := ROLES[r].check)}
-    in_days = given["endog"].dtype.kind == "m"
-    t0, cause = times.horizon(options["t0"], in_days), options["cause"]
-    if step := times.resolution(options["resolution"], options["rounding"], in_days):
-        times.check_step(columns["endog"], names["endog"][0], step)
-    outcome = read_status(
-        given["status"], given["endog"].name, cause, options["censored"]
-    )
-    columns["status"] = outcome
+    columns |= chosen.outcomes
+    outcome = columns["status"]
+    censoring = (options.get(f"censor_{kind}") for kind in ("strata", "formula", "exog"))
     about = Description(
-        t0=t0,
-        in_days=in_days,
+        **chosen.facts,
         ties=arguments.choice("ties", options["ties"], ["events_first", "pooled"]),
-        resolution=step,
-        rounding=options["rounding"],
         cause=None if cause is None else listing(code_list(cause), 20),
+        model_entry=all(each is None for each in censoring),
         is_pandas=variables.is_pandas,
         has_constant=_spans_constant(columns["exog"]),
         nobs=len(outcome),
-        n_dropped=variables.dropped.total,
-        n_missing=variables.dropped.missing,
-        tolerance=SINGLE_TOLERANCE if variables.is_single else TIME_TOLERANCE,
         n_censored=int(np.sum(outcome == CENSORED)),
         n_competing=int(np.sum(outcome == COMPETING)),
         n_clusters=_count_clusters(columns, names) if "groups" in given else None,
@@ -95,8 +91,8 @@ def validate(
     )
     labels = []
     if "censor_strata" in given:
-        labels = _labels(given["censor_strata"], columns["censor_strata"])
-    return about, Sample(variables.index.copy(deep=True), columns, labels)
+        labels = labels_of(given["censor_strata"], columns["censor_strata"])
+    return about, Sample(chosen.index.copy(deep=True), columns, labels, variables.spells)
 
 
 def _spans_constant(x: Array) -> bool:
@@ -115,7 +111,8 @@ def _count_clusters(columns: dict[str, Array], names: dict[str, list[str]]) -> i
     return count
 
 
-def _labels(frame: pd.DataFrame, codes: Array) -> list[str]:
+def labels_of(frame: pd.DataFrame, codes: Array) -> list[str]:
+    """Name each code by the values of its first row."""
     first = np.unique(codes, return_index=True)[1]
     return [
         ", ".join(f"{name}={value}" for name, value in zip(frame, row, strict=True))

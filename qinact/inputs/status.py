@@ -15,7 +15,7 @@ from qinact.inputs import columns
 
 # Names of columns in which 1 usually means that there was no event.
 REVERSED = re.compile(
-    r"(?i)(?!.*\b(not?|non|un)_)(\w*_)?(cnsr|cens|censor|censored|censoring|alive|survived)(_\w*|\d*)"
+    r"(?i)(?!.*\b(not?|non|un)_)(\w*_)?(cnsr|censor|censored|censoring|alive|survived)(_\w*|\d*)"
 )
 
 

@@ -1,7 +1,8 @@
-"""The options that are times: the horizon, and the step of recording."""
+"""The options that are times: the window, and the step of recording."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from datetime import timedelta
 from numbers import Real
 from typing import Any
@@ -76,6 +77,20 @@ def resolution(step: Any, rounding: Any, in_days: bool) -> float | None:
         )
     choice("rounding", rounding, list(ROUNDINGS))
     return length("resolution", step, in_days)
+
+
+def options(given: Mapping[str, Any], in_days: bool) -> dict[str, Any]:
+    """Check a model's options that are times, and return them as numbers."""
+    start = (
+        None if given["start"] is None else length("start", given["start"], in_days, True)
+    )
+    return {
+        "in_days": in_days,
+        "start": start,
+        "t0": horizon(given["t0"], in_days, start),
+        "resolution": resolution(given["resolution"], given["rounding"], in_days),
+        "rounding": given["rounding"],
+    }
 
 
 def check_step(values: Array, name: str, step: float) -> None:

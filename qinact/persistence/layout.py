@@ -14,11 +14,12 @@ from qinact.persistence.designs import design_from_state, design_state
 from qinact.records import Description, Estimate, HypothesisTest, QuantileEstimate
 from qinact.study import Study
 
-DESCRIPTION = """t0 in_days ties resolution rounding cause is_pandas has_constant nobs
+DESCRIPTION = """t0 start model_entry n_outside
+    in_days ties resolution rounding cause is_pandas has_constant nobs
     n_dropped n_missing tolerance n_censored n_competing n_clusters names"""
-SAMPLE = "index columns stratum_labels"
+SAMPLE = "index columns stratum_labels spells"
 ESTIMATE = """t0 seed params replicates n_events n_censored_by_t0 largest_weight
-    effective_events doubts all_follow_up"""
+    effective_events doubts all_follow_up start is_cox n_late smallest_risk_set"""
 # For each kind of fit, its record and the keys that it adds.
 KINDS: dict[str, tuple[type[Estimate], str]] = {
     "quantile": (QuantileEstimate, "q method objective null_objective thin_events"),

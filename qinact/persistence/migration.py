@@ -22,6 +22,7 @@ def from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     names = {role: about.pop(key, None) for role, (_, key) in VERSION_1_COLUMNS.items()}
     about["names"] = {r: [n] if isinstance(n, str) else n for r, n in names.items() if n}
     about |= {"resolution": None, "rounding": None, "n_missing": {}, "tolerance": 1e-10}
+    about |= {"start": None, "model_entry": False, "n_outside": 0}
     if sample:
         columns = {role: sample[key] for role, (key, _) in VERSION_1_COLUMNS.items()}
         sample = {
@@ -33,6 +34,8 @@ def from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     for numbers, tests in content["cells"]:
         thin = numbers["effective_events"] * min(numbers["q"], 1 - numbers["q"])
         added = {"all_follow_up": "censor_exog" in about["names"], "thin_events": thin}
+        added |= {"is_cox": added["all_follow_up"], "start": 0.0, "n_late": 0}
+        added["smallest_risk_set"] = None
         cells.append(("quantile", numbers | added, tests))
     design = dict(content["design"])
     if "formula" in design:

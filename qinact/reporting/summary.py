@@ -69,8 +69,9 @@ def _pvalue(value: float) -> str:
     return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
-def _censoring_model(about: Description) -> str:
-    if about.named("censor_exog"):
+def censoring_model(about: Description, fit: Estimate) -> str:
+    """Name the model behind the weights."""
+    if fit.is_cox:
         return "stratified Cox" if about.named("censor_strata") else "Cox"
     return "stratified KM" if about.named("censor_strata") else "Kaplan-Meier"
 
@@ -103,7 +104,7 @@ def _facts(report: Report, yname: str | None) -> list[list[str]]:
         ("Events by t0:", str(estimate.n_events)),
         ("Censored:", f"{about.n_censored / about.nobs:.1%}"),
         ("Censored before t0:", f"{estimate.n_censored_by_t0 / about.nobs:.1%}"),
-        ("Censoring model:", _censoring_model(about)),
+        ("Censoring model:", censoring_model(about, estimate)),
         ("Ties:", about.ties),
         ("Largest weight:", _number(estimate.largest_weight, 2)),
         *_test_facts("Censoring test", tests["censoring"]),
@@ -111,8 +112,35 @@ def _facts(report: Report, yname: str | None) -> list[list[str]]:
     return [[*a, *b] for a, b in zip(left, right, strict=True)]
 
 
-def _design_notes(about: Description) -> list[str]:
-    notes = []
+def _window_notes(about: Description, fits: Sequence[Estimate]) -> list[str]:
+    notes, last = [], fits[-1]
+    if last.smallest_risk_set is not None:
+        end = f"{last.t0:g}" if fits[0].t0 == last.t0 else "t0"
+        left = f"; {about.n_outside} who left by then are not counted" * bool(
+            about.n_outside
+        )
+        notes.append(
+            f"Window: ({last.start:g}, {end}], among those event-free at {last.start:g}{left}. "
+            f"Smallest risk set: {last.smallest_risk_set}."
+        )
+    if last.n_late:
+        covariates = about.named("censor_exog") or "the model's own terms"
+        model = f"Cox models on {covariates}" if last.is_cox else "product-limit curves"
+        notes.append(
+            f"Delayed entry: {last.n_late} subjects enter after {last.start:g}. Weights for entry "
+            f"and censoring: {model}. The censoring test covers both."
+        )
+    if about.named("id"):
+        notes.append(
+            f"Subjects are identified by {about.named('id')}. Their covariates are those in force "
+            "at the start of the window, or at entry if that is later."
+        )
+    return notes
+
+
+def design_notes(about: Description, fits: Sequence[Estimate]) -> list[str]:
+    """Describe the data and the options, for fits in order of horizon."""
+    notes = _window_notes(about, fits)
     if about.n_missing:
         counts = ", ".join(f"{name} ({count})" for name, count in about.n_missing.items())
         notes.append(f"Rows were dropped for missing values in: {counts}.")
@@ -148,8 +176,9 @@ def _warnings(cells: Sequence[Estimate], tests: dict[float, HypothesisTest]) -> 
         for t0, test in tests.items()
         if test.pvalue < CENSORING_LEVEL and t0 not in told
     ]:
+        what = "Censoring or entry" if cells[-1].n_late else "Censoring"
         notes.append(
-            f"Censoring before t0={', '.join(failed)} depends on the covariates "
+            f"{what} before t0={', '.join(failed)} depends on the covariates "
             f"(censoring test, p < {CENSORING_LEVEL}), which can bias the estimates. Add "
             "them to the censoring model with censor_strata= or censor_formula=."
         )
@@ -167,7 +196,7 @@ def _fit_notes(report: Report) -> list[str]:
     elif "slopes" in tests:
         reading += " The score test is that all slopes are 0."
     warnings = _warnings([estimate], {estimate.t0: tests["censoring"]})
-    return [reading, *_design_notes(about), *warnings]
+    return [reading, *design_notes(about, [estimate]), *warnings]
 
 
 def _coefficients(
@@ -275,6 +304,8 @@ def of_grid(
     reading = (
         f"Coefficients of log time lost ({about.time_name}) among those with the event by "
         f"t0; exp(coef) is a ratio of quantiles. {inference} Subjects: {about.nobs}. Rows "
-        f"dropped: {about.n_dropped}. Censoring model: {_censoring_model(about)}."
+        f"dropped: {about.n_dropped}. Censoring model: {censoring_model(about, cells[-1])}."
     )
-    return Summary([table], [reading, *_design_notes(about), *_warnings(cells, tests)])
+    return Summary(
+        [table], [reading, *design_notes(about, cells), *_warnings(cells, tests)]
+    )

@@ -214,7 +214,7 @@ class BaseResults(SavedResults, LikelihoodModelResults):
         return np.column_stack(prediction.normal_limits(self.params, self.bse, alpha))
 
     def censoring_test(self) -> HypothesisTest:
-        """Test whether censoring before ``t0`` depends on the model's covariates.
+        """Test whether censoring or entry before ``t0`` depends on the model's covariates.
 
         This is the score test for adding them to the censoring model. A small
         p-value means that the estimates may be biased, and calls for

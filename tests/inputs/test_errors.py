@@ -17,7 +17,7 @@ from qinact import QuantInact, QuantInactWarning, quantinact
         ("Surv(size, death) ~ age", "time column 'size' must hold numbers"),
         ("Surv(death, years) ~ age", "'death' holds only 0 and 1"),
         ("Surv(np.log(dtime), death) ~ age", "time itself"),
-        ("Surv(rtime, dtime, death) ~ age", "start-stop"),
+        ("Surv(rtime, dtime, death, type='interval') ~ age", "only right censoring"),
         ("Surv(time=rtime, time2=dtime) ~ age", "start-stop"),
         ("Surv(years, evnt=death) ~ age", "Cannot read"),
         ("Surv(years, 1) ~ age", "one value for each row"),

@@ -1,4 +1,4 @@
-# Writes reference.csv, gbsg.csv and pbc.csv from R's survival and quantreg.
+# Writes reference.csv and the data sets beside it, from R's survival, quantreg and mets.
 # Usage, in this folder: Rscript make_reference.R
 suppressMessages({library(survival); library(quantreg)})
 
@@ -117,4 +117,81 @@ for (q in c(0.25, 0.5, 0.75)) {
   at <- curve$time[which(incidence > (1 - q) * max(incidence))[1]]
   keep("aalen_johansen", c(lost = 3650 - at), 3650, q)
 }
+
+# Delayed entry. An event's weight is S(Y-) / R(Y), from survfit with entry times.
+with_entry <- function(d, terms, start, t0, q, by = rep(1, nrow(d))) {
+  d$by <- by
+  d <- d[d$time > pmax(start, d$entry), ]
+  d$entry <- pmax(d$entry, start)
+  for (s in unique(d$by)) {
+    curve <- survfit(Surv(entry, time, status) ~ 1, d[d$by == s, ])
+    at <- findInterval(d$time[d$by == s] + 1e-7, curve$time)
+    d$w[d$by == s] <- c(1, curve$surv)[at] / curve$n.risk[at]
+  }
+  d <- d[d$status == 1 & d$time <= t0, ]
+  x <- model.matrix(as.formula(paste("~", terms)), d)
+  rq.wfit(x, pmax(log(t0 - d$time), -100), tau = q, weights = d$w)$coefficients
+}
+aged <- transform(rotterdam, entry = age, time = age + time)
+whole <- transform(aged, time = ceiling(time))
+channing <- transform(boot::channing, time = exit, status = cens)
+write.csv(boot::channing[c("sex", "entry", "exit", "cens")], "channing.csv",
+          row.names = FALSE, quote = FALSE)
+for (q in c(0.25, 0.5, 0.75)) {
+  keep("age_pooled", with_entry(aged, "node_positive + nodes + pgr", 45, 80, q), 80, q)
+  keep("age_strata", with_entry(aged, "node_positive", 45, 80, q, aged$node_positive), 80, q)
+  keep("age_whole", with_entry(whole, "node_positive + pgr", 45, 80.5, q), 80.5, q)
+  keep("channing", with_entry(channing, "sex", 816, 1080.5, q, channing$sex), 1080.5, q)
+}
+
+# Start-stop rows: censoring of any kind before day 3650, on updated covariates.
+visits <- with(survival::pbcseq, data.frame(
+  id, start = day, bili, albumin, last = !duplicated(id, fromLast = TRUE), futime, status))
+visits$stop <- ifelse(visits$last, visits$futime, c(visits$start[-1], NA))
+visits$status <- visits$status * visits$last
+write.csv(visits[c("id", "start", "stop", "status", "bili", "albumin")], "pbcseq.csv",
+          row.names = FALSE, quote = FALSE)
+visits$lost <- visits$last & visits$status != 2 & visits$stop < 3650
+visits$stop <- visits$stop - 1e-3 * (visits$status == 2)
+for (from in c(0, 730)) {
+  fit <- coxph(Surv(pmax(start, from), stop, lost) ~ log(bili) + albumin,
+               visits[visits$stop > from, ], ties = "breslow")
+  keep(paste0("pbcseq_", from), coef(fit))
+}
+
+# Risk and mean time lost, by group and by regression.
+for (arm in 0:1) {
+  curve <- survfit(Surv(time, status) ~ 1, rotterdam[rotterdam$node_positive == arm, ])
+  at <- summary(curve, times = 10)
+  area <- summary(curve, rmean = 10)$table
+  keep(paste0("lost_", arm), c(risk = 1 - at$surv, mean = 10 - area[["rmean"]],
+                               risk_se = at$std.err, mean_se = area[["se(rmean)"]]))
+}
+curve <- survfit(Surv(time, factor(status)) ~ 1, pbc)
+keep("lost_competing", c(risk = summary(curve, times = 3650)$pstate[3],
+                         mean = summary(curve, rmean = 3650)$table[3, "rmean"],
+                         risk_se = summary(curve, times = 3650)$std.err[3]))
+means <- function(case, d, terms, t0, cause = 1, w = rep(1, nrow(d)), by = NULL, cox = NULL) {
+  known <- d$time >= t0 | d$status > 0
+  capped <- transform(d, time = pmin(time, t0))
+  d$ipcw <- w / uncensored(capped, w, "events_first", by, cox, t0)
+  d$event <- as.numeric(d$status == cause & d$time <= t0)
+  d$lost <- d$event * (t0 - d$time)
+  fit <- function(y, family) coef(glm(as.formula(paste(y, "~", terms)), family, d[known, ],
+                                      weights = ipcw, control = glm.control(1e-14, 100)))
+  keep(paste0("risk_", case), fit("event", quasibinomial), t0)
+  keep(paste0("mean_", case), fit("lost", quasipoisson), t0)
+}
+means("plain", rotterdam, short, 10)
+means("months", months, short, 120)
+means("all", rotterdam, short, 10, w = rotterdam$w, by = "hormon", cox = "age + nodes")
+means("death", pbc, "age + log(bili)", 3650, cause = 2)
+
+# mets's analytic standard errors. It fits the mean time lost to a cause with a log link.
+suppressMessages(library(mets))
+untied <- transform(pbc, time = (time + seq_along(time) * 1e-4) / 365)
+model <- Event(time, status) ~ I(age / 10 - 5) + log(bili)
+keep("mets_risk", setNames(binreg(model, untied, cause = 2, time = 10)$se.coef, 1:3))
+keep("mets_mean", setNames(resmeanIPCW(model, untied, cause = 2, time = 10,
+                                       model = "exp")$se.coef, 1:3))
 write.csv(do.call(rbind, out), "reference.csv", row.names = FALSE, na = "", quote = 4)
