@@ -1,22 +1,26 @@
 """Quantile regression on inactivity time, as a statsmodels model."""
 
 from qinact import datasets, simulation
+from qinact.describing import time_lost
 from qinact.exceptions import QuantInactWarning
 from qinact.grid import GridResults
 from qinact.model import QuantInact, quantinact
 from qinact.prediction import PredictionResults
-from qinact.results import HypothesisTest, QuantInactResults
+from qinact.results import CohortResults, HypothesisTest, QuantInactResults, TimeLost
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
+    "CohortResults",
     "GridResults",
     "HypothesisTest",
     "PredictionResults",
     "QuantInact",
     "QuantInactResults",
     "QuantInactWarning",
+    "TimeLost",
     "datasets",
     "quantinact",
     "simulation",
+    "time_lost",
 ]

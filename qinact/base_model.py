@@ -17,6 +17,8 @@ from qinact.study import Study
 class BaseModel(Saved, Model):
     """Holds a study, and mirrors it in the attributes that statsmodels reads."""
 
+    inverse_link: Any = np.exp  # that of the results which hold this model
+
     @classmethod
     def of(cls, study: Study) -> Any:
         """Make a model of data that is already validated."""

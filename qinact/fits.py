@@ -11,12 +11,19 @@ import numpy as np
 from qinact.diagnostics import entry, follow_up, inference, refusals
 from qinact.estimation.fitting import Cell, Horizon, Replicates, effective_size
 from qinact.estimation.linalg import Array
+from qinact.estimation.means import Cohort
 from qinact.estimation.perturbation import Plan
 from qinact.estimation.score import censoring_score
 from qinact.estimation.subjects import CENSORED
 from qinact.estimation.weighting import Observation, Weighting
 from qinact.exceptions import warn
-from qinact.records import QuantileEstimate, chi2_test
+from qinact.records import (
+    CohortEstimate,
+    MeanEstimate,
+    QuantileEstimate,
+    RiskEstimate,
+    chi2_test,
+)
 from qinact.study import Study
 
 
@@ -70,12 +77,12 @@ def record(
     estimates = []
     for cells, row in zip(grid, replicates, strict=True):
         h = cells[0].horizon
-        shared = _shared(study, h.weighting, h.x, slice(None), h.t0, plan)
-        doubts, tests = shared.pop("doubts"), shared.pop("tests")
+        fields = shared(study, h.weighting, h.x, slice(None), h.t0, plan)
+        doubts, tests = fields.pop("doubts"), fields.pop("tests")
         for cell, own in zip(cells, row, strict=True):
             objective, null_objective = cell.losses()
             estimate = QuantileEstimate(
-                **shared,
+                **fields,
                 q=cell.q,
                 method=method,
                 params=cell.params,
@@ -92,7 +99,30 @@ def record(
     return estimates
 
 
-def _shared(
+def cohort(study: Study, t0: float) -> Cohort:
+    """Weight everyone whose state at t0 is known, if someone is followed that long."""
+    observation = observe(study, t0)
+    refusals.check_followed(study.subjects, t0, study.data.stratum_labels)
+    return Cohort(observation, t0)
+
+
+def record_cohort(
+    study: Study, known: Cohort, is_risk: bool, params: Array, output: Array, plan: Plan
+) -> CohortEstimate:
+    """Return the record of a fit of the risk or the mean, and warn of each doubt."""
+    output = output.reshape(-1, len(params) + 1)
+    replicates, failed = output[:, :-1].copy(), int(np.sum(output[:, -1] == 0))
+    fields = shared(study, known.weighting, known.x, known.event > 0, known.t0, plan)
+    fields["doubts"] += inference.cohort_doubts(
+        known, replicates, failed, is_risk, study.about
+    )
+    for doubt in fields["doubts"]:
+        warn(doubt)
+    kind = RiskEstimate if is_risk else MeanEstimate
+    return kind(**fields, params=params, replicates=replicates, n_known=len(known.rows))
+
+
+def shared(
     study: Study, weighting: Weighting, x: Array, counted: Any, t0: float, plan: Plan
 ) -> dict[str, Any]:
     """Return the fields that any fit with these weights has. ``counted`` picks its events."""

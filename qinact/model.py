@@ -9,16 +9,17 @@ import numpy as np
 
 from qinact import fits
 from qinact.base_model import BaseModel
+from qinact.diagnostics import refusals
 from qinact.estimation.fitting import Horizon, replicate
 from qinact.estimation.linalg import Array
-from qinact.estimation.perturbation import Plan
+from qinact.estimation.perturbation import Plan, Task, perturb
 from qinact.grid import GridResults
 from qinact.inputs import arguments, roles, times
 from qinact.inputs.arrays import ArrayDesign, read_arrays
 from qinact.inputs.formula import caller_namespace, read_formula
 from qinact.inputs.sample import validate
 from qinact.records import QuantileEstimate
-from qinact.results import QuantInactResults, QuantInactResultsWrapper
+from qinact.results import CohortResults, QuantInactResults, QuantInactResultsWrapper
 from qinact.study import Study
 
 
@@ -275,6 +276,65 @@ class QuantInact(BaseModel):
         cells = self._fit_quantiles(horizons, quantiles, method, plan, start_params, True)
         return GridResults(self, cells)
 
+    def fit_risk(
+        self,
+        *,
+        n_perturb: int = 400,
+        rng: int | np.random.Generator | None = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+        start_params: Any = None,
+        **unknown: Any,
+    ) -> QuantInactResultsWrapper:
+        r"""Fit the risk of the event by ``t0``, by weighted logistic regression.
+
+        .. math:: \operatorname{logit} P(T \le t_0 \mid x) = x'\beta
+
+        exp(coef) is an odds ratio. With competing causes, the risk is the cumulative
+        incidence of the cause of interest.
+
+        Parameters
+        ----------
+        n_perturb, rng, n_jobs, progress, start_params, **unknown
+            See :meth:`fit`. The same ``rng`` gives the same draws.
+
+        Returns
+        -------
+        CohortResults
+        """
+        arguments.reject_unknown(unknown, self.fit_risk, self.from_formula)
+        plan = arguments.plan(n_perturb, rng, n_jobs, progress)
+        return self._fit_cohort(True, plan, start_params)
+
+    def fit_mean(
+        self,
+        *,
+        n_perturb: int = 400,
+        rng: int | np.random.Generator | None = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+        start_params: Any = None,
+        **unknown: Any,
+    ) -> QuantInactResultsWrapper:
+        r"""Fit the mean time lost over everyone, where those without the event lose none.
+
+        .. math:: \log E\{(t_0 - T)\, I(T \le t_0) \mid x\} = x'\beta
+
+        exp(coef) is a ratio of restricted mean times lost.
+
+        Parameters
+        ----------
+        n_perturb, rng, n_jobs, progress, start_params, **unknown
+            See :meth:`fit`. The same ``rng`` gives the same draws.
+
+        Returns
+        -------
+        CohortResults
+        """
+        arguments.reject_unknown(unknown, self.fit_mean, self.from_formula)
+        plan = arguments.plan(n_perturb, rng, n_jobs, progress)
+        return self._fit_cohort(False, plan, start_params)
+
     def predict(self, params: Any, exog: Any = None, which: str = "quantile") -> Array:
         """Return time lost for rows of the design, at any coefficients.
 
@@ -285,21 +345,34 @@ class QuantInact(BaseModel):
         exog : array_like, optional
             Rows of the design. The default is the model's.
         which : {"quantile", "linear"}
-            Time lost, or its log.
+            Time lost, or its log. The model of a risk fit gives the risk, or its logit.
 
         Returns
         -------
         ndarray
         """
-        which = arguments.choice("which", which, ["quantile", "linear"])
+        which = arguments.choice("which", which, ["quantile", "risk", "mean", "linear"])
         params = np.asarray(arguments.in_order(params, self.exog_names))
         linear = self.study.rows(exog, transform=False)[0] @ params
-        return np.asarray(linear if which == "linear" else np.exp(linear))
+        return np.asarray(linear if which == "linear" else self.inverse_link(linear))
 
     @property
     def t0(self) -> float:
         """The horizon; in days if it was a timedelta."""
         return self.study.about.t0
+
+    def _fit_cohort(
+        self, is_risk: bool, plan: Plan, start_params: Any
+    ) -> QuantInactResultsWrapper:
+        # MICE passes a start. Newton's own is as quick, and keeps separation detectable.
+        arguments.start(start_params, self.exog_names)
+        known = fits.cohort(self.study, self.t0)
+        regression = refusals.mean_regression(known, is_risk, self.study.about)
+        (replicates,) = perturb([Task(known.weighting, regression)], plan)
+        estimate = fits.record_cohort(
+            self.study, known, is_risk, regression.params, replicates, plan
+        )
+        return QuantInactResultsWrapper(CohortResults(self, estimate))
 
     def _fit_quantiles(
         self,

@@ -1,4 +1,4 @@
-"""Predicted time lost, and comparisons between profiles."""
+"""Predictions, and comparisons between profiles."""
 
 from __future__ import annotations
 
@@ -10,8 +10,11 @@ from scipy import stats
 
 from qinact.estimation.linalg import Array, triangle
 from qinact.exceptions import warn
-from qinact.records import Estimate
+from qinact.records import Estimate, RiskEstimate
 from qinact.reporting.summary import normal_limits
+
+CONTRAST = """difference difference_se difference_lower difference_upper
+    ratio ratio_lower ratio_upper pvalue"""
 
 
 def labelled(
@@ -23,6 +26,8 @@ def labelled(
 
 def warn_past_horizon(linear: Array, fit: Estimate) -> None:
     """Warn of predictions of more time lost than there is."""
+    if isinstance(fit, RiskEstimate):
+        return
     most, limit = fit.t0 - fit.start, "t0 - start" if fit.start else "t0"
     if (past := linear > np.log(most) + 1e-9).any():
         warn(
@@ -38,10 +43,10 @@ def _standard_errors(fit: Estimate, gradient: Array) -> Array:
 
 
 class PredictionResults:
-    """Predicted quantiles of time lost, from :meth:`QuantInactResults.get_prediction`.
+    """Predictions, from :meth:`QuantInactResults.get_prediction`.
 
-    Intervals are for the quantile, not for one subject's time lost. They are
-    normal on the log scale.
+    Intervals are for the quantile, mean or risk, not for one subject's outcome. They
+    are normal on the log scale or, for a risk, the logit scale.
 
     Attributes
     ----------
@@ -57,23 +62,28 @@ class PredictionResults:
         self._fit, self._x, self.row_labels = fit, x, index
         self._linear = x @ fit.params
         warn_past_horizon(self._linear, fit)
-        self._is_log = which == "linear"
-        self.predicted = self._linear if self._is_log else np.exp(self._linear)
+        self._is_linear = which == "linear"
+        self.predicted = (
+            self._linear if self._is_linear else fit.inverse_link(self._linear)
+        )
         self.predicted_mean = self.predicted
 
     @cached_property
-    def _log_se(self) -> Array:
+    def _linear_se(self) -> Array:
         return _standard_errors(self._fit, self._x)
 
     @property
     def se(self) -> Array:
         """Standard errors, by the delta method when in units of time."""
-        return self._log_se * (1 if self._is_log else self.predicted)
+        slope = (
+            1 if self._is_linear else self.predicted * self._fit.log_slope(self._linear)
+        )
+        return self._linear_se * slope
 
     se_mean = se
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        """Return the lower and upper limits, a row a prediction.
+        """Return the lower and upper limits, with a row for each prediction.
 
         Parameters
         ----------
@@ -84,11 +94,11 @@ class PredictionResults:
         -------
         ndarray
         """
-        limits = np.column_stack(normal_limits(self._linear, self._log_se, alpha))
-        return limits if self._is_log else np.exp(limits)
+        limits = np.column_stack(normal_limits(self._linear, self._linear_se, alpha))
+        return limits if self._is_linear else self._fit.inverse_link(limits)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return ``predicted``, ``se``, ``lower`` and ``upper``, a row a prediction.
+        """Return ``predicted``, ``se``, ``lower`` and ``upper``, with a row for each prediction.
 
         Parameters
         ----------
@@ -118,25 +128,58 @@ def compare(
             f"reference has {len(base)} rows. Give one, or one for each of the "
             f"{len(x)} rows of exog."
         )
-    own, other = x @ fit.params, base @ fit.params
-    warn_past_horizon(np.r_[own, other], fit)
-    difference = np.exp(own) - np.exp(other)
-    se = _standard_errors(fit, np.exp(own)[:, None] * x - np.exp(other)[:, None] * base)
-    lower, upper = normal_limits(difference, se, alpha)
-    log_se = _standard_errors(fit, x - base)
-    log_lower, log_upper = normal_limits(own - other, log_se, alpha)
-    with np.errstate(invalid="ignore", divide="ignore"):  # a profile against itself
-        pvalue = 2 * stats.norm.sf(np.abs(own - other) / log_se)
-    return pd.DataFrame(
-        {
-            "difference": difference,
-            "difference_se": se,
-            "difference_lower": lower,
-            "difference_upper": upper,
-            "ratio": np.exp(own - other),
-            "ratio_lower": np.exp(log_lower),
-            "ratio_upper": np.exp(log_upper),
-            "pvalue": pvalue,
-        },
-        index=index,
+    own, other = (_with_gradient(fit, each) for each in (x, base))
+    # Equal predictions have equal linear predictors, so this is the coefficients' own test.
+    z = (x - base) @ fit.params, _standard_errors(fit, x - base)
+    return _contrast(fit, own, other, index, alpha, z)
+
+
+def compare_average(
+    fit: Estimate, x: Array, base: Array, weights: Array, alpha: float
+) -> pd.DataFrame:
+    """Return the difference and ratio of two weighted averages of predictions."""
+    shares = (weights / weights.sum())[None]
+    own, other = (
+        (shares @ value, shares @ gradient)
+        for value, gradient in (_with_gradient(fit, each) for each in (x, base))
     )
+    return _contrast(fit, own, other, None, alpha)
+
+
+def _with_gradient(fit: Estimate, x: Array) -> tuple[Array, Array]:
+    linear = x @ fit.params
+    warn_past_horizon(linear, fit)
+    value = fit.inverse_link(linear)
+    return value, (value * fit.log_slope(linear))[:, None] * x
+
+
+def _contrast(
+    fit: Estimate,
+    own: tuple[Array, Array],
+    other: tuple[Array, Array],
+    index: pd.Index | None,
+    alpha: float,
+    tested: tuple[Array, Array] | None = None,
+) -> pd.DataFrame:
+    (a, slope_a), (b, slope_b) = own, other
+    se = _standard_errors(fit, slope_a - slope_b)
+    log_se = _standard_errors(fit, slope_a / a[:, None] - slope_b / b[:, None])
+    return contrast_frame(a - b, se, np.log(a / b), log_se, index, alpha, tested)
+
+
+def contrast_frame(
+    difference: Array,
+    se: Array,
+    log_ratio: Array,
+    log_se: Array,
+    index: pd.Index | None,
+    alpha: float,
+    tested: tuple[Array, Array] | None = None,
+) -> pd.DataFrame:
+    """Lay out differences and ratios. ``tested`` is an estimate and its error, for p."""
+    estimate, error = tested or (log_ratio, log_se)
+    with np.errstate(invalid="ignore", divide="ignore"):  # a profile against itself
+        ratios = np.exp([log_ratio, *normal_limits(log_ratio, log_se, alpha)])
+        pvalue = 2 * stats.norm.sf(np.abs(estimate) / error)
+    values = [difference, se, *normal_limits(difference, se, alpha), *ratios, pvalue]
+    return pd.DataFrame(np.column_stack(values), index, CONTRAST.split())

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
-from scipy import stats
+import numpy as np
+from scipy import special, stats
 
 from qinact.estimation.linalg import Array
 from qinact.exceptions import UnavailableError
@@ -75,12 +77,22 @@ def chi2_test(statistic: float, df: int) -> HypothesisTest:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Estimate:
-    """The numbers that any kind of fit produces."""
+class Weighted:
+    """What any figures that rest on the weights at one horizon record."""
 
     t0: float
     start: float
     seed: int
+    is_cox: bool
+    n_late: int  # subjects who enter after the start and before t0
+    smallest_risk_set: int | None  # only with a start or entry times
+    doubts: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate(Weighted):
+    """The numbers that any kind of fit produces. Its link is the log, unless overridden."""
+
     params: Array
     replicates: Array
     ipcw: Array | None  # None once the data is removed
@@ -88,13 +100,28 @@ class Estimate:
     n_censored_by_t0: int
     largest_weight: float
     effective_events: float
-    is_cox: bool
-    n_late: int  # subjects who enter after the start and before t0
-    smallest_risk_set: int | None  # only with a start or entry times
-    doubts: list[str]
     # Version 1 fitted a Cox model for censoring to all follow-up, not just up to t0.
     all_follow_up: bool = False
     tests: dict[str, HypothesisTest] = field(default_factory=dict)  # those run so far
+
+    # The words for ``which`` that ask for a prediction on the natural scale.
+    responses: ClassVar[tuple[str, ...]] = ("mean",)
+    inverse_link: ClassVar[Any] = np.exp
+
+    @property
+    def measure(self) -> str:
+        """What is predicted."""
+        raise NotImplementedError
+
+    @property
+    def ratio_name(self) -> str:
+        """What exp(coef) is."""
+        return f"Ratio of {self.measure}"
+
+    @staticmethod
+    def log_slope(linear: Array) -> Array:
+        """Return the derivative of the log of a prediction, in its linear predictor."""
+        return np.ones_like(linear)
 
     def require_replicates(self) -> Array:
         """Return the replicates, or say why there are none."""
@@ -122,8 +149,58 @@ class QuantileEstimate(Estimate):
     null_objective: float
     thin_events: float  # the effective number on the scarcer side of the quantile
 
+    responses = ("quantile",)
+
+    @property
+    def measure(self) -> str:
+        """What is predicted."""
+        return (
+            "median time lost" if self.q == 0.5 else f"{self.q:g} quantile of time lost"
+        )
+
     @property
     def prsquared(self) -> float:
         """The share of the best constant's loss that the fit removes."""
         null = self.null_objective
         return 1 - self.objective / null if null else float("nan")
+
+
+@dataclass(frozen=True, kw_only=True)
+class CohortEstimate(Estimate):
+    """What a fit on everyone whose state at t0 is known adds."""
+
+    n_known: int
+
+
+class MeanEstimate(CohortEstimate):
+    """A fit of the mean time lost."""
+
+    measure = "mean time lost"
+
+
+class RiskEstimate(CohortEstimate):
+    """A fit of the risk, on the logit scale."""
+
+    responses = ("risk", "mean")
+    inverse_link = special.expit
+    measure, ratio_name = "risk", "Odds ratio"
+
+    @staticmethod
+    def log_slope(linear: Array) -> Array:
+        """See :class:`Estimate`."""
+        return np.asarray(special.expit(-linear))
+
+
+@dataclass(frozen=True, kw_only=True)
+class GroupEstimate(Weighted):
+    """Model-free figures for G groups and M measures."""
+
+    groups: list[Any]
+    labels: list[str]
+    measures: list[str]
+    values: Array  # (G, M)
+    replicates: Array  # (B, G, M)
+    medians: Array
+    counts: Array  # (G, 4): subjects, events, followed at t0, and the largest weight
+    effective_sizes: Array
+    curves: Array  # (3, G, points): times, cumulative incidence, and its standard error

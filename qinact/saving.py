@@ -35,11 +35,15 @@ class Saved:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:
         own = memo[id(self)] = object.__new__(type(self))
-        study, data = self.study, getattr(self, "model", self).data  # type: ignore[union-attr]
-        # These never change, and patsy's objects refuse to be copied.
-        for shared in (study.design, study.sample, getattr(data, "design_info", None)):
-            memo[id(shared)] = shared
-        if id(data) not in memo:  # statsmodels would copy it by running the formula again
+        if (data := getattr(getattr(self, "model", self), "data", None)) and id(
+            data
+        ) not in memo:
+            # These never change, and patsy's objects refuse to be copied.
+            info = getattr(data, "design_info", None)
+            memo.update(
+                {id(each): each for each in (self.study.design, self.study.sample, info)}
+            )
+            # statsmodels would copy its data by running the formula again.
             memo[id(data)] = object.__new__(type(data))
             vars(memo[id(data)]).update(copy.deepcopy(vars(data), memo))
         vars(own).update(copy.deepcopy(vars(self), memo))

@@ -1,10 +1,11 @@
 """Small seeded runs of docs/studies/calibration.py."""
 
-import calibration
 import coarse
 import entry
 import horizons
+import means
 import numpy as np
+import options
 import pytest
 import tails
 from common import simulate
@@ -13,32 +14,32 @@ from helpers import assert_rate
 N = 120
 
 
-@pytest.mark.parametrize("feature", calibration.REMEDIES)
+@pytest.mark.parametrize("feature", options.REMEDIES)
 def test_estimates_intervals_and_tests_are_calibrated(feature):
-    runs = simulate(calibration.one_cohort, N, [0], feature, True, 600, 100, n_jobs=1)
+    runs = simulate(options.one_cohort, N, [0], feature, True, 600, 100, n_jobs=1)
     params, se, pvalues = runs.swapaxes(0, 1)
-    assert np.abs(calibration.measures(runs)[0]).max() < 3.3 / np.sqrt(N)
-    assert_rate(np.abs(params - calibration.TRUTH) <= 1.96 * se, 0.95)
+    assert np.abs(options.measures(runs)[0]).max() < 3.3 / np.sqrt(N)
+    assert_rate(np.abs(params - options.TRUTH) <= 1.96 * se, 0.95)
     assert_rate(pvalues < 0.05, 0.05)
     assert_rate(pvalues < 0.5, 0.5)  # a test that never rejects must fail too
 
 
 def test_ignoring_dependent_censoring_is_biased_and_detected():
-    runs = simulate(calibration.one_cohort, 30, [0], "strata", False, 1200, 20, n_jobs=1)
-    bias, _, rejected = calibration.measures(runs)
+    runs = simulate(options.one_cohort, 30, [0], "strata", False, 1200, 20, n_jobs=1)
+    bias, _, rejected = options.measures(runs)
     assert bias[1] > 1
     assert rejected[3] == 1
 
 
 def test_bands_cover_and_sup_tests_hold_their_size():
     assert_rate(
-        simulate(calibration.one_path, 600, [0], "none", 5, 100, n_jobs=1),
+        simulate(options.one_path, 600, [0], "none", 5, 100, n_jobs=1),
         np.array([0.95, 0.05, 0.05]),
     )
 
 
 def test_sup_tests_detect_a_changing_effect():
-    runs = simulate(calibration.one_path, 30, [0], "changing", 5, 100, n_jobs=1)
+    runs = simulate(options.one_path, 30, [0], "changing", 5, 100, n_jobs=1)
     assert (runs.mean(axis=0)[1:] > 0.5).all()
 
 
@@ -72,3 +73,8 @@ def test_entry_and_marker_weights_are_unbiased_and_cover(case):
     error, se = runs.swapaxes(0, 1)
     assert np.abs(error.mean(axis=0) / error.std(axis=0)).max() < 3.3 / np.sqrt(50)
     assert_rate(np.abs(error) <= 1.96 * se, 0.95)
+
+
+@pytest.mark.parametrize("setting", ["all", "resolution"])
+def test_risks_and_means_are_covered(setting):
+    assert_rate(simulate(means.one_sample, 40, [0], setting, 800, 50, n_jobs=1), 0.95)

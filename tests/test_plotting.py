@@ -9,12 +9,6 @@ from numpy.testing import assert_allclose
 from qinact import quantinact
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 @pytest.mark.parametrize(("over", "by", "first"), [("q", "t0", 5), ("t0", "q", 0.25)])
 def test_paths_show_the_estimate_and_both_bands(grid, over, by, first):
     figure = grid.plot(over=over)

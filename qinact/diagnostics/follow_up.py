@@ -70,19 +70,16 @@ def _hazard_steps(s: Subjects, rows: Array, t0: float) -> tuple[Array, Array]:
 
 
 def _short_strata(study: Study, s: Subjects, t0: float) -> Iterator[str]:
-    bounds = np.flatnonzero(np.diff(s.strata, prepend=-1, append=-1))
-    ends = np.maximum.reduceat(s.time, bounds[:-1])
-    short = np.flatnonzero(
-        (ends < s.before(t0)) & (s.outcome[bounds[1:] - 1] == CENSORED)
-    )
-    if not len(short):
+    if not len(short := s.short_strata(t0)):
         return
     labels, parts = study.data.stratum_labels, []
-    for j in short[:5]:
-        left = np.prod(1 - _hazard_steps(s, np.arange(bounds[j], bounds[j + 1]), t0)[1])
-        where = f" in stratum {labels[s.strata[bounds[j]]]}" if labels else ""
+    for stratum in short[:5]:
+        rows = np.flatnonzero(s.strata == stratum)
+        left = np.prod(1 - _hazard_steps(s, rows, t0)[1])
+        where = f" in stratum {labels[stratum]}" if labels else ""
         parts.append(
-            f"{where}, which ends at {ends[j]:.4g} with {100 * left:.3g}% still free of events"
+            f"{where}, which ends at {s.time[rows].max():.4g} with {100 * left:.3g}% still free "
+            "of events"
         )
     more = f"; and in {len(short) - 5} more strata" if len(short) > 5 else ""
     cut = ""

@@ -9,6 +9,7 @@ from scipy import stats
 
 from qinact.estimation.fitting import Cell, Replicates, effective_size
 from qinact.estimation.linalg import Array, GroupSums, orthogonaliser
+from qinact.estimation.means import Cohort
 from qinact.estimation.regression import IrlsRegression
 from qinact.estimation.weighting import Weighting
 from qinact.exceptions import listing
@@ -58,21 +59,23 @@ def cluster_doubts(
         )
 
 
-def sparse_levels(x: Array, names: list[str], t0: float) -> Iterator[str]:
+def sparse_levels(
+    x: Array, names: list[str], t0: float, who: str = "events"
+) -> Iterator[str]:
     """Yield a doubt if a coefficient of a 0/1 column rests on a handful of events."""
     candidates = np.flatnonzero(np.isin(x[:50], (0, 1)).all(axis=0))
     binary = [j for j in candidates if ((x[:, j] == 0) | (x[:, j] == 1)).all()]
     dummies = x[:, binary]
     if dummies.all():
         return
-    pull = dummies @ np.linalg.inv(dummies.T @ dummies)
+    pull = dummies @ np.linalg.pinv(dummies.T @ dummies, hermitian=True)
     # In a one-way layout, a row's leverage is 1 / the size of its level.
     leverage = np.einsum("ij,ij->i", pull, dummies)
     if (rare := leverage > 1.001 / FEW_EVENTS).any():
         affected = np.abs(pull[rare]).max(axis=0) > 0.5 / FEW_EVENTS
         if affected.any():
             yield (
-                f"Too few events by t0={t0:g} (in effect under {FEW_EVENTS}) are "
+                f"Too few {who} by t0={t0:g} (in effect under {FEW_EVENTS}) are "
                 f"in a level that determines {listing(np.array(names)[binary][affected])}, "
                 "so standard errors are unreliable. Merge rare levels."
             )
@@ -121,17 +124,67 @@ def cell_doubts(cell: Cell, replicates: Replicates, about: Description) -> Itera
             f"reliable. {STATE_THE_STEP}"
         )
     elif size >= 20:
-        yield from _coarse_times(cell, replicates.params, about.resolution or 0.0, at)
+        h = cell.horizon
+        centre = h.weights @ h.x / h.weights.sum()
+        error = np.exp(centre @ cell.params) * np.std(replicates.params @ centre)
+        yield from coarse_times(h.subjects.time[h.rows], error, about.resolution, at)
 
 
-def _coarse_times(cell: Cell, replicates: Array, stated: float, at: str) -> Iterator[str]:
-    h = cell.horizon
-    distinct = np.unique(h.subjects.time[h.rows])
-    if not 1 < len(distinct) <= len(h.rows) / 2:
+def cohort_doubts(
+    cohort: Cohort,
+    replicates: Array,
+    n_unconverged: int,
+    is_risk: bool,
+    about: Description,
+) -> Iterator[str]:
+    """Yield the doubts about a fit of the risk or the mean."""
+    (size, k), weights, at = (
+        replicates.shape,
+        cohort.weighting.fitted,
+        f"At t0={cohort.t0:g}",
+    )
+    if not size:
         return
-    step, centre = np.quantile(np.diff(distinct), 0.25), h.weights @ h.x / h.weights.sum()
-    error = np.exp(centre @ cell.params) * np.std(replicates @ centre)
-    if step > max(COARSE_STEP * error, 1.5 * stated):
+    if n_unconverged:
+        yield f"{at}, {n_unconverged} of {size} replicates did not converge. All are kept."
+    if size <= k:
+        yield f"{size} replicates are too few for {k} coefficients. Raise n_perturb."
+    has_event = cohort.event > 0
+    sides = {
+        "have the event": has_event,
+        **({"are free of the event": cohort.event < 1} if is_risk else {}),
+    }
+    for what, rows in sides.items():
+        if (count := effective_size(weights[rows])) < FEW_EVENTS * max(k, 2):
+            yield (
+                f"{at}, in effect only {count:.0f} subjects {what}, "
+                f"which is too few for {k} coefficients. Standard errors are unreliable."
+            )
+    if is_risk:
+        yield from sparse_levels(
+            cohort.x[cohort.event < 1],
+            about.exog_names,
+            cohort.t0,
+            "subjects free of events",
+        )
+    elif size >= 20:
+        centre, typical = (
+            weights @ cohort.x / weights.sum(),
+            weights @ cohort.lost / (weights @ cohort.event),
+        )
+        error = typical * np.std(replicates @ centre)
+        yield from coarse_times(cohort.times[has_event], error, about.resolution, at)
+
+
+def coarse_times(
+    times: Array, error: float, stated: float | None, at: str
+) -> Iterator[str]:
+    """Yield a doubt if events' times come in steps larger than an error, and than stated."""
+    distinct = np.unique(times)
+    if not 1 < len(distinct) <= len(times) / 2:
+        return
+    step = np.quantile(np.diff(distinct), 0.25)
+    if step > max(COARSE_STEP * error, 1.5 * (stated or 0)):
         yield (
             f"{at}, the times come in steps of {step:.3g}, which is large beside the standard "
             f"error of the typical time lost ({error:.2g}). The estimate is then biased, and "

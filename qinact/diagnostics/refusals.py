@@ -6,7 +6,9 @@ import numpy as np
 
 from qinact.estimation.fitting import Cell, Horizon
 from qinact.estimation.linalg import Array, DependentColumnsError, column_lengths
+from qinact.estimation.means import Cohort, Log, Logit, MeanRegression, SeparationError
 from qinact.estimation.regression import Rows
+from qinact.estimation.subjects import Subjects
 from qinact.exceptions import listing
 from qinact.inputs import idioms
 from qinact.records import Description
@@ -30,16 +32,61 @@ def regression_rows(horizon: Horizon, about: Description) -> Rows:
     try:
         return Rows(horizon.x, horizon.response, horizon.weights)
     except DependentColumnsError as error:
-        reasons = [
-            _dependence(horizon.x, j, error.columns, about) for j in error.columns[:5]
-        ]
-        more = f"; and {len(error.columns) - 5} more" if len(error.columns) > 5 else ""
-        raise ValueError(
-            f"The design is rank deficient among the {m} events by t0={t0:g}: "
-            f"{'; '.join(reasons)}{more}. Merge any level that has no event by t0 (the "
-            "reference level too), drop a redundant term, or raise t0."
-            + idioms.for_dependent_columns(about.exog_names[j] for j in error.columns)
+        raise _rank_error(
+            horizon.x, error, about, f"the {m} events by t0={t0:g}"
         ) from None
+
+
+def check_followed(s: Subjects, t0: float, labels: list[str]) -> None:
+    """Refuse a horizon at which nobody stands for a stratum's survivors."""
+    if len(short := s.short_strata(t0)):
+        rows = np.flatnonzero(s.strata == short[0])
+        where = f" in stratum {labels[short[0]]}" if labels else ""
+        where += f" (or in {len(short) - 1} more)" * (len(short) > 1)
+        ends = min(s.time[s.strata == each].max() for each in short[:1000])
+        raise ValueError(
+            f"Nobody{where} is followed to t0={t0:g}: follow-up ends at {s.time[rows].max():.6g}. "
+            "The risk and the mean time lost need some subjects who reach t0 free of events. "
+            f"Choose t0 below {ends:.6g}."
+        )
+
+
+def mean_regression(cohort: Cohort, is_risk: bool, about: Description) -> MeanRegression:
+    """Fit the risk or the mean time lost, or say why the data can't support the model."""
+    t0, y = cohort.t0, cohort.event if is_risk else cohort.lost
+    if not y.any() or (is_risk and y.min() == 1):
+        raise ValueError(
+            f"{'Everyone' if y.any() else 'Nobody'} has the event by t0={t0:g}, so there is "
+            f"nothing to model. Times run from {cohort.subjects.time.min():g} to "
+            f"{cohort.subjects.time.max():g}. Check the unit of t0."
+        )
+    try:
+        return MeanRegression(
+            cohort.x, y, cohort.weighting.fitted, Logit() if is_risk else Log()
+        )
+    except DependentColumnsError as error:
+        among = f"the {len(y)} subjects whose state at t0={t0:g} is known"
+        raise _rank_error(cohort.x, error, about, among) from None
+    except SeparationError as error:
+        names = [about.exog_names[j] for j in error.columns]
+        raise ValueError(
+            f"The model has no finite estimate, because of separation by {listing(names)}: in some "
+            f"level or range, {'everyone or ' * is_risk}nobody has the event by t0={t0:g}. Merge "
+            "that level or drop the term. time_lost can still describe the groups."
+        ) from None
+
+
+def _rank_error(
+    x: Array, error: DependentColumnsError, about: Description, among: str
+) -> ValueError:
+    reasons = [_dependence(x, j, error.columns, about) for j in error.columns[:5]]
+    more = f"; and {len(error.columns) - 5} more" if len(error.columns) > 5 else ""
+    return ValueError(
+        f"The design is rank deficient among {among}: {'; '.join(reasons)}{more}. Merge any "
+        "level that has no event by t0 (the reference level too), drop a redundant term, or "
+        "raise t0."
+        + idioms.for_dependent_columns(about.exog_names[j] for j in error.columns)
+    )
 
 
 def _dependence(x: Array, j: int, dependent: list[int], about: Description) -> str:

@@ -12,7 +12,8 @@ from qinact.estimation.interval_regression import IntervalRegression
 from qinact.estimation.linalg import Array
 from qinact.estimation.perturbation import Plan, Task, perturb
 from qinact.estimation.regression import ExactRegression, IrlsRegression, Rows
-from qinact.estimation.response import Response
+from qinact.estimation.response import Quantiles, Response
+from qinact.estimation.subjects import Subjects
 from qinact.estimation.weighting import Observation, Weighting
 
 # An event at t0 has response log 0. This far below log t0 it is lower than any
@@ -31,29 +32,30 @@ class Horizon:
         s = self.subjects = observation.subjects
         self.observation, self.t0 = observation, t0
         self.rows = rows = s.counted(t0)
-        self.x, time, bounds, shares = s.exog(rows), s.time[rows], None, None
-        if s.intervals is not None:
-            ends = np.clip(s.intervals[::-1, rows], s.start, t0)
-            time, bounds, shares = (
-                ends.mean(axis=0),
-                self._log_lost(ends),
-                s.share_by(t0)[rows],
-            )
+        self.x, (self.response, time) = s.exog(rows), log_time_lost(s, rows, t0)
         self.at_t0 = time >= s.before(t0)
-        self.response = Response(self._log_lost(time), bounds)
+        shares = None if s.intervals is None else s.share_by(t0)[rows]
         self.weighting = Weighting(
             observation, rows, np.minimum(time, t0), self.x, shares
         )
         self.weights = self.weighting.fitted
 
-    def _log_lost(self, time: Array) -> Array:
-        at_t0 = time >= self.subjects.before(self.t0)
-        return np.log(np.where(at_t0, self.t0 * np.exp(-ZERO_DEPTH), self.t0 - time))
+
+def log_time_lost(s: Subjects, rows: Array, t0: float) -> tuple[Response, Array]:
+    """Return some events' responses, and their times or the middles of their intervals."""
+
+    def log_lost(time: Array) -> Array:
+        return np.log(np.where(time >= s.before(t0), t0 * np.exp(-ZERO_DEPTH), t0 - time))
+
+    if s.intervals is None:
+        return Response(log_lost(s.time[rows])), s.time[rows]
+    ends = np.clip(s.intervals[::-1, rows], s.start, t0)
+    return Response(log_lost(ends.mean(axis=0)), log_lost(ends)), ends.mean(axis=0)
 
 
 def effective_size(weights: Array) -> float:
     """Return the number of equally weighted subjects that would be as precise."""
-    return float(weights.sum() ** 2 / (weights @ weights))
+    return float(weights.sum() ** 2 / (weights @ weights)) if len(weights) else 0.0
 
 
 def exact_regression(
@@ -118,7 +120,7 @@ class Cell:
         y, bounds = h.response
         lowest = min(y[~h.at_t0].min(), fitted[h.at_t0].min(initial=np.inf))
         response = Response(np.where(h.at_t0, lowest, y), bounds)
-        constant = response.quantile(q, h.weights)
+        constant = Quantiles(response)(h.weights[None], [q])[0, 0]
         return response.loss(fitted, q, h.weights), response.loss(constant, q, h.weights)
 
 

@@ -68,6 +68,8 @@ class Task(NamedTuple):
 
 def perturb(job: Sequence[Task], plan: Plan) -> list[Array]:
     """Run each task, all of the same subjects, on the same draws."""
+    if not plan.n_perturb:
+        return [np.empty(0)] * len(job)
     subjects = job[0].weighting.subjects
     size = max(BLOCK_ELEMENTS // len(subjects), BLOCK_LIMITS[0])
     n_blocks = -(-plan.n_perturb // min(size, plan.block_limit))

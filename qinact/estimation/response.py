@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 
-from qinact.estimation.linalg import Array
+from qinact.estimation.linalg import Array, GroupSums
 from qinact.estimation.solver import RESIDUAL_TOLERANCE
 
 
@@ -57,13 +57,24 @@ class Response(NamedTuple):
         shortfall = (np.expm1(inside) - inside) / width + np.maximum(fitted - upper, 0)
         return float(weights @ (q * (mean - fitted) + shortfall))
 
-    def quantile(self, q: float, weights: Array) -> float:
-        """Return the least value with a share q of the weight at or below it."""
-        if self.bounds is None:
-            order = np.argsort(self.y, kind="stable")
-            total = np.cumsum(weights[order])
-            return float(self.y[order[total.searchsorted(q * total[-1])]])
-        _, first, which = np.unique(self.y, return_index=True, return_inverse=True)
-        cells, shares = self.take(first), np.bincount(which, weights) / weights.sum()
-        ends = self.bounds.min(), self.bounds.max()
-        return float(optimize.brentq(lambda at: shares @ cells.below(at) - q, *ends))
+
+class Quantiles:
+    """Weighted quantiles of responses whose intervals, if they have any, don't overlap."""
+
+    def __init__(self, response: Response) -> None:
+        _, first, which = np.unique(response.y, return_index=True, return_inverse=True)
+        self._cells, self._sums = response.take(first), GroupSums(which, len(first))
+
+    def __call__(self, weights: Array, quantiles: Sequence[float]) -> Array:
+        """Return the (B, quantiles) least values with that share of the weight at or below."""
+        sums, out = self._sums(weights), np.empty((len(weights), len(quantiles)))
+        total, each = sums.cumsum(axis=1), np.arange(len(weights))
+        for j, q in enumerate(quantiles):
+            target = q * total[:, -1]
+            cell = (total >= target[:, None] * (1 - 1e-12)).argmax(axis=1)
+            out[:, j] = self._cells.y[cell]
+            if self._cells.bounds is not None:
+                lower, upper = np.exp(self._cells.bounds[:, cell])
+                above = (total[each, cell] - target) / sums[each, cell]
+                out[:, j] = np.log(upper - above * (upper - lower))
+        return out

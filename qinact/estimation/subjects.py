@@ -140,6 +140,15 @@ class Subjects:
             return np.empty(0, np.intp)
         return np.flatnonzero((self.entry > -np.inf) & (self.entry < self.before(t0)))
 
+    def short_strata(self, t0: float) -> Array:
+        """Return the strata whose follow-up ends before t0, in a censoring."""
+        bounds = np.flatnonzero(np.diff(self.strata, prepend=-1, append=-1))
+        ends_early = np.maximum.reduceat(self.time, bounds[:-1]) < self.before(t0)
+        last = bounds[1:] - 1
+        return np.asarray(
+            self.strata[last[ends_early & (self.outcome[last] == CENSORED)]]
+        )
+
     @cached_property
     def _cluster_sums(self) -> GroupSums:
         assert self.clusters is not None

@@ -42,7 +42,7 @@ def reject_unknown(
         set(inspect.signature(function).parameters) - {"unknown"},
     )
     if other is not None and name in inspect.signature(other).parameters:
-        is_fit = other.__name__ == "fit"
+        is_fit = other.__name__.startswith("fit")
         owner, call = (
             ("fit", "fit(") if is_fit else ("model", "quantinact(formula, data, ")
         )
@@ -71,16 +71,30 @@ def probability(name: str, value: Any) -> float:
     return float(value)
 
 
+def with_defaults(
+    options: Mapping[str, Any], function: Callable[..., Any]
+) -> dict[str, Any]:
+    """Check options that are passed on to a function, and fill in its defaults."""
+    known = inspect.signature(function).parameters
+    reject_unknown({k: v for k, v in options.items() if k not in known}, function)
+    return {name: own.default for name, own in known.items()} | dict(options)
+
+
+def listed(name: str, values: Any) -> list[Any]:
+    """Return one value or several as a list, which is neither empty nor too long."""
+    is_list = pd.api.types.is_list_like(values)
+    several = list(islice(values, MAX_CELLS + 1)) if is_list else [values]
+    if len(several) > MAX_CELLS:
+        raise ValueError(f"{name} is past the limit of {MAX_CELLS:,} values. Use fewer.")
+    if not several:
+        raise ValueError(f"{name} must hold one or more values.")
+    return several
+
+
 def axis(name: str, values: Any, check: Callable[[Any], float]) -> list[float]:
     """Check one value or several for an axis of a grid, and sort them."""
-    is_list = pd.api.types.is_list_like(values)
-    if (
-        len(several := list(islice(values, MAX_CELLS + 1)) if is_list else [values])
-        > MAX_CELLS
-    ):
-        raise ValueError(f"{name} is past the limit of {MAX_CELLS:,} values. Use fewer.")
-    checked = sorted(map(check, several))
-    if not checked or np.isclose(checked[1:], checked[:-1], rtol=1e-9, atol=0).any():
+    checked = sorted(map(check, listed(name, values)))
+    if np.isclose(checked[1:], checked[:-1], rtol=1e-9, atol=0).any():
         raise ValueError(f"{name} must hold one or more distinct values, not {values!r}.")
     return checked
 

@@ -13,13 +13,22 @@ from qinact.grid import GridResults
 from qinact.model import QuantInact
 from qinact.persistence import layout, migration
 from qinact.persistence.values import decode, encode
-from qinact.results import QuantInactResults, QuantInactResultsWrapper
+from qinact.records import QuantileEstimate
+from qinact.results import (
+    CohortResults,
+    QuantInactResults,
+    QuantInactResultsWrapper,
+    TimeLost,
+)
 
 FORMAT_VERSION = 2
 
 
 def state_of(saved: Any) -> dict[str, Any]:
     """Return the state of a model, results or a grid."""
+    if isinstance(saved, TimeLost):
+        content = encode(layout.write_groups(saved.about, saved.estimates))
+        return {"version": FORMAT_VERSION, "kind": "time lost", "content": content}
     if isinstance(saved, QuantInact):
         kind, estimates = "model", []
     elif isinstance(saved, GridResults):
@@ -44,7 +53,7 @@ def restore(state: dict[str, Any]) -> Any:
 
     Returns
     -------
-    QuantInact, QuantInactResults or GridResults
+    QuantInact, QuantInactResults, CohortResults, GridResults or TimeLost
     """
     if state["version"] > FORMAT_VERSION:
         raise ValueError(
@@ -54,11 +63,14 @@ def restore(state: dict[str, Any]) -> Any:
     content = decode(state["content"])
     if state["version"] == 1:
         content = migration.from_version_1(content)
+    if state["kind"] == "time lost":
+        return TimeLost(*layout.read_groups(content))
     study, estimates = layout.read(content)
     model = QuantInact.of(study)
     if state["kind"] == "model":
         return model
     if state["kind"] == "grid":
         return GridResults(model, estimates)
-    results = QuantInactResults(model, estimates[0])
+    is_quantile = isinstance(estimates[0], QuantileEstimate)
+    results = (QuantInactResults if is_quantile else CohortResults)(model, estimates[0])
     return QuantInactResultsWrapper(results) if state["kind"] == "results" else results

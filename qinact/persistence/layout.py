@@ -11,19 +11,32 @@ from typing import Any
 
 from qinact.inputs.sample import Sample
 from qinact.persistence.designs import design_from_state, design_state
-from qinact.records import Description, Estimate, HypothesisTest, QuantileEstimate
+from qinact.records import (
+    Description,
+    Estimate,
+    GroupEstimate,
+    HypothesisTest,
+    MeanEstimate,
+    QuantileEstimate,
+    RiskEstimate,
+)
 from qinact.study import Study
 
 DESCRIPTION = """t0 start model_entry n_outside
     in_days ties resolution rounding cause is_pandas has_constant nobs
     n_dropped n_missing tolerance n_censored n_competing n_clusters names"""
 SAMPLE = "index columns stratum_labels spells"
-ESTIMATE = """t0 seed params replicates n_events n_censored_by_t0 largest_weight
-    effective_events doubts all_follow_up start is_cox n_late smallest_risk_set"""
+WEIGHTED = "t0 start seed is_cox n_late smallest_risk_set doubts"
+ESTIMATE = f"""{WEIGHTED} params replicates n_events n_censored_by_t0 largest_weight
+    effective_events all_follow_up"""
 # For each kind of fit, its record and the keys that it adds.
 KINDS: dict[str, tuple[type[Estimate], str]] = {
     "quantile": (QuantileEstimate, "q method objective null_objective thin_events"),
+    "risk": (RiskEstimate, "n_known"),
+    "mean": (MeanEstimate, "n_known"),
 }
+GROUPS = f"""{WEIGHTED} groups labels measures values replicates medians counts
+    effective_sizes curves"""
 TEST = "statistic pvalue df"
 
 
@@ -55,6 +68,21 @@ def read(content: dict[str, Any]) -> tuple[Study, list[Any]]:
             tests={name: HypothesisTest(**test) for name, test in tests.items()},
         )
         for kind, numbers, tests in content["cells"]
+    ]
+
+
+def write_groups(
+    about: Description, estimates: Sequence[GroupEstimate]
+) -> dict[str, Any]:
+    """Return the content of a file of figures by group."""
+    cells = [_keys(each, GROUPS) for each in estimates]
+    return {"description": _keys(about, DESCRIPTION), "cells": cells}
+
+
+def read_groups(content: dict[str, Any]) -> tuple[Description, list[GroupEstimate]]:
+    """Undo :func:`write_groups`."""
+    return Description(**content["description"]), [
+        GroupEstimate(**c) for c in content["cells"]
     ]
 
 

@@ -1,4 +1,4 @@
-"""Figures. matplotlib is imported only when one is drawn."""
+"""Figures of fits and grids."""
 
 from __future__ import annotations
 
@@ -11,67 +11,13 @@ import pandas as pd
 from qinact.estimation.curves import Curves
 from qinact.inputs import arguments
 from qinact.records import Description
-from qinact.reporting.summary import quantile_name
+from qinact.reporting import canvas
+from qinact.reporting.canvas import COLOURS, LINES, MARKERS, REFERENCE
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Okabe and Ito's palette, which colour-blind readers can tell apart.
-COLOURS = [
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#CC79A7",
-    "#E69F00",
-    "#56B4E9",
-    "#000000",
-    "#999999",
-]
 INTERCEPTS = ("Intercept", "const")
-MARKERS = "os^DvPX*"
-LINES = ["-", "--", "-.", ":"]
-REFERENCE = {"color": "0.35", "linewidth": 0.8, "linestyle": ":"}
-
-
-def _axes(
-    ax: Any, shape: tuple[int, int], size: tuple[float, float], **share: Any
-) -> tuple[Figure, Any]:
-    """Return a figure and a flat array of axes: the user's, or new ones."""
-    if ax is not None:
-        axes = np.ravel(ax)
-        if len(axes) != shape[0] * shape[1]:
-            raise ValueError(
-                f"This plot needs {shape[0] * shape[1]} axes, not {len(axes)}."
-            )
-        return axes[0].figure, axes
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("Plots need matplotlib: pip install matplotlib") from error
-    figsize = (max(size[0] * shape[1], 5.5), size[1] * shape[0] + 0.6)
-    figure, axes = pyplot.subplots(
-        *shape, figsize=figsize, layout="constrained", squeeze=False, **share
-    )
-    for each in axes.flat:
-        each.spines[["top", "right"]].set_visible(False)
-    return figure, axes.ravel()
-
-
-def _legend(axes: Any, handles: list[Any], labels: list[str], owns_figure: bool) -> None:
-    if owns_figure:
-        place = {"loc": "outside lower center", "ncols": min(len(labels), 3)}
-        axes[0].figure.legend(handles, labels, frameon=False, **place)
-    else:
-        axes[0].legend(handles, labels, frameon=False, fontsize="small")
-
-
-def _literal(label: object) -> str:
-    """Stop matplotlib from reading a label as mathematics."""
-    return str(label).replace("$", r"\$")
-
-
-def _unit(about: Description) -> str:
-    return "days" if about.in_days else _literal(about.time_name)
 
 
 def slopes(names: list[str]) -> list[str]:
@@ -88,7 +34,7 @@ def _directions(
     )
     if arguments.choice("over", over, ["q", "t0"]) == "q":
         return "q", "Quantile q", "t0"
-    return "t0", f"Horizon t0 ({_unit(about)})", "q"
+    return "t0", f"Horizon t0 ({canvas.unit(about)})", "q"
 
 
 def paths(
@@ -107,7 +53,7 @@ def paths(
         f"{100 * (1 - alpha):g}%",
     )
     shape = (len(names), len(levels))
-    figure, axes = _axes(ax, shape, (3.0, 2.1), sharex=True, sharey="row")
+    figure, axes = canvas.axes(ax, shape, (3.0, 2.1), sharex=True, sharey="row")
     for (i, j), panel in zip(np.ndindex(shape), axes, strict=True):
         band = bands[names[i]].xs(levels[j], level=by)
         point = pointwise.xs((levels[j], names[i]), level=(by, "term"))
@@ -125,9 +71,9 @@ def paths(
         if i == len(names) - 1 or ax is not None:
             panel.set_xlabel(xlabel)
         if j == 0 or ax is not None:
-            panel.set_ylabel(f"{_literal(names[i])}\n(log ratio)")
+            panel.set_ylabel(f"{canvas.literal(names[i])}\n(log ratio)")
     labels = [f"{level} simultaneous", f"{level} pointwise", "Estimate"]
-    _legend(axes, handles[::-1], labels[::-1], ax is None)
+    canvas.legend(axes, handles[::-1], labels[::-1], ax is None)
     return figure
 
 
@@ -150,7 +96,7 @@ def predictions(
         raise ValueError(f"Plot from 1 to {len(COLOURS)} profiles, not {len(lost)}.")
     over, xlabel, by = _directions(lost.columns, about, over)
     levels = lost.columns.unique(by)
-    figure, axes = _axes(ax, (1, len(levels)), (3.0, 3.0), sharey=True)
+    figure, axes = canvas.axes(ax, (1, len(levels)), (3.0, 3.0), sharey=True)
     for level, panel in zip(levels, axes, strict=True):
         lines = lost.T.xs(level, level=by)
         handles = [
@@ -161,19 +107,19 @@ def predictions(
         ]
         panel.set_title(f"{by} = {level:g}", fontsize="medium")
         panel.set_xlabel(xlabel)
-    axes[0].set_ylabel(f"Time lost ({_unit(about)})")
+    axes[0].set_ylabel(f"Time lost ({canvas.unit(about)})")
     for panel in axes:
         panel.set_ylim(bottom=0)
     is_numbered = pd.api.types.is_integer_dtype(lost.index)
-    labels = [f"Profile {i}" if is_numbered else _literal(i) for i in lost.index]
-    _legend(axes, handles, labels, ax is None)
+    labels = [f"Profile {i}" if is_numbered else canvas.literal(i) for i in lost.index]
+    canvas.legend(axes, handles, labels, ax is None)
     return figure
 
 
 def forest(frame: pd.DataFrame, fit: Any, alpha: float, ax: Any) -> Figure:
     """Draw the ratios of one fit."""
     frame = frame.loc[slopes(list(frame.index))]
-    figure, (panel,) = _axes(ax, (1, 1), (7.0, 0.8 + 0.35 * len(frame)))
+    figure, (panel,) = canvas.axes(ax, (1, 1), (7.0, 0.8 + 0.35 * len(frame)))
     from matplotlib import ticker
 
     rows = np.arange(len(frame))
@@ -186,11 +132,10 @@ def forest(frame: pd.DataFrame, fit: Any, alpha: float, ax: Any) -> Figure:
         panel.xaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
     panel.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     panel.xaxis.set_minor_locator(ticker.NullLocator())
-    panel.set_yticks(rows, [_literal(name) for name in frame.index])
+    panel.set_yticks(rows, [canvas.literal(name) for name in frame.index])
     panel.set_ylim(len(frame) - 0.5, -0.5)
     panel.set_xlabel(
-        f"Ratio of {quantile_name(fit.q)} time lost by t0 = {fit.t0:g} "
-        f"({100 * (1 - alpha):g}% interval)"
+        f"{fit.ratio_name} by t0 = {fit.t0:g} ({100 * (1 - alpha):g}% interval)"
     )
     values = frame[["ratio", "ratio_lower", "ratio_upper"]].to_numpy()
     right = panel.secondary_yaxis("right")
@@ -209,7 +154,7 @@ def censoring(
     ax: Any,
 ) -> Figure:
     """Draw the chance of being observed, and each subject's ``time`` and ``weight``."""
-    figure, axes = _axes(ax, (1, 2), (4.0, 3.0), sharex=True)
+    figure, axes = canvas.axes(ax, (1, 2), (4.0, 3.0), sharex=True)
     times, chances, strata, percentiles = curves
     dots = {"marker": ".", "markersize": 3, "linestyle": "", "rasterized": True}
     handles, names = [], []
@@ -227,7 +172,7 @@ def censoring(
             names = [f"Risk of censoring: {p}th percentile" for p in percentiles]
         elif labels:
             typical = ", at median risk" if percentiles else ""
-            names = [_literal(labels[stratum]) + typical for stratum in strata]
+            names = [canvas.literal(labels[stratum]) + typical for stratum in strata]
     if 1 < len(set(strata)) <= len(COLOURS):
         for stratum, colour in zip(strata, COLOURS, strict=False):
             own = points[points["stratum"] == stratum]
@@ -238,10 +183,10 @@ def censoring(
     for panel in axes:
         panel.axvline(times[-1], **REFERENCE)
         window = times[0], times[-1] + 0.02 * np.ptp(times)
-        panel.set(xlabel=f"Time ({_unit(about)})", xlim=window)
+        panel.set(xlabel=f"Time ({canvas.unit(about)})", xlim=window)
     height = "Relative chance of being observed" if is_relative else "Share uncensored, G"
     axes[0].set(ylabel=height, ylim=(0, 1.03))
     axes[1].set_ylabel("Weight in the regression")
     if names:
-        _legend(axes, handles, names, ax is None)
+        canvas.legend(axes, handles, names, ax is None)
     return figure

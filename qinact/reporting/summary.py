@@ -11,10 +11,39 @@ from scipy import stats
 
 from qinact.estimation.linalg import Array
 from qinact.inputs import arguments
-from qinact.records import Description, Estimate, HypothesisTest, QuantileEstimate
+from qinact.records import (
+    Description,
+    Estimate,
+    HypothesisTest,
+    MeanEstimate,
+    QuantileEstimate,
+    RiskEstimate,
+    Weighted,
+)
 from qinact.reporting.tables import Summary, Summary2, Table
 
 TITLE = "Quantile Regression on Inactivity Time"
+# For each kind of fit: its title, its test of all slopes, and how to read it.
+WORDING = {
+    QuantileEstimate: (
+        TITLE,
+        "score",
+        "exp(coef) is the ratio of {measure} before t0, per unit of the covariate, among "
+        "those with the event by t0. Above 1, more is lost.",
+    ),
+    RiskEstimate: (
+        "Logistic Regression of the Risk by t0",
+        "Wald",
+        "exp(coef) is the odds ratio of having the event by t0, per unit of the covariate. "
+        "Above 1, more have the event.",
+    ),
+    MeanEstimate: (
+        "Regression of the Mean Time Lost",
+        "Wald",
+        "exp(coef) is the ratio of {measure} before t0, per unit of the covariate, over "
+        "everyone: those without the event lose none. Above 1, more is lost.",
+    ),
+}
 TIDY = "estimate se z pvalue lower upper ratio ratio_lower ratio_upper"
 CENSORING_LEVEL = 0.05
 NO_INFERENCE = "No standard errors or tests of coefficients: n_perturb was 0."
@@ -53,15 +82,10 @@ def tidy(estimate: Estimate, names: list[str], alpha: float) -> pd.DataFrame:
     )
 
 
-def quantile_name(q: float) -> str:
-    """Name a quantile in words."""
-    return "median" if q == 0.5 else f"{q:g} quantile of"
-
-
-def _number(value: float, decimals: int) -> str:
+def _number(value: float, places: int) -> str:
     """Format with fixed decimals, unless that would hide the value or be too wide."""
-    if value == 0 or not np.isfinite(value) or 10.0 ** (1 - decimals) <= abs(value) < 1e4:
-        return f"{value:.{decimals}f}"
+    if value == 0 or not np.isfinite(value) or 10.0 ** (1 - places) <= abs(value) < 1e4:
+        return f"{value:.{places}f}"
     return f"{value:.2e}"
 
 
@@ -69,7 +93,7 @@ def _pvalue(value: float) -> str:
     return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
-def censoring_model(about: Description, fit: Estimate) -> str:
+def censoring_model(about: Description, fit: Weighted) -> str:
     """Name the model behind the weights."""
     if fit.is_cox:
         return "stratified Cox" if about.named("censor_strata") else "Cox"
@@ -87,16 +111,23 @@ def _test_facts(label: str, test: HypothesisTest | None) -> list[tuple[str, str]
 
 def _facts(report: Report, yname: str | None) -> list[list[str]]:
     about, estimate, tests = report
+    is_quantile = isinstance(estimate, QuantileEstimate)
+    if is_quantile:
+        kind = [("Quantile (q):", f"{estimate.q:g}"), ("Method:", estimate.method)]
+        quality = "Pseudo R-squared:", f"{estimate.prsquared:.4f}"
+    else:
+        link = "logit" if isinstance(estimate, RiskEstimate) else "log"
+        kind = [("Measure:", estimate.measure), ("Link:", link)]
+        quality = "State known at t0:", str(estimate.n_known)
     left = [
         ("Dep. Variable:", yname or about.time_name),
         ("Horizon (t0):", f"{estimate.t0:g}" + " days" * about.in_days),
-        ("Quantile (q):", f"{estimate.q:g}"),
-        ("Method:", estimate.method),
+        *kind,
         ("Replicates:", str(len(estimate.replicates))),
         ("Seed:", str(estimate.seed)),
-        ("Pseudo R-squared:", f"{estimate.prsquared:.4f}"),
+        quality,
         ("Effective events:", f"{estimate.effective_events:.1f}"),
-        *_test_facts("Score test", tests.get("slopes")),
+        *_test_facts("Score test" if is_quantile else "Wald test", tests.get("slopes")),
     ]
     right = [
         ("No. Subjects:", str(about.nobs)),
@@ -112,7 +143,7 @@ def _facts(report: Report, yname: str | None) -> list[list[str]]:
     return [[*a, *b] for a, b in zip(left, right, strict=True)]
 
 
-def _window_notes(about: Description, fits: Sequence[Estimate]) -> list[str]:
+def _window_notes(about: Description, fits: Sequence[Weighted]) -> list[str]:
     notes, last = [], fits[-1]
     if last.smallest_risk_set is not None:
         end = f"{last.t0:g}" if fits[0].t0 == last.t0 else "t0"
@@ -138,7 +169,7 @@ def _window_notes(about: Description, fits: Sequence[Estimate]) -> list[str]:
     return notes
 
 
-def design_notes(about: Description, fits: Sequence[Estimate]) -> list[str]:
+def design_notes(about: Description, fits: Sequence[Weighted]) -> list[str]:
     """Describe the data and the options, for fits in order of horizon."""
     notes = _window_notes(about, fits)
     if about.n_missing:
@@ -187,14 +218,12 @@ def _warnings(cells: Sequence[Estimate], tests: dict[float, HypothesisTest]) -> 
 
 def _fit_notes(report: Report) -> list[str]:
     about, estimate, tests = report
-    reading = (
-        f"exp(coef) is the ratio of {quantile_name(estimate.q)} time lost before t0, per "
-        "unit of the covariate, among those with the event by t0. Above 1, more is lost."
-    )
+    _, test, reading = WORDING[type(estimate)]
+    reading = reading.format(measure=estimate.measure)
     if not len(estimate.replicates):
         reading += f" {NO_INFERENCE}"
     elif "slopes" in tests:
-        reading += " The score test is that all slopes are 0."
+        reading += f" The {test} test is that all slopes are 0."
     warnings = _warnings([estimate], {estimate.t0: tests["censoring"]})
     return [reading, *design_notes(about, [estimate]), *warnings]
 
@@ -214,6 +243,10 @@ def _coefficients(
     return pd.DataFrame(tidy(estimate, names, alpha).to_numpy()[:, :6], names, labels)
 
 
+def _title(report: Report) -> str:
+    return WORDING[type(report.estimate)][0]
+
+
 def of_fit(
     report: Report,
     yname: str | None,
@@ -231,7 +264,7 @@ def of_fit(
         [str(name), *(text(*c) for c in row.items())] for name, row in frame.iterrows()
     ]
     tables = [
-        Table(_facts(report, yname), "lrlr", title=title or TITLE),
+        Table(_facts(report, yname), "lrlr", title=title or _title(report)),
         Table(rows, "l" + "r" * frame.shape[1], ["", *frame.columns]),
     ]
     return Summary(tables, _fit_notes(report))
@@ -247,7 +280,7 @@ def of_fit2(
 ) -> Summary2:
     """Summarise one fit, with frames for tables."""
     out = Summary2()
-    out.add_title(title or TITLE)
+    out.add_title(title or _title(report))
     out.add_array(_facts(report, yname))
     frame = _coefficients(report, xname, alpha, ["Coef.", "Std.Err."])
     out.add_df(frame, float_format=float_format)
@@ -256,7 +289,7 @@ def of_fit2(
     return out
 
 
-def _decimals(scale: float) -> int:
+def decimals(scale: float) -> int:
     """Give two decimals, or as many as show a first digit of this scale."""
     return max(2, int(-np.floor(np.log10(scale)))) if scale > 0 else 2
 
@@ -276,7 +309,7 @@ def of_grid(
     scales = np.median([*errors.values()] or np.abs([*params.values()]) / 10, axis=0)
 
     def entry(t0: float, q: float, j: int) -> str:
-        places = _decimals(scales[j]) if digits is None else digits
+        places = decimals(scales[j]) if digits is None else digits
         text = f"{params[t0, q][j]:.{places}f}"
         if size:
             lower, upper = (limit[j] for limit in limits[t0, q])

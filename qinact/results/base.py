@@ -54,6 +54,11 @@ class BaseResults(SavedResults, LikelihoodModelResults):
     model: BaseModel
 
     def __init__(self, model: BaseModel, estimate: Estimate) -> None:
+        if (
+            model.inverse_link is not estimate.inverse_link
+        ):  # other tools call model.predict
+            model = copy.copy(model)
+            model.inverse_link = estimate.inverse_link
         Results.__init__(self, model, estimate.params.copy())
         self.study, self.estimate = model.study, estimate
         self.scale, self.use_t = 1.0, False
@@ -187,7 +192,7 @@ class BaseResults(SavedResults, LikelihoodModelResults):
 
     @property
     def fittedvalues(self) -> pd.Series | Array:
-        """The predicted time lost of each subject, as from ``predict()``."""
+        """Each subject's prediction, as from ``predict()``."""
         return self.predict()
 
     def conf_int(self, alpha: float = 0.05, method: str = "normal") -> Array:
@@ -232,20 +237,34 @@ class BaseResults(SavedResults, LikelihoodModelResults):
         return self.estimate.tests["censoring"]
 
     def summary_tests(self) -> dict[str, HypothesisTest]:
-        """Return the tests that the summary shows."""
-        return {"censoring": self.censoring_test()}
+        """Return the summary's tests: of censoring and, if it can be had, of all slopes."""
+        has_slopes = 0 < self.df_model < len(self.estimate.replicates)
+        slopes = {"slopes": self._slopes()} if has_slopes else {}
+        return {**slopes, "censoring": self.censoring_test()}
+
+    def _slopes(self) -> HypothesisTest:
+        if "slopes" not in self.estimate.tests:
+            self.estimate.tests["slopes"] = self._test_slopes()
+        return self.estimate.tests["slopes"]
+
+    def _test_slopes(self) -> HypothesisTest:
+        raise NotImplementedError
+
+    def _slope_doubts(self) -> list[str]:
+        raise NotImplementedError
 
     def predict(
-        self, exog: Any = None, which: str = "quantile", *, transform: bool = True
+        self, exog: Any = None, which: str | None = None, *, transform: bool = True
     ) -> pd.Series | Array:
-        """Predict the quantile of time lost, given an event by ``t0``.
+        """Predict the quantile of time lost given an event by ``t0``, or the risk or mean.
 
         Parameters
         ----------
         exog : DataFrame, dict or array_like, optional
             New subjects; columns are matched by name. The default is the fitted ones.
-        which : {"quantile", "linear"}
-            In units of time, or on the log scale.
+        which : str, optional
+            "linear" gives the linear predictor. The default is the fit's own measure,
+            which may be named: "quantile", "risk" or "mean".
         transform : bool
             False says that ``exog`` already holds rows of the design.
 
@@ -258,7 +277,7 @@ class BaseResults(SavedResults, LikelihoodModelResults):
         return prediction.labelled(predicted.predicted, predicted.row_labels, None)
 
     def get_prediction(
-        self, exog: Any = None, which: str = "quantile", *, transform: bool = True
+        self, exog: Any = None, which: str | None = None, *, transform: bool = True
     ) -> prediction.PredictionResults:
         """Predict, with standard errors and intervals.
 
@@ -271,12 +290,13 @@ class BaseResults(SavedResults, LikelihoodModelResults):
         -------
         PredictionResults
         """
-        which = arguments.choice("which", which, ["quantile", "linear"])
+        which = which or self.estimate.responses[0]
+        arguments.choice("which", which, [*self.estimate.responses, "linear"])
         x, index = self.study.rows(exog, transform)
         return prediction.PredictionResults(self.estimate, x, index, which)
 
     def compare(self, exog: Any, reference: Any, alpha: float = 0.05) -> pd.DataFrame:
-        """Compare the time lost by profiles with that lost by a reference.
+        """Compare the predictions for profiles with that for a reference.
 
         Parameters
         ----------
@@ -290,7 +310,7 @@ class BaseResults(SavedResults, LikelihoodModelResults):
         Returns
         -------
         DataFrame
-            A row a profile: ``difference`` in units of time, with ``difference_se``,
+            A row a profile: ``difference`` in units of time or risk, with ``difference_se``,
             ``difference_lower`` and ``difference_upper``; ``ratio``, with
             ``ratio_lower`` and ``ratio_upper``; and the ``pvalue`` of a ratio of 1.
         """
@@ -361,7 +381,11 @@ class BaseResults(SavedResults, LikelihoodModelResults):
         return summary.of_fit2(self._report(), yname, xname, title, alpha, float_format)
 
     def _report(self) -> Report:
-        return Report(self.study.about, self.estimate, self.summary_tests())
+        tests = self.summary_tests()
+        doubts = self.estimate.doubts + (
+            self._slope_doubts() if "slopes" in tests else []
+        )
+        return Report(self.study.about, replace(self.estimate, doubts=doubts), tests)
 
     def plot(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
         """Draw a forest plot of the ratios exp(coef), the intercept left out.
@@ -424,7 +448,7 @@ class BaseResults(SavedResults, LikelihoodModelResults):
             self.model.without_data(),
             replace(self.estimate, ipcw=None),
         )
-        self.study = self.model.study
+        self.study, self.model.inverse_link = self.model.study, self.estimate.inverse_link
 
 
 class QuantInactResultsWrapper(SavedResults, ResultsWrapper):

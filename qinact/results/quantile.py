@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,6 @@ from qinact.estimation.linalg import Array, dependent_columns
 from qinact.exceptions import warn
 from qinact.inputs import arguments
 from qinact.records import HypothesisTest, QuantileEstimate, chi2_test
-from qinact.reporting.summary import Report
 from qinact.results.base import BaseResults
 
 
@@ -60,7 +58,7 @@ class QuantInactResults(BaseResults):
         -------
         HypothesisTest
         """
-        test = self._test_slopes() if params is None else self._test_values(params)
+        test = self._slopes() if params is None else self._test_values(params)
         for doubt in thin_side(self.estimate, test.df or 0, "score"):
             warn(doubt)
         return test
@@ -73,11 +71,6 @@ class QuantInactResults(BaseResults):
         return self._test(horizon, np.delete(horizon.x, tested, 1), x, offset)
 
     def _test_slopes(self) -> HypothesisTest:
-        if "slopes" not in self.estimate.tests:
-            self.estimate.tests["slopes"] = self._run_slopes()
-        return self.estimate.tests["slopes"]
-
-    def _run_slopes(self) -> HypothesisTest:
         if not self.df_model:
             raise ValueError(
                 "The model has no slopes to test. To test the intercept, pass its value."
@@ -99,16 +92,8 @@ class QuantInactResults(BaseResults):
     def _horizon(self) -> Horizon:
         return self.study.horizon(self.t0, self.estimate.all_follow_up)
 
-    def summary_tests(self) -> dict[str, HypothesisTest]:
-        """Add the test of all slopes, if it can be had."""
-        has_slopes = self.df_model and len(self.estimate.replicates)
-        slopes = {"slopes": self._test_slopes()} if has_slopes else {}
-        return {**slopes, **super().summary_tests()}
-
-    def _report(self) -> Report:
-        df = self.df_model if len(self.estimate.replicates) else 0
-        doubts = [*self.estimate.doubts, *thin_side(self.estimate, df, "score")]
-        return super()._report()._replace(estimate=replace(self.estimate, doubts=doubts))
+    def _slope_doubts(self) -> list[str]:
+        return list(thin_side(self.estimate, self.df_model, "score"))
 
     def __repr__(self) -> str:
         return (

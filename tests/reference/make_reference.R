@@ -187,11 +187,13 @@ means("months", months, short, 120)
 means("all", rotterdam, short, 10, w = rotterdam$w, by = "hormon", cox = "age + nodes")
 means("death", pbc, "age + log(bili)", 3650, cause = 2)
 
-# mets's analytic standard errors. It fits the mean time lost to a cause with a log link.
+# mets's analytic standard errors, for death after recurrence. logitIPCW solves our
+# equation. resmeanIPCW solves another, which agrees when the model is saturated.
 suppressMessages(library(mets))
-untied <- transform(pbc, time = (time + seq_along(time) * 1e-4) / 365)
-model <- Event(time, status) ~ I(age / 10 - 5) + log(bili)
-keep("mets_risk", setNames(binreg(model, untied, cause = 2, time = 10)$se.coef, 1:3))
-keep("mets_mean", setNames(resmeanIPCW(model, untied, cause = 2, time = 10,
-                                       model = "exp")$se.coef, 1:3))
+causes <- transform(rotterdam, time = time + pid * 1e-7, status = status * (2 - recur))
+risk <- logitIPCW(Event(time, status) ~ node_positive + age, causes, cause = 1, time = 10)
+keep("mets_risk", setNames(risk$se.coef, 1:3))
+lost <- resmeanIPCW(Event(time, status) ~ node_positive, causes, cause = 1, time = 10,
+                    cens.model = ~ strata(node_positive), model = "exp")
+keep("mets_mean", setNames(lost$se.coef, 1:2))
 write.csv(do.call(rbind, out), "reference.csv", row.names = FALSE, na = "", quote = 4)
