@@ -1,9 +1,11 @@
-"""Everything that differs between statsmodels 0.14 and 0.15."""
+"""What differs between statsmodels 0.14 and 0.15, and what its companions assume."""
 
 from __future__ import annotations
 
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import islice
 from typing import Any
 
 import statsmodels.formula
@@ -26,3 +28,11 @@ def patsy_engine() -> Iterator[None]:
         yield
     finally:
         options.formula_engine = chosen
+
+
+def stargazer_is_asking() -> bool:
+    """Say whether stargazer is the caller. It prints a residual SD for any ``resid``."""
+    frames = islice(traceback.walk_stack(None), 4)
+    return any(
+        f.f_globals.get("__name__", "").startswith("stargazer.") for f, _ in frames
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,16 +10,21 @@ import numpy as np
 import pandas as pd
 
 from qinact.base_model import BaseModel
+from qinact.diagnostics.inference import few_replicates
 from qinact.estimation import simultaneous
 from qinact.estimation.linalg import Array
-from qinact.exceptions import listing
-from qinact.inputs import arguments, times
+from qinact.exceptions import listing, warn
+from qinact.inputs import arguments, frames, terms, times
+from qinact.inputs.arrays import ArrayDesign
+from qinact.inputs.expressions import find_column
 from qinact.prediction import warn_past_horizon
 from qinact.records import HypothesisTest, QuantileEstimate
-from qinact.reporting import plotting, summary
+from qinact.reporting import grid_plots, summary
+from qinact.reporting.canvas import COLOURS
 from qinact.reporting.labels import Numbers, label
 from qinact.reporting.tables import Summary
 from qinact.results import QuantInactResults, QuantInactResultsWrapper
+from qinact.results.ratios import coefficient_labels, level_counts
 from qinact.saving import SavedResults
 
 if TYPE_CHECKING:
@@ -33,8 +39,10 @@ class GridResults(SavedResults):
 
     Attributes
     ----------
-    t0, q : list of float
-        The horizons and quantiles, in increasing order.
+    t0 : list of float
+        The horizons, in increasing order.
+    q : list of float
+        The quantiles, in increasing order.
     seed : int
         Passing it as ``rng`` repeats the fit.
     """
@@ -67,7 +75,7 @@ class GridResults(SavedResults):
 
     @property
     def params(self) -> pd.DataFrame:
-        """The coefficients: a row for each (t0, q), a column a coefficient."""
+        """The coefficients, with a row for each (t0, q)."""
         values = [cell.params for cell in self.estimates]
         return pd.DataFrame(values, self._index, self.model.exog_names)
 
@@ -163,7 +171,9 @@ class GridResults(SavedResults):
             ``estimate``, ``lower`` and ``upper``, indexed by (t0, q).
         """
         alpha = arguments.probability("alpha", alpha)
-        estimates, replicates = self._path(name)
+        estimates, replicates = self._path(
+            name, arguments.position(name, self.model.exog_names)
+        )
         critical = simultaneous.critical_value(replicates, alpha)
         half = critical * replicates.std(axis=0, ddof=1)
         return pd.DataFrame(
@@ -172,27 +182,28 @@ class GridResults(SavedResults):
         )
 
     def test_zero(self, name: str) -> HypothesisTest:
-        """Test that a coefficient is 0 in every cell.
+        """Test that a coefficient, or a whole term, is 0 in every cell.
 
         Parameters
         ----------
         name : str
-            The coefficient.
+            The coefficient, or a term such as a factor or a spline.
 
         Returns
         -------
         HypothesisTest
-            The largest ``|z|``. The p-value is at least 1 / (replicates + 1).
+            The largest ``|z|`` or, for a term, root of Wald's statistic. The p-value
+            is at least 1 / (replicates + 1).
         """
-        return HypothesisTest(*simultaneous.zero_test(*self._path(name)), None)
+        return HypothesisTest(*simultaneous.zero_test(*self._term(name)), None)
 
     def test_constant(self, name: str) -> HypothesisTest:
-        """Test that a coefficient is the same in every cell.
+        """Test that a coefficient, or a whole term, is the same in every cell.
 
         Parameters
         ----------
         name : str
-            The coefficient.
+            The coefficient, or a term such as a factor or a spline.
 
         Returns
         -------
@@ -203,20 +214,28 @@ class GridResults(SavedResults):
             raise ValueError(
                 "A grid of one cell has nothing to compare. Add a q or a t0."
             )
-        return HypothesisTest(*simultaneous.constancy_test(*self._path(name)), None)
+        return HypothesisTest(*simultaneous.constancy_test(*self._term(name)), None)
 
-    def _path(self, name: str) -> tuple[Array, Array]:
-        j = arguments.position(name, self.model.exog_names)
+    def _term(self, name: str) -> tuple[Array, Array]:
+        own = terms.positions(self.study.design, name)
+        for doubt in few_replicates(
+            len(self.estimates[0].require_replicates()), len(own)
+        ):
+            warn(doubt)
+        return self._path(name, own)
+
+    def _path(self, name: str, own: Any) -> tuple[Array, Array]:
         for cell in self.estimates:
-            if not np.ptp(cell.require_replicates()[:, j]):
+            if not np.ptp(cell.require_replicates()[:, own], axis=0).all():
                 raise ValueError(
                     f"{name!r} has a standard error of 0 at t0={cell.t0:g}, q={cell.q:g}, "
-                    "because the times are heavily tied. Leave that cell out of the grid."
+                    "because the times are heavily tied. Leave that cell out of the grid, or "
+                    "pass resolution= and rounding=."
                 )
-        replicates = np.column_stack(
-            [cell.require_replicates()[:, j] for cell in self.estimates]
+        replicates = np.stack(
+            [cell.replicates[:, own] for cell in self.estimates], axis=1
         )
-        return np.array([cell.params[j] for cell in self.estimates]), replicates
+        return np.array([cell.params[own] for cell in self.estimates]), replicates
 
     def predict(self, exog: Any = None) -> pd.DataFrame:
         """Predict time lost in every cell, sorted over q so that quantiles don't cross.
@@ -229,21 +248,37 @@ class GridResults(SavedResults):
         Returns
         -------
         DataFrame
-            A row a subject, and a column for each (t0, q).
+            One row per subject, and a column for each (t0, q).
         """
+        return self._predict(exog, None)[0]
+
+    def _predict(self, exog: Any, alpha: float | None) -> list[pd.DataFrame]:
+        """Return the predictions and, with alpha, their lower and upper limits."""
         x, index = self.study.rows(exog)
-        linear = (x @ self.params.to_numpy().T).reshape(len(x), len(self.t0), len(self.q))
-        linear.sort(axis=2)
+        shape = len(x), len(self.t0), len(self.q)
+        linear = [(x @ self.params.to_numpy().T).reshape(shape)]
         for i, cell in enumerate(self.estimates[:: len(self.q)]):
-            warn_past_horizon(linear[:, i], cell)
-        lost = np.exp(linear).reshape(len(x), len(self.estimates))
-        return pd.DataFrame(lost, index, self._index)
+            warn_past_horizon(linear[0][:, i], cell)
+        if alpha is not None:
+            se = [
+                np.linalg.norm(x @ cell.deviations().T, axis=1) for cell in self.estimates
+            ]
+            linear += summary.normal_limits(
+                linear[0], np.transpose(se).reshape(shape), alpha
+            )
+        lost = (
+            np.exp(np.sort(each, axis=2)).reshape(len(x), len(self.estimates))
+            for each in linear
+        )
+        return [pd.DataFrame(each, index, self._index) for each in lost]
 
     def plot(
         self,
         names: str | list[str] | None = None,
         *,
         over: str | None = None,
+        ratio: bool = False,
+        labels: Mapping[Any, str] | None = None,
         alpha: float = 0.05,
         ax: Any = None,
     ) -> Figure:
@@ -252,10 +287,14 @@ class GridResults(SavedResults):
         Parameters
         ----------
         names : str or list of str, optional
-            The coefficients, a row of panels each. The default is all slopes.
+            The coefficients or terms, with a row of panels each. The default is all slopes.
         over : {"q", "t0"}, optional
             The horizontal axis; the other gives the columns of panels. The default
             is q, unless the grid has only one.
+        ratio : bool
+            Show exp(coef), on a log axis. Splines are then left out by default.
+        labels : dict, optional
+            See :func:`ratio_table`.
         alpha : float
             1 - the confidence level.
         ax : matplotlib.axes.Axes or array of them, optional
@@ -265,33 +304,72 @@ class GridResults(SavedResults):
         -------
         matplotlib.figure.Figure
         """
-        names = plotting.slopes(self.model.exog_names) if names is None else names
-        bands = {name: self.conf_band(name, alpha) for name in np.ravel(names).tolist()}
-        pointwise = self.summary_frame(alpha)
-        return plotting.paths(bands, pointwise, self.study.about, over, alpha, ax)
+        design = self.study.design
+        if names is None:
+            is_shown = [
+                not (ratio and t.is_basis)
+                for t in terms.terms_of(design)
+                for _ in t.columns
+            ]
+            names = terms.slopes(
+                np.array(design.names)[is_shown].tolist() or design.names
+            )
+        chosen = [
+            design.names[j]
+            for n in np.ravel(names).tolist()
+            for j in terms.positions(design, n)
+        ]
+        bands = {name: self.conf_band(name, alpha) for name in chosen}
+        options: dict[str, Any] = {"over": over, "alpha": alpha, "ratio": ratio, "ax": ax}
+        shown = coefficient_labels(design, labels) if labels else {}
+        return grid_plots.paths(
+            bands, self.summary_frame(alpha), self.study.about, labels=shown, **options
+        )
 
     def plot_predictions(
-        self, exog: Any, *, over: str | None = None, ax: Any = None
+        self,
+        exog: Any,
+        *,
+        over: str | None = None,
+        labels: Mapping[Any, str] | None = None,
+        alpha: float = 0.05,
+        ax: Any = None,
     ) -> Figure:
-        """Draw :meth:`predict` for chosen profiles, a line each.
+        """Draw :meth:`predict` for chosen profiles, each as a line with a pointwise band.
 
         Parameters
         ----------
         exog : DataFrame, dict or array_like
-            Up to 8 profiles. Their index labels the lines.
-        over, ax
+            Up to 8 profiles. Lines are named by how the profiles differ, or by their
+            index if it is not made of whole numbers.
+        over, labels, alpha, ax
             See :meth:`plot`.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return plotting.predictions(self.predict(exog), self.study.about, over, ax)
+        lost = self._predict(exog, alpha if len(self.estimates[0].replicates) else None)
+        if not 0 < len(lost[0]) <= len(COLOURS):
+            raise ValueError(
+                f"Plot from 1 to {len(COLOURS)} profiles, not {len(lost[0])}."
+            )
+        design = self.study.design
+        if isinstance(design, ArrayDesign) or len(lost[0]) == 1:
+            profiles = pd.DataFrame(self.study.rows(exog)[0], lost[0].index, design.names)
+        else:
+            profiles = frames.as_frame(
+                pd.DataFrame(exog) if isinstance(exog, pd.Series) else exog
+            )
+            profiles = profiles[[find_column(profiles, name) for name in design.dtypes]]
+        names = grid_plots.profile_names(profiles, labels or {})
+        return grid_plots.predictions(lost, names, self.study.about, over, alpha, ax)
 
     def remove_data(self) -> None:
         """Forget every subject's values, keeping the summaries, bands and prediction."""
         for cell in self.estimates:
             QuantInactResults(self.model, cell).summary_tests()
+            level_counts(self.study, cell)
         self.estimates = [replace(cell, ipcw=None) for cell in self.estimates]
         self.model = self.model.without_data()
         self.study = self.model.study

@@ -86,7 +86,8 @@ class QuantInact(BaseModel):
 
     References
     ----------
-    Balmert, Li, Peng and Jeong. Quantile regression on inactivity time.
+    Balmert LC, Li R, Peng L and Jeong J-H (April 2020). Quantile regression on
+    inactivity time. Preprint.
     """
 
     def __init__(

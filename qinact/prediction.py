@@ -50,8 +50,9 @@ class PredictionResults:
 
     Attributes
     ----------
-    predicted, predicted_mean : ndarray
-        The predictions. The second name is statsmodels'.
+    predicted : ndarray
+        The predictions. ``predicted_mean`` and ``se_mean`` are statsmodels' names for
+        this and ``se``.
     row_labels : Index or None
         The index of the data that they are for.
     """

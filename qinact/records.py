@@ -58,11 +58,12 @@ class HypothesisTest:
     Attributes
     ----------
     statistic : float
-        Chi-squared, or the largest ``|z|`` for a sup test.
+        Chi-squared, or the largest ``|z|`` for a sup test. For a test of fit, it is about 1
+        when the model holds.
     pvalue : float
         The p-value.
     df : int or None
-        Degrees of freedom: None for a sup test, and 0 if there was nothing to test.
+        Degrees of freedom: None for a resampled test, and 0 if there was nothing to test.
     """
 
     statistic: float
@@ -103,6 +104,8 @@ class Estimate(Weighted):
     # Version 1 fitted a Cox model for censoring to all follow-up, not just up to t0.
     all_follow_up: bool = False
     tests: dict[str, HypothesisTest] = field(default_factory=dict)  # those run so far
+    # For each term with levels, its subjects and events, once they have been counted.
+    counts: dict[str, Array] = field(default_factory=dict)
 
     # The words for ``which`` that ask for a prediction on the natural scale.
     responses: ClassVar[tuple[str, ...]] = ("mean",)

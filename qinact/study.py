@@ -66,6 +66,13 @@ class Study:
             )
         return self.sample
 
+    def covariates(self) -> pd.DataFrame:
+        """Return each subject's values of the variables that the design reads."""
+        x = self.data.columns["exog"]
+        if self.frame is None or isinstance(self.design, ArrayDesign):
+            return pd.DataFrame(x, columns=self.about.exog_names)
+        return self.frame[list(self.design.dtypes)].reset_index(drop=True)
+
     def rows(self, exog: Any, transform: bool = True) -> tuple[Array, pd.Index | None]:
         """Return rows of the design for new data, or the model's own, with their index."""
         if exog is None:

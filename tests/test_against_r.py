@@ -105,3 +105,11 @@ def test_intercept_only_competing_risks_fit_is_the_aalen_johansen_quantile():
         [0.25, 0.5, 0.75], n_perturb=0
     )
     assert_allclose(np.exp(grid.params["Intercept"]), from_r("aalen_johansen")["value"])
+
+
+def test_pooled_ties_give_qregits_estimates(df):
+    model = quantinact(
+        "Surv(years, death) ~ node_positive + age + meno", df, t0=10, ties="pooled"
+    )
+    expected = [1.731681322588, 0.229346947239, -0.004161591892, 0.116322689457]
+    assert_allclose(model.fit(n_perturb=0).params, expected, rtol=0, atol=1e-9)

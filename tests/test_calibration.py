@@ -2,6 +2,7 @@
 
 import coarse
 import entry
+import fit_checks
 import horizons
 import means
 import numpy as np
@@ -78,3 +79,16 @@ def test_entry_and_marker_weights_are_unbiased_and_cover(case):
 @pytest.mark.parametrize("setting", ["all", "resolution"])
 def test_risks_and_means_are_covered(setting):
     assert_rate(simulate(means.one_sample, 40, [0], setting, 800, 50, n_jobs=1), 0.95)
+
+
+def test_the_test_of_fit_holds_its_size_and_finds_curvature():
+    assert_rate(
+        simulate(fit_checks.one_cohort, 60, [0], "clusters", 300, 0.5, 0, 39, n_jobs=1),
+        0.05,
+    )
+    assert (
+        simulate(
+            fit_checks.one_cohort, 10, [0], "plain", 2000, 0.5, 0.4, 39, n_jobs=1
+        ).mean()
+        > 0.7
+    )

@@ -33,9 +33,84 @@ def test_predictions_draw_a_line_a_profile(grid, df):
 
 def test_the_forest_plot_shows_ratios(res):
     panel = res.plot().axes[0]
-    assert_allclose(panel.lines[0].get_xdata(), np.exp(res.params[1:]))
-    assert [label.get_text() for label in panel.get_yticklabels()] == list(
-        res.params.index[1:]
+    assert_allclose(panel.lines[0].get_xdata(), np.exp(res.params.iloc[[3, 4, 1, 2]]))
+    names = [label.get_text() for label in panel.get_yticklabels()]
+    assert (
+        names[:3] == ["node_positive: 0", "node_positive: 1", "age"] and len(names) == 6
+    )
+
+
+def test_the_forest_plot_takes_labels_and_terms_and_draws_no_spline_basis(df):
+    res = quantinact("Surv(years, death) ~ bs(age, df=4) + size + meno", df, t0=10).fit(
+        rng=1
+    )
+    panel = res.plot(terms=["size", "age"], labels={"size": "Size", "age": "Age"}).axes[0]
+    names = [label.get_text() for label in panel.get_yticklabels()]
+    assert names == ["Size: <=20", "Size: 20-50", "Size: >50", "Age: spline, 4 df"]
+    assert_allclose(panel.lines[0].get_xdata(), np.exp(res.params[1:3]))
+
+
+def test_predictions_have_bands_and_are_named_by_how_they_differ(grid):
+    one = {"node_positive": 0, "age": 50, "size": ">50"}
+    figure = grid.plot_predictions([one, {**one, "age": 70}])
+    assert [text.get_text() for text in figure.legends[0].texts] == ["age: 50", "age: 70"]
+    top = figure.axes[2].collections[0].get_paths()[0].vertices[:, 1].max()
+    assert top == pytest.approx(grid[10, 0.75].get_prediction(one).conf_int()[0, 1])
+
+
+def test_paths_can_be_ratios_of_a_whole_term(grid):
+    figure = grid.plot("size", ratio=True, labels={"size": "Size"})
+    assert figure.axes[3].get_ylabel() == "Size: >50\n(ratio)"
+    assert_allclose(
+        figure.axes[3].lines[0].get_ydata(), np.exp(grid.params.loc[5, "size[T.>50]"])
+    )
+
+
+def test_an_effect_is_the_prediction_at_the_stated_values(df):
+    res = quantinact("Surv(years, death) ~ bs(age, df=4) + size + nodes", df, t0=10).fit(
+        rng=1
+    )
+    figure = res.plot_effect("age", by="size")
+    nodes = int(
+        figure.legends[0].get_title().get_text().removeprefix("Held at: nodes = ")
+    )
+    assert (
+        res.ipcw[df["nodes"] < nodes].sum()
+        < res.ipcw.sum() / 2
+        <= res.ipcw[df["nodes"] <= nodes].sum()
+    )
+    panel = figure.axes[2]
+    ages, drawn = panel.lines[0].get_data()
+    expected = res.get_prediction(
+        {"age": ages, "size": ">50", "nodes": nodes}
+    ).summary_frame()
+    assert_allclose(drawn, expected["predicted"])
+    band, pointwise = (
+        area.get_paths()[0].vertices[:, 1].max() for area in panel.collections
+    )
+    assert band > pointwise == pytest.approx(expected["upper"].max())
+    assert (
+        len(res.model.fit_risk(rng=1).plot_effect("size", by="nodes").axes[0].lines) == 3
+    )
+    with pytest.raises(ValueError, match="no variable 'agee'. Did you mean 'age'"):
+        res.plot_effect("agee")
+
+
+@pytest.mark.parametrize(
+    ("options", "key"),
+    [
+        ({"censor_formula": "age"}, "95th percentile"),
+        ({"censor_strata": "site"}, "90% of 20 strata"),
+    ],
+)
+def test_cox_models_and_many_strata_show_a_few_curves(df, options, key):
+    res = quantinact(FORMULA, df.assign(site=df["pid"] % 20), t0=10, **options).fit(
+        n_perturb=0
+    )
+    figure = res.plot_censoring()
+    assert any(key in text.get_text() for text in figure.legends[0].texts)
+    assert all(
+        (np.diff(line.get_ydata()) <= 0).all() for line in figure.axes[0].lines[:-1]
     )
 
 

@@ -31,7 +31,7 @@ def test_counts_weights_and_loss(df, res):
     assert res.objective == pytest.approx(res.ipcw[counted] @ resid.abs() / 2)
     null = quantinact("Surv(years, death) ~ 1", df, t0=10).fit(n_perturb=0)
     assert res.prsquared == pytest.approx(1 - res.objective / null.objective)
-    assert not any(hasattr(res, name) for name in ("rsquared", "aic", "llf", "resid"))
+    assert not any(hasattr(res, name) for name in ("rsquared", "aic", "llf"))
 
 
 @pytest.mark.parametrize("engine", ["patsy", "formulaic"])

@@ -8,6 +8,7 @@ import sys
 
 import coarse
 import entry
+import fit_checks
 import horizons
 import means
 import options
@@ -21,6 +22,7 @@ TABLES = {
     "coarse": coarse.table,
     "entry": entry.table,
     "means": means.table,
+    "fit_checks": fit_checks.table,
 }
 
 if __name__ == "__main__":

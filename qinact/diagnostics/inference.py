@@ -194,7 +194,13 @@ def coarse_times(
 
 def joint_doubts(fit: Estimate, df: int) -> Iterator[str]:
     """Yield the doubts about a Wald test of df constraints."""
-    size = len(fit.replicates)
+    yield from few_replicates(len(fit.replicates), df)
+    if isinstance(fit, QuantileEstimate):
+        yield from thin_side(fit, df, "Wald")
+
+
+def few_replicates(size: int, df: int) -> Iterator[str]:
+    """Yield a doubt if a joint test's covariance is too noisy."""
     if df < 2:
         return
     # Against a covariance from B replicates, the statistic is Hotelling's T-squared.
@@ -204,8 +210,6 @@ def joint_doubts(fit: Estimate, df: int) -> Iterator[str]:
             f"{size} replicates are too few for a joint test of {df} constraints, so its "
             f"p-value is too small. Fit again with n_perturb={100 * df}."
         )
-    if isinstance(fit, QuantileEstimate):
-        yield from thin_side(fit, df, "Wald")
 
 
 def thin_side(fit: QuantileEstimate, df: int, test: str) -> Iterator[str]:

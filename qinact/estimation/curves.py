@@ -11,7 +11,7 @@ from qinact.estimation.weighting import Observation
 
 # Enough points to show a curve, and few enough to draw at once.
 MOST_POINTS = 400
-RISK_PERCENTILES = (10, 50, 90)
+RISK_PERCENTILES = (5, 50, 95)
 
 
 class Curves(NamedTuple):

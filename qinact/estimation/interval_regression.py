@@ -99,6 +99,11 @@ class IntervalRegression:
                 break
         return self.rows.coefficients(params, self.params), converged
 
+    def shares_below(self, weights: Array) -> Array:
+        """Return each merged row's share below the optimum of each row of weights."""
+        params = np.linalg.solve(self.rows.transform, self.refit(weights)[0].T)
+        return self.rows.response.below(params.T @ self.rows.x.T)
+
     def _solve_near(
         self, radius: float, weights: Array, ids: Array, gradient: Array, start: Array
     ) -> tuple[Array, Array]:

@@ -95,6 +95,12 @@ class ExactRegression:
         params = self.solver.solve(self.rows.merge(weights)).params
         return self.rows.coefficients(params, self.params), np.ones(len(params), bool)
 
+    def shares_below(self, weights: Array) -> Array:
+        """Return each merged row's share below the optimum of each row of weights."""
+        return np.asarray(
+            self.solver.solve(self.rows.merge(weights), with_below=True).below
+        )
+
 
 class IrlsRegression:
     """``QuantReg`` alone, which stops near the optimum."""

@@ -1,15 +1,16 @@
-"""Sup-t inference for one coefficient over the cells of a grid.
+"""Sup-t inference for a coefficient or a term over the cells of a grid.
 
-``estimates`` is (cells,) and ``replicates`` is (B, cells). Nothing inverts a
-covariance, so there may be more cells than replicates.
+For a band, ``replicates`` is (B, cells). For a test of d coefficients it is
+(B, cells, d), and ``estimates`` is (cells, d). Nothing inverts the covariance of the
+cells, so there may be more of them than replicates.
 """
 
 from __future__ import annotations
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
-from qinact.estimation.linalg import Array
+from qinact.estimation.linalg import Array, dependent_columns, orthogonaliser, triangle
 
 # A contrast of cells whose SD is below this share of theirs is rounding.
 NO_VARIATION = 1e-9
@@ -36,19 +37,29 @@ def critical_value(replicates: Array, alpha: float) -> float:
 
 
 def zero_test(estimates: Array, replicates: Array) -> tuple[float, float]:
-    """Return the largest |z| and its resampled p-value."""
-    statistic = np.abs(estimates / replicates.std(axis=0, ddof=1)).max()
-    exceeding = np.sum(_largest_deviations(replicates) >= statistic)
-    return float(statistic), float((1 + exceeding) / (1 + len(replicates)))
+    """Return the largest distance from 0, in standard errors, and its resampled p-value."""
+    centred = replicates - replicates.mean(axis=0)
+    largest = np.zeros(len(replicates) + 1)
+    for estimate, own in zip(estimates, centred.swapaxes(0, 1), strict=True):
+        kept = np.delete(np.arange(len(estimate)), dependent_columns(own))
+        white = np.vstack([estimate, own])[:, kept] @ orthogonaliser(
+            own[:, kept], len(own) - 1
+        )
+        np.maximum(largest, np.linalg.norm(white, axis=1), out=largest)
+    return float(largest[0]), float(np.mean(largest >= largest[0]))
 
 
 def constancy_test(estimates: Array, replicates: Array) -> tuple[float, float]:
     """Test each cell's distance from the precision-weighted mean of the cells."""
-    sd = replicates.std(axis=0, ddof=1)
-    shares = sd**-2 / np.sum(sd**-2)
-    estimates = estimates - estimates @ shares
-    replicates = replicates - (replicates @ shares)[:, None]
-    varies = replicates.std(axis=0) > NO_VARIATION * sd
+    centred = replicates - replicates.mean(axis=0)
+    # The generalised variance, which does not depend on how a term is coded.
+    logs = np.array(
+        [np.log(np.abs(np.diag(triangle(c)))).mean() for c in centred.swapaxes(0, 1)]
+    )
+    shares = special.softmax(-2 * logs)
+    estimates, sd = estimates - shares @ estimates, centred.std(axis=0)
+    centred = centred - (shares @ centred)[:, None]
+    varies = (centred.std(axis=0) > NO_VARIATION * sd).any(axis=1)
     if not varies.any():
         return 0.0, 1.0
-    return zero_test(estimates[varies], replicates[:, varies])
+    return zero_test(estimates[varies], centred[:, varies])

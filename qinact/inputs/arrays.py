@@ -166,6 +166,10 @@ class ArrayDesign:
         """Return the positions of each term's coefficients. Each column is a term."""
         return {name: [j] for j, name in enumerate(self.names)}
 
+    def has_levels(self, variable: str) -> bool:
+        """Say whether a variable's values are levels. Here all are numbers."""
+        return False
+
     def matrix(self, exog: Any) -> tuple[Array, pd.Index | None]:
         """Return new rows of the design, NaN where incomplete, and their index."""
         index = None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from collections.abc import Mapping
 from dataclasses import dataclass
 from math import prod
@@ -24,7 +25,7 @@ from qinact.inputs import (
 )
 from qinact.inputs.arguments import MAX_COLUMNS
 from qinact.inputs.arrays import keep_plain
-from qinact.inputs.expressions import bare_name, columns_in, tree
+from qinact.inputs.expressions import bare_name, called, columns_in, tree
 from qinact.inputs.factors import Factor
 from qinact.inputs.parsing import factor_codes
 
@@ -84,6 +85,17 @@ class FormulaDesign:
             for term, own in slices
         }
         return {term: own for term, own in terms.items() if own}
+
+    def has_levels(self, variable: str) -> bool:
+        """Say whether a variable's own values are a factor's levels, as in C(grade)."""
+        nodes = (
+            tree(f.code) for f, info in self.info.factor_infos.items() if info.categories
+        )
+        inner = (
+            n.args[0] if isinstance(n, ast.Call) and called(n) == "C" else n
+            for n in nodes
+        )
+        return variable in map(bare_name, inner)
 
     def matrix(self, exog: Any) -> tuple[Array, pd.Index]:
         """Return new rows of the design, NaN where incomplete, and their index."""

@@ -28,7 +28,7 @@ DESCRIPTION = """t0 start model_entry n_outside
 SAMPLE = "index columns stratum_labels spells"
 WEIGHTED = "t0 start seed is_cox n_late smallest_risk_set doubts"
 ESTIMATE = f"""{WEIGHTED} params replicates n_events n_censored_by_t0 largest_weight
-    effective_events all_follow_up"""
+    effective_events all_follow_up counts"""
 # For each kind of fit, its record and the keys that it adds.
 KINDS: dict[str, tuple[type[Estimate], str]] = {
     "quantile": (QuantileEstimate, "q method objective null_objective thin_events"),

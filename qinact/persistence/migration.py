@@ -35,7 +35,7 @@ def from_version_1(content: dict[str, Any]) -> dict[str, Any]:
         thin = numbers["effective_events"] * min(numbers["q"], 1 - numbers["q"])
         added = {"all_follow_up": "censor_exog" in about["names"], "thin_events": thin}
         added |= {"is_cox": added["all_follow_up"], "start": 0.0, "n_late": 0}
-        added["smallest_risk_set"] = None
+        added |= {"smallest_risk_set": None, "counts": {}}
         cells.append(("quantile", numbers | added, tests))
     design = dict(content["design"])
     if "formula" in design:

@@ -32,32 +32,99 @@ def axes(
 ) -> tuple[Figure, Any]:
     """Return a figure and a flat array of axes: the user's, or new ones."""
     if ax is not None:
-        panels = np.ravel(ax)
-        if len(panels) != shape[0] * shape[1]:
+        given = np.ravel(ax)
+        if len(given) != shape[0] * shape[1]:
             raise ValueError(
-                f"This plot needs {shape[0] * shape[1]} axes, not {len(panels)}."
+                f"This plot needs {shape[0] * shape[1]} axes, not {len(given)}."
             )
-        return panels[0].figure, panels
+        return given[0].figure, given
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("Plots need matplotlib: pip install matplotlib") from error
     figsize = (max(size[0] * shape[1], 5.5), size[1] * shape[0] + 0.6)
-    figure, panels = pyplot.subplots(
+    figure, made = pyplot.subplots(
         *shape, figsize=figsize, layout="constrained", squeeze=False, **share
     )
-    for each in panels.flat:
+    for each in made.flat:
         each.spines[["top", "right"]].set_visible(False)
-    return figure, panels.ravel()
+    return figure, made.ravel()
 
 
-def legend(panels: Any, handles: list[Any], labels: list[str], owns_figure: bool) -> None:
+def panels(
+    ax: Any, count: int, size: tuple[float, float], **share: Any
+) -> tuple[Figure, Any]:
+    """Return that many axes, in rows of up to four."""
+    if ax is not None:
+        return axes(ax, (1, count), size)
+    rows = -(-count // 4)
+    figure, made = axes(None, (rows, -(-count // rows)), size, **share)
+    for spare in made[count:]:
+        spare.remove()
+    return figure, made[:count]
+
+
+def legend(
+    on: Any,
+    handles: list[Any],
+    labels: list[str],
+    owns_figure: bool,
+    note: str | None = None,
+) -> None:
     """Put a legend below our own figure, or inside the user's first axes."""
+    style = {"frameon": False, "title": note, "title_fontsize": "small"}
     if owns_figure:
-        place = {"loc": "outside lower center", "ncols": min(len(labels), 3)}
-        panels[0].figure.legend(handles, labels, frameon=False, **place)
+        room = int(on[0].figure.get_figwidth() * 11 / (max(map(len, labels)) + 5))
+        place = {
+            "loc": "outside lower center",
+            "ncols": max(1, min(len(labels), room, 4)),
+        }
+        on[0].figure.legend(handles, labels, **style, **place)
     else:
-        panels[0].legend(handles, labels, frameon=False, fontsize="small")
+        on[0].legend(handles, labels, fontsize="small", **style)
+
+
+def shade(
+    panel: Any,
+    x: Any,
+    lower: Any,
+    upper: Any,
+    colour: str,
+    opacity: float,
+    as_bars: bool = False,
+) -> Any:
+    """Fill a band or, at separate points, draw bars."""
+    style = {"color": colour, "alpha": opacity}
+    if as_bars or len(x) == 1:
+        return panel.vlines(x, lower, upper, lw=8, **style)
+    return panel.fill_between(x, lower, upper, lw=0, **style)
+
+
+def swatches(opacities: list[float]) -> list[Any]:
+    """Return grey keys for bands."""
+    from matplotlib.patches import Patch
+
+    return [Patch(color="0.3", alpha=opacity, lw=0) for opacity in opacities]
+
+
+def band_names(alpha: float) -> list[str]:
+    """Name the two kinds of band."""
+    return [f"{100 * (1 - alpha):g}% {kind}" for kind in ("pointwise", "simultaneous")]
+
+
+def log_scale(panel: Any, which: str) -> None:
+    """Make an axis of ratios logarithmic, with plain numbers on it."""
+    from matplotlib import ticker
+
+    panel.set(**{f"{which}scale": "log"})
+    axis = getattr(panel, f"{which}axis")
+    low, high = axis.get_view_interval()
+    if high / low < 4:  # a log axis would label only 1
+        axis.set_major_locator(ticker.MaxNLocator(8, steps=[1, 2, 5, 10]))
+    elif high / low < 300:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 def literal(label: object) -> str:

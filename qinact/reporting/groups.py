@@ -139,10 +139,8 @@ def incidence(about: Description, fit: GroupEstimate, alpha: float, ax: Any) -> 
         limits = np.nan_to_num(logit_limits(risk, se, 1.0, alpha), nan=0) + risk * (
             risk > 1 - 1e-12
         )
-        area = panel.fill_between(times, risk, step=step, color=colour, alpha=0.14, lw=0)
-        band = panel.fill_between(
-            times, *limits, step=step, color=colour, alpha=0.35, lw=0
-        )
+        panel.fill_between(times, risk, step=step, color=colour, alpha=0.14, lw=0)
+        panel.fill_between(times, *limits, step=step, color=colour, alpha=0.35, lw=0)
         name = canvas.literal(fit.labels[g])
         panel.plot(
             times,
@@ -190,11 +188,8 @@ def incidence(about: Description, fit: GroupEstimate, alpha: float, ax: Any) -> 
         axes[0].legend(frameon=False, fontsize="small")
     else:
         from matplotlib.lines import Line2D
-        from matplotlib.patches import Patch
 
-        keys: list[Any] = [
-            Patch(color="0.3", alpha=each.get_alpha(), lw=0) for each in (area, band)
-        ]
+        keys = canvas.swatches([0.14, 0.35])
         keys.append(
             Line2D(
                 [],

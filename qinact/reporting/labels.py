@@ -1,4 +1,4 @@
-"""Quantiles and horizons as the labels of frames."""
+"""Quantiles, horizons and levels as labels."""
 
 from __future__ import annotations
 
@@ -39,3 +39,13 @@ class Numbers(pd.Index):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return pd.Index(self.to_numpy(), name=self.name).__reduce__()
+
+
+def level_text(level: Any) -> str:
+    """Write a level as a reader would: 45 for 45.0, and (45, 60] for an interval."""
+    if isinstance(level, pd.Interval):
+        ends = "(["[level.closed_left], ")]"[level.closed_right]
+        return f"{ends[0]}{level_text(level.left)}, {level_text(level.right)}{ends[1]}"
+    if isinstance(level, bytes):
+        return level.decode(errors="backslashreplace")
+    return f"{level:.6g}" if isinstance(level, float) else str(level)

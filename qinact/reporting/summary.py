@@ -89,7 +89,8 @@ def _number(value: float, places: int) -> str:
     return f"{value:.2e}"
 
 
-def _pvalue(value: float) -> str:
+def format_pvalue(value: float) -> str:
+    """Write a p-value as journals do, never as 0.000."""
     return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
@@ -105,7 +106,7 @@ def _test_facts(label: str, test: HypothesisTest | None) -> list[tuple[str, str]
         return [(f"{label}:", "n/a"), ("Prob > chi2:", "n/a")]
     return [
         (f"{label}, chi2({test.df}):", f"{test.statistic:.2f}"),
-        ("Prob > chi2:", _pvalue(test.pvalue)),
+        ("Prob > chi2:", format_pvalue(test.pvalue)),
     ]
 
 
@@ -199,7 +200,10 @@ def design_notes(about: Description, fits: Sequence[Weighted]) -> list[str]:
     return notes
 
 
-def _warnings(cells: Sequence[Estimate], tests: dict[float, HypothesisTest]) -> list[str]:
+def warnings_of(
+    cells: Sequence[Estimate], tests: dict[float, HypothesisTest]
+) -> list[str]:
+    """List the fits' doubts, and any raised by their censoring tests, given by horizon."""
     notes = list(dict.fromkeys(d for cell in cells for d in cell.doubts))
     told = {c.t0 for c in cells if any("censoring test" in d for d in c.doubts)}
     if failed := [
@@ -224,7 +228,7 @@ def _fit_notes(report: Report) -> list[str]:
         reading += f" {NO_INFERENCE}"
     elif "slopes" in tests:
         reading += f" The {test} test is that all slopes are 0."
-    warnings = _warnings([estimate], {estimate.t0: tests["censoring"]})
+    warnings = warnings_of([estimate], {estimate.t0: tests["censoring"]})
     return [reading, *design_notes(about, [estimate]), *warnings]
 
 
@@ -340,5 +344,5 @@ def of_grid(
         f"dropped: {about.n_dropped}. Censoring model: {censoring_model(about, cells[-1])}."
     )
     return Summary(
-        [table], [reading, *design_notes(about, cells), *_warnings(cells, tests)]
+        [table], [reading, *design_notes(about, cells), *warnings_of(cells, tests)]
     )

@@ -10,7 +10,8 @@ import html
 import io
 import re
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise, starmap
 from typing import Any
 
 import pandas as pd
@@ -39,6 +40,7 @@ LATEX = str.maketrans(
         "≤": r"$\le$",
         "≥": r"$\ge$",
         "\n": " ",
+        "\N{MULTIPLICATION SIGN}": r"$\times$",
     }
 )
 
@@ -64,7 +66,10 @@ def write_csv(rows: Sequence[Sequence[str]]) -> str:
 
 
 class Table(SimpleTable):
-    """Rows of text. ``align`` has l for a column of labels and r for one of values."""
+    """Rows of text. ``align`` has l for a column of labels and r for one of values.
+
+    A ``joined`` column stays with the one before it, if the table has to be split.
+    """
 
     def __init__(
         self,
@@ -73,9 +78,11 @@ class Table(SimpleTable):
         header: list[str] | None = None,
         title: str = "",
         rules: Sequence[int] = (),
+        joined: Sequence[int] = (),
     ) -> None:
         super().__init__([header, *rows] if header else rows, title=title)
         self._rows, self._align, self._header, self._rules = rows, align, header, rules
+        self._joined = joined
 
     def as_text(self, **_: Any) -> str:
         """Return the table in ``WIDTH`` columns, wrapping labels and splitting if need be."""
@@ -99,11 +106,16 @@ class Table(SimpleTable):
         stubs = list(range(self._align.index("r")))
         room = WIDTH - sum(min(needs[j], 14) + GAP for j in stubs) + GAP
         panel: list[int] = []
-        for j in range(len(stubs), len(needs)):
-            if self._header and panel and sum(needs[i] + GAP for i in [*panel, j]) > room:
+        firsts = [j for j in range(len(stubs), len(needs)) if j not in self._joined]
+        for group in starmap(range, pairwise([*firsts, len(needs)])):
+            if (
+                self._header
+                and panel
+                and sum(needs[i] + GAP for i in [*panel, *group]) > room
+            ):
                 yield stubs + panel
                 panel = []
-            panel.append(j)
+            panel += group
         yield stubs + panel
 
     def _widths(self, panel: list[int], needs: list[int]) -> dict[int, int]:
@@ -130,33 +142,45 @@ class Table(SimpleTable):
     def as_html(self, **_: Any) -> str:
         """Return an HTML table."""
 
-        def row(cells: list[str], is_header: bool, ruled: bool) -> str:
+        def row(
+            cells: list[str], is_header: bool, ruled: bool, is_last: bool = False
+        ) -> str:
             out = []
             for text, side in zip(cells, self._align, strict=True):
                 tag = "th" if is_header or side == "l" else "td"
                 style = f"text-align: {'left' if side == 'l' else 'right'}; padding: 0.2em 0.6em"
                 style += "; border-top: 1px solid" * ruled
-                out.append(f'<{tag} style="{style}">{escape_html(text)}</{tag}>')
+                style += "; border-bottom: 1px solid" * is_last
+                style += "; font-weight: normal" * (tag == "th" and not is_header)
+                shown = escape_html(text).replace("\n", "<br>" if is_header else " ")
+                out.append(f'<{tag} style="{style}">{shown}</{tag}>')
             return f"<tr>{''.join(out)}</tr>"
 
         lines = [f'<table class="simpletable" style="{HTML_STYLE}">']
         lines += [f"<caption>{escape_html(self.title)}</caption>"] * bool(self.title)
         lines += [row(self._header, True, True)] if self._header else []
-        lines += [row(r, False, i in (0, *self._rules)) for i, r in enumerate(self._rows)]
+        lines += [
+            row(r, False, i in (0, *self._rules), r is self._rows[-1])
+            for i, r in enumerate(self._rows)
+        ]
         return "\n".join([*lines, "</table>"])
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
         """Return a LaTeX tabular, which needs the booktabs package."""
 
-        def row(cells: list[str]) -> str:
-            return " & ".join(map(escape_latex, cells)) + r" \\"
+        def stacked(cell: str) -> str:
+            lines = r" \\ ".join(map(escape_latex, cell.split("\n")))
+            return rf"\shortstack[r]{{{lines}}}" if "\n" in cell else lines
+
+        def row(cells: list[str], write: Callable[[str], str] = escape_latex) -> str:
+            return " & ".join(map(write, cells)) + r" \\"
 
         lines = [rf"\begin{{tabular}}{{{self._align}}}"]
         if self.title:
             title = rf"\textbf{{{escape_latex(self.title)}}}"
             lines.append(rf"\multicolumn{{{len(self._align)}}}{{c}}{{{title}}} \\")
         lines.append(r"\toprule")
-        lines += [row(self._header), r"\midrule"] if self._header else []
+        lines += [row(self._header, stacked), r"\midrule"] if self._header else []
         for i, cells in enumerate(self._rows):
             lines += [r"\midrule"] * (i in self._rules) + [row(cells)]
         lines += [r"\bottomrule", r"\end{tabular}"]
@@ -167,7 +191,7 @@ class Table(SimpleTable):
     def as_csv(self, **_: Any) -> str:
         """Return CSV."""
         above = [[self.title]] * bool(self.title) + (
-            [self._header] if self._header else []
+            [[cell.replace("\n", " ") for cell in self._header]] if self._header else []
         )
         return write_csv([*above, *self._rows])
 

@@ -3,52 +3,35 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import wraps
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import LikelihoodModelResults, Results
+from statsmodels.base.model import Results
 from statsmodels.base.wrapper import ResultsWrapper, populate_wrapper
 
 from qinact import prediction
-from qinact._compat import patsy_engine
 from qinact.base_model import BaseModel
-from qinact.diagnostics.inference import joint_doubts
 from qinact.estimation import score
-from qinact.estimation.curves import observation_curves
 from qinact.estimation.linalg import Array
-from qinact.estimation.weighting import Observation
-from qinact.exceptions import UnavailableError, listing, warn
+from qinact.exceptions import UnavailableError
 from qinact.inputs import arguments
 from qinact.records import Estimate, HypothesisTest, chi2_test
-from qinact.reporting import plotting, summary
+from qinact.reporting import summary
 from qinact.reporting.summary import Report
 from qinact.reporting.tables import Summary, Summary2
-from qinact.results import wald
+from qinact.results import profiles
+from qinact.results.plots import Plots
+from qinact.results.ratios import level_counts
+from qinact.results.wald import WaldTests
 from qinact.saving import SavedResults
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
-
-def _with_patsy(method: Callable[..., Any]) -> Callable[..., Any]:
-    """Inherit a test, whichever formula engine statsmodels is set to."""
-
-    @wraps(method)
-    def inherited(*args: Any, **kwargs: Any) -> Any:
-        with patsy_engine():
-            return method(*args, **kwargs)
-
-    inherited.__doc__ = f"See statsmodels' ``LikelihoodModelResults.{method.__name__}``."
-    return inherited
-
-
-class BaseResults(SavedResults, LikelihoodModelResults):
-    """Coefficients, replicates, Wald tests, prediction, comparison and saving."""
+class BaseResults(SavedResults, Plots, WaldTests):
+    """Coefficients, replicates, prediction, comparison, summaries and saving."""
 
     cov_type = "perturbation"
     model: BaseModel
@@ -67,8 +50,6 @@ class BaseResults(SavedResults, LikelihoodModelResults):
         self.df_model = len(self.params) - model.k_constant
         self.df_resid = self.n_events - len(self.params)
 
-    wald_test_terms = _with_patsy(LikelihoodModelResults.wald_test_terms)
-
     @property
     def llf(self) -> float:
         """Not available."""
@@ -77,105 +58,9 @@ class BaseResults(SavedResults, LikelihoodModelResults):
             "BIC. Compare models with wald_test_terms."
         )
 
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
-        """See statsmodels' ``LikelihoodModelResults.t_test``."""
-        matrix, values = wald.constraints(r_matrix, self.model.exog_names)
-        return super().t_test((matrix, values), cov_p, use_t)
-
-    def wald_test(
-        self,
-        r_matrix: Any,
-        cov_p: Any = None,
-        invcov: Any = None,
-        use_f: bool | None = None,
-        df_constraints: int | None = None,
-        scalar: bool | None = True,
-    ) -> Any:
-        """Test linear constraints jointly, whatever the units of the covariates.
-
-        It warns where the events or the replicates are too few for the test to hold.
-
-        Parameters
-        ----------
-        r_matrix : str, array_like or tuple
-            The hypothesis, such as ``"age = 0, nodes = 0"``.
-        cov_p, invcov, use_f, df_constraints, scalar : optional
-            As for statsmodels' ``wald_test``.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        matrix, values = wald.constraints(r_matrix, self.model.exog_names)
-        if invcov is None:
-            chi2, df = wald.statistic(self.estimate, matrix, values, cov_p)
-            for doubt in joint_doubts(self.estimate, df) if cov_p is None else []:
-                warn(doubt)
-        else:
-            gap, df = matrix @ self.params - values, len(matrix)
-            chi2 = float(gap @ np.asarray(invcov) @ gap)
-        shown = chi2 if scalar else np.array([[chi2]])
-        return wald.contrast(
-            shown, df_constraints or df, self.df_resid if use_f else None
-        )
-
-    def cov_params(
-        self,
-        r_matrix: Any = None,
-        column: Any = None,
-        scale: float | None = None,
-        cov_p: Any = None,
-        other: Any = None,
-    ) -> Any:
-        """Return the covariance of the replicates, or part of it.
-
-        Parameters
-        ----------
-        r_matrix : array_like, optional
-            Gives the covariance of these combinations of the coefficients.
-        column : int, str or list of them, optional
-            Gives these coefficients alone.
-        scale, cov_p, other : optional
-            As for statsmodels' ``cov_params``.
-
-        Returns
-        -------
-        DataFrame, ndarray or float
-        """
-        r_matrix = arguments.in_order(r_matrix, self.model.exog_names)
-        if all(each is None for each in (column, scale, cov_p, other)) and np.ndim(
-            r_matrix
-        ):
-            spread = self.estimate.deviations() @ np.asarray(r_matrix).T
-            return spread.T @ spread  # R V R' would cancel badly for a raw cubic
-        if column is not None:
-            column = arguments.positions(column, self.model.exog_names)
-        cov_p = None if cov_p is None else np.asarray(cov_p)
-        return super().cov_params(r_matrix, column, scale, cov_p, other)
-
-    def t_test_pairwise(self, term_name: str, *args: Any, **kwargs: Any) -> Any:
-        """See statsmodels' ``LikelihoodModelResults.t_test_pairwise``."""
-        if (info := getattr(self.model.data, "design_info", None)) is None:
-            raise ValueError("Pairwise tests need a formula whose terms are all whole.")
-        alone = [term.factors[0] for term in info.terms if len(term.factors) == 1]
-        factors = [f.name() for f in alone if info.factor_infos[f].type == "categorical"]
-        if term_name not in factors:
-            raise ValueError(
-                f"Pairwise tests compare the levels of a categorical term, and {term_name!r} is "
-                f"not one. The model has {listing(factors) or 'none'}. For a number, use t_test."
-            )
-        with patsy_engine():
-            return super().t_test_pairwise(term_name, *args, **kwargs)
-
-    @property
-    def normalized_cov_params(self) -> Array:
-        """The covariance of the replicates."""
-        deviations = self.estimate.deviations()
-        return np.asarray(deviations.T @ deviations)
-
     @property
     def perturbed_params(self) -> pd.DataFrame | Array:
-        """The replicates: a row each, and a column a coefficient."""
+        """The replicates, with one row each and a column for each coefficient."""
         replicates = self.estimate.replicates.copy()
         if self.study.about.is_pandas:
             return pd.DataFrame(replicates, columns=self.model.exog_names)
@@ -185,7 +70,8 @@ class BaseResults(SavedResults, LikelihoodModelResults):
     def ipcw(self) -> pd.Series | Array:
         """Each subject's weight in the regression, 0 if not counted.
 
-        It is 1 / G, times the sampling weight scaled to a mean of 1.
+        It is 1 / G, times the sampling weight scaled to a mean of 1. Under delayed entry
+        it is relative to the weight at the median time.
         """
         index = self.study.index
         return prediction.labelled(np.array(self.estimate.ipcw), index, "ipcw")
@@ -209,7 +95,7 @@ class BaseResults(SavedResults, LikelihoodModelResults):
         Returns
         -------
         DataFrame or ndarray
-            A row a coefficient, with the lower and upper limit.
+            One row per coefficient, with the lower and upper limit.
         """
         alpha = arguments.probability("alpha", alpha)
         if arguments.choice("method", method, ["normal", "percentile"]) == "percentile":
@@ -232,7 +118,9 @@ class BaseResults(SavedResults, LikelihoodModelResults):
             the censoring model already covers every covariate.
         """
         if "censoring" not in self.estimate.tests:
-            outcome = score.censoring_score(self._observation(), self.t0)
+            outcome = score.censoring_score(
+                self.study.observation(self.t0, self.estimate.all_follow_up), self.t0
+            )
             self.estimate.tests["censoring"] = chi2_test(*outcome)
         return self.estimate.tests["censoring"]
 
@@ -310,13 +198,41 @@ class BaseResults(SavedResults, LikelihoodModelResults):
         Returns
         -------
         DataFrame
-            A row a profile: ``difference`` in units of time or risk, with ``difference_se``,
+            One row per profile: ``difference`` in units of time or risk, with ``difference_se``,
             ``difference_lower`` and ``difference_upper``; ``ratio``, with
             ``ratio_lower`` and ``ratio_upper``; and the ``pvalue`` of a ratio of 1.
         """
         x, index = self.study.rows(exog)
         base = self.study.rows(reference)[0]
         return prediction.compare(self.estimate, x, base, index, alpha)
+
+    def compare_average(
+        self, values: Mapping[str, Any], reference: Mapping[str, Any], alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Compare average predictions, with some variables set for everyone.
+
+        A quantile fit is averaged over the counted events, with their weights. A fit of
+        the risk or the mean is averaged over all subjects. Their other covariates are
+        treated as fixed.
+
+        Parameters
+        ----------
+        values, reference : dict
+            A value for each variable to set, such as ``{"hormon": 1}`` and
+            ``{"hormon": 0}``. An empty dict leaves the subjects as they are.
+        alpha : float
+            1 - the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            One row, with the columns of :meth:`compare`. The ratio is of the averages.
+        """
+        covariates, weights = profiles.population(self.study, self.estimate)
+        x, base = (
+            profiles.with_values(self.study, covariates, v) for v in (values, reference)
+        )
+        return prediction.compare_average(self.estimate, x, base, weights, alpha)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the coefficients as a tidy frame.
@@ -329,7 +245,7 @@ class BaseResults(SavedResults, LikelihoodModelResults):
         Returns
         -------
         DataFrame
-            A row a term: ``estimate``, ``se``, ``z``, ``pvalue``, ``lower``, ``upper``,
+            One row per term: ``estimate``, ``se``, ``z``, ``pvalue``, ``lower``, ``upper``,
             and exp(estimate) as ``ratio``, ``ratio_lower`` and ``ratio_upper``.
         """
         return summary.tidy(self.estimate, self.model.exog_names, alpha)
@@ -341,7 +257,7 @@ class BaseResults(SavedResults, LikelihoodModelResults):
         title: str | None = None,
         alpha: float = 0.05,
     ) -> Summary:
-        """Summarise the fit. The first call runs the score and censoring tests.
+        """Summarise the fit. The first call runs the test of all slopes.
 
         Parameters
         ----------
@@ -387,63 +303,13 @@ class BaseResults(SavedResults, LikelihoodModelResults):
         )
         return Report(self.study.about, replace(self.estimate, doubts=doubts), tests)
 
-    def plot(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
-        """Draw a forest plot of the ratios exp(coef), the intercept left out.
-
-        Parameters
-        ----------
-        alpha : float
-            1 - the confidence level.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        return plotting.forest(self.summary_frame(alpha), self.estimate, alpha, ax)
-
-    def plot_censoring(self, *, ax: Any = None) -> Figure:
-        """Draw the censoring curve G and the weights of the counted events.
-
-        Parameters
-        ----------
-        ax : pair of matplotlib.axes.Axes, optional
-            Where to draw.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        observation, data = self._observation(), self.study.data
-        s, weights = observation.subjects, np.array(self.estimate.ipcw)
-        points = pd.DataFrame(
-            {
-                "time": np.minimum(s.time, self.t0),
-                "weight": weights[s.rows],
-                "stratum": s.strata,
-            }
-        )
-        curves = observation_curves(observation, self.t0)
-        is_relative = observation.entry is not None
-        return plotting.censoring(
-            curves,
-            points[points["weight"] > 0],
-            data.stratum_labels,
-            is_relative,
-            self.study.about,
-            ax,
-        )
-
-    def _observation(self) -> Observation:
-        return self.study.observation(self.t0, self.estimate.all_follow_up)
-
     def remove_data(self) -> None:
         """Forget every subject's values, keeping the summary and prediction.
 
         Other results of the same model keep their data.
         """
         self.summary_tests()
+        level_counts(self.study, self.estimate)
         self.model, self.estimate = (
             self.model.without_data(),
             replace(self.estimate, ipcw=None),

@@ -1,20 +1,31 @@
-"""What a quantile fit adds: q, the check loss and score tests."""
+"""What a quantile fit adds: q, the check loss, score tests and checks of fit."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
+from qinact._compat import stargazer_is_asking
 from qinact.base_model import BaseModel
 from qinact.diagnostics.inference import thin_side
-from qinact.estimation import score
+from qinact.estimation import lack_of_fit, score
 from qinact.estimation.fitting import Horizon
 from qinact.estimation.linalg import Array, dependent_columns
-from qinact.exceptions import warn
+from qinact.estimation.perturbation import Plan
+from qinact.exceptions import UnavailableError, warn
 from qinact.inputs import arguments
+from qinact.inputs.terms import positions
+from qinact.prediction import labelled
 from qinact.records import HypothesisTest, QuantileEstimate, chi2_test
+from qinact.reporting import fit_plots
+from qinact.results import checking
 from qinact.results.base import BaseResults
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class QuantInactResults(BaseResults):
@@ -22,10 +33,18 @@ class QuantInactResults(BaseResults):
 
     Attributes
     ----------
-    params, bse, tvalues, pvalues : Series or ndarray
-        Coefficients of log time lost, standard errors, z and two-sided p-values.
-    q, t0 : float
-        The quantile and the horizon.
+    params : Series or ndarray
+        The coefficients of log time lost.
+    bse : Series or ndarray
+        Their standard errors.
+    tvalues : Series or ndarray
+        Their z statistics.
+    pvalues : Series or ndarray
+        Their two-sided p-values.
+    q : float
+        The quantile.
+    t0 : float
+        The horizon.
     nobs : int
         All subjects, whether or not they have the event.
     n_events : int
@@ -45,14 +64,104 @@ class QuantInactResults(BaseResults):
         self.q, self.objective = estimate.q, estimate.objective
         self.prsquared = estimate.prsquared
 
+    @property
+    def resid(self) -> pd.Series | Array:
+        """Each counted event's log time lost minus its fit, and NaN for other subjects.
+
+        An event exactly at ``t0`` has -inf. With ``resolution``, the time is the middle
+        of its interval.
+        """
+        if stargazer_is_asking():
+            raise UnavailableError("A quantile fit has no residual standard error.")
+        horizon, resid = self._horizon(), np.full(self.nobs, np.nan)
+        own = np.where(
+            horizon.at_t0, -np.inf, horizon.response.y - horizon.x @ self.params
+        )
+        resid[horizon.subjects.rows[horizon.rows]] = own
+        return labelled(resid, self.study.index, "resid")
+
+    def fit_test(self, name: Any = None) -> HypothesisTest:
+        """Test for lack of fit along one variable, or along all.
+
+        If the model holds, a share q of the events lies below the fit at every value of
+        every variable. The test refits each replicate, so it costs about as much as the fit.
+
+        Parameters
+        ----------
+        name : str or array_like, optional
+            A variable of the model, ``"fitted"`` for the fitted value, or a value for each
+            subject. The default tests all the model's variables and the fitted value at once.
+
+        Returns
+        -------
+        HypothesisTest
+            The p-value is at least 1 / (replicates + 1). It has ``df=0`` and ``pvalue=1``
+            if the model has a coefficient for each of the variable's values.
+        """
+        paths = [path for path, _ in self._paths(name)[1].values()]
+        return (
+            HypothesisTest(*lack_of_fit.test(paths), None) if paths else chi2_test(0.0, 0)
+        )
+
+    def plot_fit(
+        self, name: Any = None, *, alpha: float = 0.05, ax: Any = None
+    ) -> Figure:
+        """Draw the weighted share of events below the fit along a variable, against q.
+
+        Where the share is below the band, the model predicts too little time lost.
+
+        Parameters
+        ----------
+        name : str or array_like, optional
+            See :meth:`fit_test`. The default gives a panel for each variable that can be
+            tested. Each panel shows its own p-value.
+        alpha : float
+            1 - the level of the pointwise band, which is where shares lie if the model holds.
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw: one for each panel.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        weights, found = self._paths(name)
+        if not found:
+            raise ValueError(
+                "There is no lack of fit to draw: the model has a coefficient for every value."
+            )
+        shares = {n: checking.shares(*own, weights, self.q) for n, own in found.items()}
+        pvalues = {n: lack_of_fit.test([path])[1] for n, (path, _) in found.items()}
+        return fit_plots.lack_of_fit(shares, pvalues, self.q, alpha, ax)
+
+    def _paths(
+        self, name: Any
+    ) -> tuple[Array, dict[str, tuple[lack_of_fit.Path, pd.Series]]]:
+        """Return the events' weights, and each testable variable's path and values."""
+        horizon, plan = (
+            self._horizon(),
+            Plan(len(self.estimate.require_replicates()), self.seed),
+        )
+        variables = checking.variables(self.study, horizon, self.params, name)
+        ranks = list(map(checking.ranks, variables.values()))
+        paths = zip(
+            variables.items(),
+            lack_of_fit.paths(horizon, self.q, ranks, plan),
+            strict=True,
+        )
+        return horizon.weights, {
+            n: (p, v) for (n, v), p in paths if lack_of_fit.is_testable(p)
+        }
+
     def score_test(self, params: Any = None) -> HypothesisTest:
         """Test values of the coefficients with the estimating equation.
 
         Parameters
         ----------
-        params : array_like or dict, optional
+        params : array_like, dict, str or list of str, optional
             A full vector gives the paper's global test. A dict of values by name tests
-            those and refits the others. None tests that all slopes are 0.
+            those and refits the others. A name, or a list of names, tests that they are 0.
+            A name may be a whole term, such as a factor or a spline.
+            None tests that all slopes are 0.
 
         Returns
         -------
@@ -64,6 +173,16 @@ class QuantInactResults(BaseResults):
         return test
 
     def _test_values(self, params: Any) -> HypothesisTest:
+        names = [params] if isinstance(params, str) else params
+        if isinstance(names, list | tuple) and all(
+            isinstance(each, str) for each in names
+        ):
+            params = dict.fromkeys(names, 0)
+        if isinstance(params, Mapping):
+            own = {name: positions(self.study.design, name) for name in params}
+            params = {
+                self.model.exog_names[j]: params[name] for name in own for j in own[name]
+            }
         null = arguments.coefficients("params", params, self.model.exog_names)
         horizon, tested = self._horizon(), sorted(null)
         x = horizon.x[:, tested]

@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
+from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults
 
+from qinact._compat import patsy_engine
+from qinact.diagnostics.inference import joint_doubts
 from qinact.estimation.linalg import Array, dependent_columns, quadratic_form, triangle
-from qinact.exceptions import warn
-from qinact.inputs.arguments import in_order
+from qinact.exceptions import listing, warn
+from qinact.inputs import arguments
 from qinact.records import Estimate
 
 
 def constraints(r_matrix: Any, names: list[str]) -> tuple[Array, Array]:
     """Read a hypothesis, in any form that statsmodels takes, as R and the values of Rb."""
     if isinstance(r_matrix, pd.Series | pd.DataFrame):
-        r_matrix = in_order(r_matrix, names)
+        r_matrix = arguments.in_order(r_matrix, names)
     read = patsy.DesignInfo(names).linear_constraint(r_matrix)
     return read.coefs, read.constants.ravel()
 
@@ -53,3 +58,117 @@ def contrast(chi2: Any, df: int, df_resid: int | None) -> ContrastResults:
     return ContrastResults(
         chi2=chi2, df_denom=df, statistic=chi2, distribution="chi2", distargs=(df,)
     )
+
+
+def _with_patsy(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Inherit a test, whichever formula engine statsmodels is set to."""
+
+    @wraps(method)
+    def inherited(*args: Any, **kwargs: Any) -> Any:
+        with patsy_engine():
+            return method(*args, **kwargs)
+
+    inherited.__doc__ = f"See statsmodels' ``LikelihoodModelResults.{method.__name__}``."
+    return inherited
+
+
+class WaldTests(LikelihoodModelResults):
+    """statsmodels' tests and covariance, computed from the replicates."""
+
+    estimate: Estimate
+
+    wald_test_terms = _with_patsy(LikelihoodModelResults.wald_test_terms)
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """See statsmodels' ``LikelihoodModelResults.t_test``."""
+        matrix, values = constraints(r_matrix, self.model.exog_names)
+        return super().t_test((matrix, values), cov_p, use_t)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool | None = True,
+    ) -> Any:
+        """Test linear constraints jointly, whatever the units of the covariates.
+
+        It warns where the events or the replicates are too few for the test to hold.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            The hypothesis, such as ``"age = 0, nodes = 0"``.
+        cov_p, invcov, use_f, df_constraints, scalar : optional
+            As for statsmodels' ``wald_test``.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        matrix, values = constraints(r_matrix, self.model.exog_names)
+        if invcov is None:
+            chi2, df = statistic(self.estimate, matrix, values, cov_p)
+            for doubt in joint_doubts(self.estimate, df) if cov_p is None else []:
+                warn(doubt)
+        else:
+            gap, df = matrix @ self.params - values, len(matrix)
+            chi2 = float(gap @ np.asarray(invcov) @ gap)
+        shown = chi2 if scalar else np.array([[chi2]])
+        return contrast(shown, df_constraints or df, self.df_resid if use_f else None)
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Return the covariance of the replicates, or part of it.
+
+        Parameters
+        ----------
+        r_matrix : array_like, optional
+            Gives the covariance of these combinations of the coefficients.
+        column : int, str or list of them, optional
+            Gives these coefficients alone.
+        scale, cov_p, other : optional
+            As for statsmodels' ``cov_params``.
+
+        Returns
+        -------
+        DataFrame, ndarray or float
+        """
+        r_matrix = arguments.in_order(r_matrix, self.model.exog_names)
+        if all(each is None for each in (column, scale, cov_p, other)) and np.ndim(
+            r_matrix
+        ):
+            spread = self.estimate.deviations() @ np.asarray(r_matrix).T
+            return spread.T @ spread  # R V R' would cancel badly for a raw cubic
+        if column is not None:
+            column = arguments.positions(column, self.model.exog_names)
+        cov_p = None if cov_p is None else np.asarray(cov_p)
+        return super().cov_params(r_matrix, column, scale, cov_p, other)
+
+    def t_test_pairwise(self, term_name: str, *args: Any, **kwargs: Any) -> Any:
+        """See statsmodels' ``LikelihoodModelResults.t_test_pairwise``."""
+        if (info := getattr(self.model.data, "design_info", None)) is None:
+            raise ValueError("Pairwise tests need a formula whose terms are all whole.")
+        alone = [term.factors[0] for term in info.terms if len(term.factors) == 1]
+        factors = [f.name() for f in alone if info.factor_infos[f].type == "categorical"]
+        if term_name not in factors:
+            raise ValueError(
+                f"Pairwise tests compare the levels of a categorical term, and {term_name!r} is "
+                f"not one. The model has {listing(factors) or 'none'}. For a number, use t_test."
+            )
+        with patsy_engine():
+            return super().t_test_pairwise(term_name, *args, **kwargs)
+
+    @property
+    def normalized_cov_params(self) -> Array:
+        """The covariance of the replicates."""
+        deviations = self.estimate.deviations()
+        return np.asarray(deviations.T @ deviations)

@@ -1,0 +1,198 @@
+"""Figures of one fit."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Mapping
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from qinact.estimation.curves import Curves
+from qinact.records import Description, Estimate, RiskEstimate
+from qinact.reporting import canvas
+from qinact.reporting.canvas import COLOURS, LINES, MARKERS, REFERENCE
+from qinact.reporting.labels import level_text
+from qinact.reporting.ratios import ratio_text
+from qinact.reporting.summary import format_pvalue, normal_limits
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def forest(rows: pd.DataFrame, fit: Estimate, alpha: float, ax: Any) -> Figure:
+    """Draw the rows of a table of ratios."""
+    figure, (panel,) = canvas.axes(ax, (1, 1), (7.5, 0.5 + 0.3 * len(rows)))
+    ratios, references = (rows[rows["kind"] == kind] for kind in ("ratio", "reference"))
+    panel.hlines(ratios.index, ratios["lower"], ratios["upper"], color=COLOURS[0])
+    panel.plot(ratios["ratio"], ratios.index, "s", color=COLOURS[0], markersize=5)
+    panel.axvline(1, **REFERENCE)
+    panel.plot(
+        references["ratio"],
+        references.index,
+        "s",
+        color="0.35",
+        mfc="white",
+        markersize=5,
+    )
+    canvas.log_scale(panel, "x")
+    is_first = rows["term"] != rows["term"].shift()
+    for row in rows.index[is_first][1:]:
+        panel.axhline(row - 0.5, color="0.9", linewidth=0.6, zorder=0)
+    names = [
+        ": ".join(filter(None, pair))
+        for pair in zip(rows["variable"], rows["level"], strict=True)
+    ]
+    panel.set_yticks(rows.index, list(map(canvas.literal, names)))
+    panel.set_ylim(len(rows) - 0.5, -0.5)
+    panel.tick_params(axis="y", length=0)
+    panel.spines["left"].set_visible(False)
+    panel.set_xlabel(
+        f"{fit.ratio_name} by t0 = {fit.t0:g} ({100 * (1 - alpha):g}% interval)"
+    )
+    texts = [
+        ratio_text(row) or f"Joint {_p(row['pvalue'])}" for _, row in rows.iterrows()
+    ]
+    right = panel.secondary_yaxis("right")
+    right.set_yticks(rows.index, texts)
+    right.tick_params(length=0)
+    right.spines["right"].set_visible(False)
+    return figure
+
+
+def _p(value: float) -> str:
+    text = format_pvalue(value)
+    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
+
+
+def effect(
+    curves: dict[str, pd.DataFrame],
+    is_discrete: bool,
+    held: dict[str, Any],
+    names: tuple[str, str | None],
+    labels: Mapping[Any, str],
+    fit: Estimate,
+    about: Description,
+    alpha: float,
+    ax: Any,
+) -> Figure:
+    """Draw predictions along ``names[0]``, with a curve for each value of ``names[1]``."""
+    # Two bands each for more than two curves would hide one another.
+    is_apart = len(curves) > 2 and not is_discrete and (ax is None or np.size(ax) > 1)
+    shape, size = ((1, len(curves)), (2.7, 3.0)) if is_apart else ((1, 1), (6.0, 3.4))
+    figure, axes = canvas.axes(ax, shape, size, sharey=True)
+    handles, legend = list[Any](), list[str]()
+    for j, ((level, curve), panel) in enumerate(zip(curves.items(), cycle(axes))):
+        x = (
+            np.arange(len(curve)) + 0.12 * (j - (len(curves) - 1) / 2)
+            if is_discrete
+            else curve.index
+        )
+        style = (
+            {"marker": MARKERS[j], "linestyle": ""}
+            if is_discrete
+            else {"linestyle": LINES[j % 4 * (not is_apart)]}
+        )
+        (line,) = panel.plot(x, curve["estimate"], color=COLOURS[j], **style)
+        for prefix, opacity in [("band_", 0.15), ("", 0.3)]:
+            limits = curve[f"{prefix}lower"], curve[f"{prefix}upper"]
+            canvas.shade(panel, x, *limits, COLOURS[j], opacity, is_discrete)
+        title = canvas.literal(f"{labels.get(names[1], names[1])}: {level}")
+        if is_apart:
+            panel.set_title(title, fontsize="medium")
+        elif names[1] is not None:
+            handles, legend = [*handles, line], [*legend, title]
+        if is_discrete:
+            panel.set_xticks(range(len(curve)), list(map(canvas.literal, curve.index)))
+            panel.set_xlim(-0.5, len(curve) - 0.5)
+        panel.set_xlabel(canvas.literal(labels.get(names[0], names[0])))
+    unit = "" if isinstance(fit, RiskEstimate) else f" ({canvas.unit(about)})"
+    axes[0].set_ylabel(f"{fit.measure.capitalize()} by t0 = {fit.t0:g}{unit}")
+    others = "; ".join(
+        f"{labels.get(n, n)} = {labels.get((n, v), level_text(v))}"
+        for n, v in held.items()
+    )
+    note = textwrap.fill(canvas.literal(f"Held at: {others}"), 90) if held else None
+    keys = canvas.swatches([0.3, 0.15])
+    canvas.legend(
+        axes, handles + keys, legend + canvas.band_names(alpha), ax is None, note
+    )
+    return figure
+
+
+def lack_of_fit(
+    shares: dict[str, pd.DataFrame],
+    pvalues: dict[str, float],
+    q: float,
+    alpha: float,
+    ax: Any,
+) -> Figure:
+    """Draw the weighted share of events below the fit along each variable."""
+    figure, axes = canvas.panels(ax, len(shares), (3.2, 2.7), sharey=True)
+    for (name, frame), panel in zip(shares.items(), axes, strict=True):
+        is_discrete = frame["x"].dtype.kind not in "if"
+        x = list(map(canvas.literal, frame["x"])) if is_discrete else frame["x"]
+        (points,) = panel.plot(x, frame["share"], "o", color=COLOURS[1], markersize=4)
+        limits = np.clip(normal_limits(np.array(q), frame["se"].to_numpy(), alpha), 0, 1)
+        canvas.shade(panel, x, limits[0], limits[1], "0.3", 0.2, is_discrete)
+        line = panel.axhline(q, **REFERENCE)
+        panel.set_xlabel("Fitted time lost" if name == "fitted" else canvas.literal(name))
+        panel.set_title(_p(pvalues[name]), fontsize="medium")
+        if panel.get_subplotspec() is None or panel.get_subplotspec().is_first_col():
+            panel.set_ylabel("Share of events below the fit")
+    names = [
+        "Weighted share",
+        f"q = {q:g}",
+        f"{canvas.band_names(alpha)[0]} band, if the model holds",
+    ]
+    canvas.legend(axes, [points, line, *canvas.swatches([0.2])], names, ax is None)
+    return figure
+
+
+def censoring(
+    curves: Curves,
+    points: pd.DataFrame,
+    labels: list[str],
+    is_relative: bool,
+    about: Description,
+    ax: Any,
+) -> Figure:
+    """Draw the chance of being observed, and each subject's ``time`` and ``weight``."""
+    figure, axes = canvas.axes(ax, (1, 2), (4.0, 3.0), sharex=True)
+    times, chances, strata, percentiles = curves
+    dots = {"marker": ".", "markersize": 3, "linestyle": "", "rasterized": True}
+    handles, names = [], []
+    if len(chances) > len(COLOURS):
+        for tail, opacity in [(5, 0.15), (25, 0.3)]:
+            limits = np.percentile(chances, [tail, 100 - tail], axis=0)
+            shade = {"color": COLOURS[0], "alpha": opacity, "lw": 0, "step": "pre"}
+            handles.append(axes[0].fill_between(times, *limits, **shade))
+        handles += axes[0].step(times, np.median(chances, axis=0), color=COLOURS[0])
+        names = [f"Middle 90% of {len(chances):,} strata", "Middle 50%", "Median"]
+    else:
+        for chance, colour, line in zip(chances, COLOURS, cycle(LINES)):
+            handles += axes[0].step(times, chance, color=colour, linestyle=line)
+        if len(percentiles) > 1:
+            names = [f"Risk of censoring: {p}th percentile" for p in percentiles]
+        elif labels:
+            typical = ", at median risk" if percentiles else ""
+            names = [canvas.literal(labels[stratum]) + typical for stratum in strata]
+    if 1 < len(set(strata)) <= len(COLOURS):
+        for stratum, colour in zip(strata, COLOURS, strict=False):
+            own = points[points["stratum"] == stratum]
+            axes[1].plot(own["time"], own["weight"], color=colour, **dots)
+    else:
+        colour = "0.3" if len(percentiles) > 1 else COLOURS[0]
+        axes[1].plot(points["time"], points["weight"], color=colour, **dots)
+    for panel in axes:
+        panel.axvline(times[-1], **REFERENCE)
+        window = times[0], times[-1] + 0.02 * np.ptp(times)
+        panel.set(xlabel=f"Time ({canvas.unit(about)})", xlim=window)
+    height = "Relative chance of being observed" if is_relative else "Share uncensored, G"
+    axes[0].set(ylabel=height, ylim=(0, 1.03))
+    axes[1].set_ylabel("Weight in the regression")
+    if names:
+        canvas.legend(axes, handles, names, ax is None)
+    return figure

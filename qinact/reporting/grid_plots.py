@@ -1,0 +1,136 @@
+"""Figures of a grid: coefficients and predictions over q or t0."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from qinact.inputs import arguments
+from qinact.inputs.terms import INTERCEPTS
+from qinact.records import Description
+from qinact.reporting import canvas
+from qinact.reporting.canvas import COLOURS, MARKERS, REFERENCE
+from qinact.reporting.labels import level_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def _directions(
+    cells: pd.Index, about: Description, over: str | None
+) -> tuple[str, str, str]:
+    """Return the horizontal variable, its axis label, and the variable of the panels."""
+    has_quantiles = len(cells.unique("q")) > 1 or len(cells.unique("t0")) == 1
+    if (
+        arguments.choice("over", over or ("q" if has_quantiles else "t0"), ["q", "t0"])
+        == "q"
+    ):
+        return "q", "Quantile q", "t0"
+    return "t0", f"Horizon t0 ({canvas.unit(about)})", "q"
+
+
+def paths(
+    bands: dict[str, pd.DataFrame],
+    pointwise: pd.DataFrame,
+    about: Description,
+    *,
+    over: str | None,
+    alpha: float,
+    ratio: bool,
+    labels: Mapping[Any, str],
+    ax: Any,
+) -> Figure:
+    """Draw each coefficient over q or t0."""
+    over, xlabel, by = _directions(pointwise.index, about, over)
+    names, levels = list(bands), pointwise.index.unique(by)
+    shape, scale = (len(names), len(levels)), np.exp if ratio else np.positive
+    figure, axes = canvas.axes(ax, shape, (3.0, 2.1), sharex=True, sharey="row")
+    for (i, j), panel in zip(np.ndindex(shape), axes, strict=True):
+        band = scale(bands[names[i]].xs(levels[j], level=by))
+        point = scale(
+            pointwise.xs((levels[j], names[i]), level=(by, "term"))[["lower", "upper"]]
+        )
+        handles = [
+            canvas.shade(
+                panel, band.index, band["lower"], band["upper"], COLOURS[0], 0.15
+            ),
+            canvas.shade(
+                panel, point.index, point["lower"], point["upper"], COLOURS[0], 0.3
+            ),
+            *panel.plot(
+                band.index, band["estimate"], "o-", color=COLOURS[0], markersize=3
+            ),
+        ]
+        is_slope = names[i] not in INTERCEPTS
+        if is_slope:
+            panel.axhline(float(scale(0)), **REFERENCE)
+        if i == 0 or ax is not None:
+            panel.set_title(f"{by} = {levels[j]:g}", fontsize="medium")
+        if i == len(names) - 1 or ax is not None:
+            panel.set_xlabel(xlabel)
+        if j == 0 or ax is not None:
+            what = "log " * (not ratio) + ("ratio" if is_slope else "time lost")
+            panel.set_ylabel(
+                f"{canvas.literal(labels.get(names[i], names[i]))}\n({what})"
+            )
+    for panel in axes if ratio else []:
+        canvas.log_scale(panel, "y")
+    canvas.legend(
+        axes, handles[::-1], ["Estimate", *canvas.band_names(alpha)], ax is None
+    )
+    return figure
+
+
+def profile_names(profiles: pd.DataFrame, labels: Mapping[Any, str]) -> list[str]:
+    """Name profiles by their index if it was chosen, or else by how they differ."""
+    if not pd.api.types.is_integer_dtype(profiles.index):
+        return list(map(str, profiles.index))
+    differing = profiles.loc[:, profiles.astype(str).nunique() > 1]
+    return [
+        ", ".join(
+            f"{labels.get(name, name)}: {labels.get((name, value), level_text(value))}"
+            for name, value in zip(differing, row[1:], strict=True)
+        )
+        or f"Profile {row[0]}"
+        for row in differing.itertuples()
+    ]
+
+
+def predictions(
+    lost: list[pd.DataFrame],
+    names: list[str],
+    about: Description,
+    over: str | None,
+    alpha: float,
+    ax: Any,
+) -> Figure:
+    """Draw predicted time lost for a few profiles. ``lost`` may add lower and upper limits."""
+    over, xlabel, by = _directions(lost[0].columns, about, over)
+    levels = lost[0].columns.unique(by)
+    figure, axes = canvas.axes(ax, (1, len(levels)), (3.0, 3.0), sharey=True)
+    for level, panel in zip(levels, axes, strict=True):
+        lines, *limits = (each.T.xs(level, level=by) for each in lost)
+        handles = []
+        for j, colour, marker in zip(range(len(names)), COLOURS, MARKERS, strict=False):
+            style = {"color": colour, "marker": marker, "markersize": 4}
+            handles += panel.plot(lines.index, lines.iloc[:, j], **style)
+            if limits:
+                canvas.shade(
+                    panel,
+                    lines.index,
+                    limits[0].iloc[:, j],
+                    limits[1].iloc[:, j],
+                    colour,
+                    0.18,
+                )
+        panel.set_title(f"{by} = {level:g}", fontsize="medium")
+        panel.set_xlabel(xlabel)
+    band = f"\nwith {canvas.band_names(alpha)[0]} bands" * (len(lost) > 1)
+    axes[0].set_ylabel(f"Time lost ({canvas.unit(about)}){band}")
+    for panel in axes:
+        panel.set_ylim(bottom=0)
+    canvas.legend(axes, handles, list(map(canvas.literal, names)), ax is None)
+    return figure

@@ -1,0 +1,144 @@
+"""The plots that any kind of fit has."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from qinact.estimation.curves import observation_curves
+from qinact.inputs.terms import positions
+from qinact.records import Estimate
+from qinact.reporting import fit_plots
+from qinact.results import profiles
+from qinact.results.ratios import ratio_rows
+from qinact.study import Study
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class Plots:
+    """Gathers what each figure shows, and has it drawn."""
+
+    study: Study
+    estimate: Estimate
+
+    def plot(
+        self,
+        *,
+        terms: str | list[str] | None = None,
+        labels: Mapping[Any, str] | None = None,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Draw a forest plot of the ratios, with the rows of :func:`ratio_table`.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The terms or variables to show, in order. The default is all but the
+            intercept. A spline shows its joint test; :meth:`plot_effect` draws it.
+        labels : dict, optional
+            See :func:`ratio_table`.
+        alpha : float
+            1 - the confidence level.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        rows = ratio_rows(self.study, self.estimate, labels, alpha)[0]
+        if terms is not None:
+            owner = {
+                j: name
+                for name, own in self.study.design.term_columns().items()
+                for j in own
+            }
+            chosen = (
+                owner[positions(self.study.design, t)[0]]
+                for t in np.ravel(terms).tolist()
+            )
+            rows = pd.concat(
+                [rows[rows["term"] == name] for name in dict.fromkeys(chosen)]
+            )
+        return fit_plots.forest(rows.reset_index(drop=True), self.estimate, alpha, ax)
+
+    def plot_effect(
+        self,
+        name: str,
+        by: str | None = None,
+        *,
+        labels: Mapping[Any, str] | None = None,
+        alpha: float = 0.05,
+        ax: Any = None,
+    ) -> Figure:
+        """Draw the prediction along a variable, with pointwise and simultaneous bands.
+
+        The other variables are held at their median or commonest value, among those
+        whom the fit describes, and the figure lists them.
+
+        Parameters
+        ----------
+        name : str
+            The variable. A number runs from its 1st to its 99th percentile.
+        by : str, optional
+            Another variable, with a curve for each level or, for a number, each quartile.
+            A simultaneous band covers one whole curve.
+        labels, alpha
+            See :meth:`plot`.
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw: one for all curves or, for three or more, one for each.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        fit, labels = self.estimate, labels or {}
+        curves = profiles.effect(self.study, fit, name, by, labels, alpha)
+        return fit_plots.effect(
+            *curves, (name, by), labels, fit, self.study.about, alpha, ax
+        )
+
+    def plot_censoring(self, *, ax: Any = None) -> Figure:
+        """Draw the chance of being under observation, and the weights that it gives.
+
+        A Cox model shows curves at a low, middle and high risk of censoring. More than
+        eight strata show the spread of their curves.
+
+        Parameters
+        ----------
+        ax : pair of matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        observation, data = (
+            self.study.observation(self.estimate.t0, self.estimate.all_follow_up),
+            self.study.data,
+        )
+        s, weights = observation.subjects, np.array(self.estimate.ipcw)
+        points = pd.DataFrame(
+            {
+                "time": np.minimum(s.time, self.estimate.t0),
+                "weight": weights[s.rows],
+                "stratum": s.strata,
+            }
+        )
+        curves = observation_curves(observation, self.estimate.t0)
+        is_relative = observation.entry is not None
+        return fit_plots.censoring(
+            curves,
+            points[points["weight"] > 0],
+            data.stratum_labels,
+            is_relative,
+            self.study.about,
+            ax,
+        )
