@@ -118,7 +118,6 @@ def _record(
     shared = fits.shared(
         study,
         cohort.weighting,
-        cohort.x,
         cohort.event > 0,
         t0,
         replace(plan, n_perturb=0),

@@ -13,7 +13,6 @@ from qinact.estimation.fitting import Cell, Horizon, Replicates, effective_size
 from qinact.estimation.linalg import Array
 from qinact.estimation.means import Cohort
 from qinact.estimation.perturbation import Plan
-from qinact.estimation.score import censoring_score
 from qinact.estimation.subjects import CENSORED
 from qinact.estimation.weighting import Observation, Weighting
 from qinact.exceptions import warn
@@ -22,7 +21,6 @@ from qinact.records import (
     MeanEstimate,
     QuantileEstimate,
     RiskEstimate,
-    chi2_test,
 )
 from qinact.study import Study
 
@@ -44,6 +42,7 @@ def observe(study: Study, t0: float) -> Observation:
     """Fit the models of censoring and entry, if someone is at risk throughout."""
     labels = study.data.stratum_labels
     entry.check_someone_at_risk(study.subjects, t0, labels, study.about.resolution)
+    study.censoring_test(t0)  # now, before the regression's own arrays take up memory
     return study.observation(t0)
 
 
@@ -62,6 +61,7 @@ def solve(
     for q in quantiles:
         with naming(q):
             cells.append(Cell(horizon, rows, q, method, start))
+            start = cells[-1].params  # the next quantile is near
             refusals.check_not_zero(cells[-1])
     return cells
 
@@ -77,7 +77,7 @@ def record(
     estimates = []
     for cells, row in zip(grid, replicates, strict=True):
         h = cells[0].horizon
-        fields = shared(study, h.weighting, h.x, slice(None), h.t0, plan)
+        fields = shared(study, h.weighting, slice(None), h.t0, plan)
         doubts, tests = fields.pop("doubts"), fields.pop("tests")
         for cell, own in zip(cells, row, strict=True):
             objective, null_objective = cell.losses()
@@ -112,7 +112,7 @@ def record_cohort(
     """Return the record of a fit of the risk or the mean, and warn of each doubt."""
     output = output.reshape(-1, len(params) + 1)
     replicates, failed = output[:, :-1].copy(), int(np.sum(output[:, -1] == 0))
-    fields = shared(study, known.weighting, known.x, known.event > 0, known.t0, plan)
+    fields = shared(study, known.weighting, known.event > 0, known.t0, plan)
     fields["doubts"] += inference.cohort_doubts(
         known, replicates, failed, is_risk, study.about
     )
@@ -123,21 +123,21 @@ def record_cohort(
 
 
 def shared(
-    study: Study, weighting: Weighting, x: Array, counted: Any, t0: float, plan: Plan
+    study: Study, weighting: Weighting, counted: Any, t0: float, plan: Plan
 ) -> dict[str, Any]:
     """Return the fields that any fit with these weights has. ``counted`` picks its events."""
     s, weights, names = weighting.subjects, weighting.fitted, study.about.exog_names
     ipcw = np.zeros(study.about.nobs)
     ipcw[s.rows[weighting.rows]] = weights
-    test = chi2_test(*censoring_score(weighting.observation, t0))
+    test = study.censoring_test(t0)
     doubts = list(follow_up.doubts(study, weighting, t0, test))
     if weighting.observation.entry is not None:
         levels = entry.covariate_levels(s.exog(), names, study.design.term_columns())
         doubts += entry.doubts(s, weights[counted], t0, study.data.stratum_labels, levels)
     has_window = study.about.start is not None or "entry" in study.about.names
     if plan.n_perturb:
-        doubts += inference.cluster_doubts(weighting, x, counted, names, t0)
-        doubts += inference.sparse_levels(x[counted], names, t0)
+        doubts += inference.cluster_doubts(weighting, counted, names, t0)
+        doubts += inference.sparse_levels(s, weighting.rows[counted], names, t0)
     columns = study.data.columns
     is_lost = (columns["status"] == CENSORED) & (columns["endog"] < s.before(t0))
     return {

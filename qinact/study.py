@@ -11,13 +11,14 @@ import pandas as pd
 
 from qinact.estimation.fitting import Horizon
 from qinact.estimation.linalg import Array
+from qinact.estimation.score import censoring_score
 from qinact.estimation.subjects import Subjects
 from qinact.estimation.weighting import Observation
 from qinact.exceptions import UnavailableError
 from qinact.inputs.arrays import ArrayDesign
 from qinact.inputs.design import FormulaDesign
 from qinact.inputs.sample import Sample
-from qinact.records import Description
+from qinact.records import Description, HypothesisTest, chi2_test
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,9 @@ class Study:
     about: Description
     sample: Sample | None = None
     frame: pd.DataFrame | None = None  # the columns that a formula read
+    _tests: dict[tuple[float, bool], HypothesisTest] = field(
+        default_factory=dict, init=False
+    )
     _latest: dict[float, Observation] = field(default_factory=dict, init=False)
 
     def observation(self, t0: float, all_follow_up: bool = False) -> Observation:
@@ -40,6 +44,12 @@ class Study:
             self._latest.clear()
             self._latest[until] = found
         return found
+
+    def censoring_test(self, t0: float, all_follow_up: bool = False) -> HypothesisTest:
+        """Test whether censoring or entry before t0 depends on the design."""
+        if (key := (t0, all_follow_up)) not in self._tests:
+            self._tests[key] = chi2_test(*censoring_score(self.observation(*key), t0))
+        return self._tests[key]
 
     def horizon(self, t0: float, all_follow_up: bool = False) -> Horizon:
         """Return the counted events at t0, with their weights."""

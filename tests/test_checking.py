@@ -19,7 +19,9 @@ def test_residuals_are_log_time_lost_less_its_fit(res, df):
     counted = res.ipcw > 0
     assert res.resid[~counted].isna().all()
     assert_allclose(
-        res.resid[counted], np.log(((10 - df["years"]) / res.fittedvalues)[counted])
+        res.resid[counted],
+        np.log(((10 - df["years"]) / res.fittedvalues)[counted]),
+        atol=1e-12,
     )
 
 

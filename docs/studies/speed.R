@@ -1,6 +1,6 @@
 # The best plain R for speed.py: a vectorised perturbed Kaplan-Meier, then
 # quantreg's fastest method on the counted events alone.
-# Usage: Rscript speed.R DATA N K T0 REPLICATES, where DATA holds the doubles of
+# Usage: Rscript speed.R DATA N K T0 REPLICATES [sfn], where DATA holds the doubles of
 # time, status and the design, column by column.
 suppressMessages(library(quantreg))
 args <- commandArgs(TRUE)
@@ -13,9 +13,20 @@ counted <- which(data[, 2] == 1 & data[, 1] < t0)
 x <- data[counted, -(1:2)]
 y <- log(t0 - data[counted, 1])
 
+is_sparse <- length(args) > 5
+if (is_sparse) {
+  x <- as.matrix.csr(x)
+  owner <- rep(seq_along(y), diff(x@ia))
+}
+
 refit <- function(xi, method) {
   at_risk <- rev(cumsum(rev(xi)))
   w <- xi[counted] / cumprod(1 - censored * xi / at_risk)[counted]
+  if (is_sparse) {
+    x@ra <- x@ra * w[owner]
+    control <- list(tmpmax = k^2, nnzlmax = k^2, nsubmax = k^2)
+    return(rq.fit.sfn(x, y * w, tau = 0.5, control = control)$coefficients)
+  }
   suppressWarnings(rq.fit(x * w, y * w, tau = 0.5, method = method)$coefficients)
 }
 seconds <- function(count, method) {
@@ -24,10 +35,10 @@ seconds <- function(count, method) {
 
 set.seed(1)
 # br takes time quadratic in n, and is far behind by 100,000 rows.
-methods <- c(if (n <= 1e5) "br", "fn", "pfn")
+methods <- if (is_sparse) "sfn" else c(if (n <= 1e5) "br", "fn", "pfn")
 trial <- sapply(methods, seconds, count = max(1, replicates %/% 10))
 best <- methods[which.min(trial)]
-# The median of as many runs as fit in 10 s, as for qinact.
+# The median of as many runs as fit in 4 s, as for qinact.
 runs <- c()
-while (sum(runs) * replicates < 10) runs <- c(runs, seconds(replicates, best))
+while (sum(runs) * replicates < 4) runs <- c(runs, seconds(replicates, best))
 cat(best, median(runs), format(refit(rep(1, n), best), digits = 15))

@@ -1,7 +1,7 @@
 """Time a default fit against R, statsmodels and the cost of its random draws.
 
-Usage: python docs/studies/speed.py
-Needs Linux or macOS, and Rscript with quantreg.
+Usage: python docs/studies/speed.py [large] [rivals] [options]
+Needs Linux or macOS, 6 GB of memory, Dask, and Rscript with quantreg.
 """
 
 from __future__ import annotations
@@ -33,6 +33,7 @@ from statsmodels.regression.quantile_regression import QuantReg
 from qinact import QuantInact, quantinact
 
 T0, REPLICATES = 15, 400
+warnings.simplefilter("ignore")
 # Subjects, coefficients, and the replicates timed in R and in statsmodels.
 SHAPES = [
     (1_665, 4, 400, 40),
@@ -43,17 +44,24 @@ SHAPES = [
 ]
 
 
-def dataset(n: int, k: int, coarse: bool = False) -> pd.DataFrame:
-    """Weibull times, 20% censored. ``coarse``: whole months, 0/1 covariates."""
+def dataset(n: int, k: int, coarse: bool = False, levels: int = 0) -> pd.DataFrame:
+    """Weibull times, 20% censored. ``coarse``: whole months, 0/1 covariates.
+
+    With ``levels``, there is a factor of that many too.
+    """
     rng = np.random.default_rng(n + k)
     x = np.column_stack([rng.integers(0, 2, n), rng.normal(size=(n, k - 2))])
     x = (x > 0) * 1.0 if coarse else x
     event = (
-        5 * rng.weibull(2, n) * np.exp((x - x.mean(axis=0)).sum(axis=1) * 0.3 / k**0.5)
+        5
+        * rng.weibull(2, n)
+        * np.exp((x.sum(axis=1) - x.mean(axis=0).sum()) * 0.3 / k**0.5)
     )
     censoring = rng.uniform(0, 23, n)
     seen = np.minimum(event, censoring)
-    data = pd.DataFrame(x, columns=[f"x{j}" for j in range(1, k)])
+    data = pd.DataFrame(x, columns=[f"x{j}" for j in range(1, k)], copy=False)
+    if levels:
+        data["x_site"] = pd.Categorical(rng.integers(0, levels, n))
     return data.assign(
         time=np.ceil(seen * 12) / 12 if coarse else seen, status=1 * (event <= censoring)
     )
@@ -71,9 +79,9 @@ def fit(data: pd.DataFrame, n_jobs: int = 1, **options: Any) -> Any:
 
 
 def seconds(*tasks: Callable[[], Any]) -> np.ndarray:
-    """Return median times of tasks run in turn, at least 5 times and for 10 s."""
+    """Return median times of tasks run in turn: for 4 s, and 3 times if within 12 s."""
     times: list[float] = []
-    while len(times) < 5 * len(tasks) or sum(times) < 10:
+    while sum(times) < (4 if len(times) >= 3 * len(tasks) else 12):
         for task in tasks:
             start = time.perf_counter()
             task()
@@ -96,11 +104,13 @@ def time_r(data: pd.DataFrame, replicates: int) -> tuple[str, float]:
         np.column_stack([data["time"], data["status"], model.exog]).T.tofile(path)
         script = Path(__file__).with_suffix(".R")
         command = ["Rscript", script, path, *model.exog.shape, T0, replicates]
+        command += ["sfn"] * ("x_site" in data)
         output = subprocess.check_output(list(map(str, command)), text=True)
     method, each, *params = output.split()
-    np.testing.assert_allclose(
-        model.fit(n_perturb=0).params, np.double(params), atol=1e-5
-    )
+    # A level's own median need not be unique, so there only the covariates are compared.
+    own = slice(-3, None) if "x_site" in data else slice(None)
+    ours = model.fit(n_perturb=0).params.to_numpy()
+    np.testing.assert_allclose(ours[own], np.double(params)[own], atol=1e-5)
     return method, float(each) * (REPLICATES + 1)
 
 
@@ -119,11 +129,53 @@ def time_statsmodels(data: pd.DataFrame, replicates: int) -> float:
     return (time.perf_counter() - start) / replicates * (REPLICATES + 1)
 
 
-def peak_gigabytes(n: int, k: int) -> float:
-    """Fit once, and return the peak memory of the whole process, data included."""
-    fit(dataset(n, k))
+def _fit_once(n: int, k: int, levels: int) -> tuple[float, float]:
+    data = dataset(n, k, levels=levels)
+    start = time.perf_counter()
+    fit(data)
     unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    return time.perf_counter() - start, peak
+
+
+def alone(n: int, k: int, levels: int = 0) -> tuple[float, float]:
+    """Fit once in a new process. Return the seconds, and its peak GB with the data."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
+        return fresh.submit(_fit_once, n, k, levels).result()
+
+
+def dask_copies(data: pd.DataFrame) -> tuple[float, float]:
+    """Return the MB that a fit sends to two local workers, and the size of its design."""
+    import joblib
+    import psutil
+    from distributed import Client
+
+    model = model_of(data)
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with Client(host="127.0.0.1", **options), joblib.parallel_config(backend="dask"):
+        before = psutil.net_io_counters().bytes_sent
+        model.fit(rng=1, n_jobs=-1, progress=False)
+        return (
+            psutil.net_io_counters().bytes_sent - before
+        ) / 1e6, model.exog.nbytes / 1e6
+
+
+def large_table() -> None:
+    """Time and memory of large and of wide fits. A child inherits its parent's peak."""
+    cases = [(1_000_000, 10, 0), (10_000_000, 10, 0), (50_000, 4, 200), (50_000, 4, 400)]
+    rows = []
+    for (n, k, levels), (ours, peak) in [(case, alone(*case)) for case in cases]:
+        rival = ""
+        if levels:
+            method, r = time_r(dataset(n, k, levels=levels), 10)
+            rival = f"{r / ours:.1f} ({method}, 10)"
+        shape = f"{n:,} x {k}" + f", and {levels} levels" * bool(levels)
+        rows.append([shape, f"{ours:.1f}", f"{peak:.2f}", rival])
+    write_table(
+        "speed_large",
+        ["Subjects x coefficients", "Seconds", "Peak GB", "R / qinact"],
+        rows,
+    )
 
 
 def rivals_table() -> None:
@@ -143,15 +195,17 @@ def rivals_table() -> None:
     write_table("speed", [*header, "qinact / floor"], rows)
 
 
-def options_table(peak: float) -> None:
+def options_table() -> None:
     """Time options and other ways of running against a plain fit."""
-    small, large = dataset(10_000, 6), dataset(100_000, 10)
-    huge, rng = dataset(1_000_000, 10), np.random.default_rng(1)
+    small, large, rng = dataset(10_000, 6), dataset(100_000, 10), np.random.default_rng(1)
     small["centre"] = rng.integers(0, 500, len(small))
     small["weight"] = rng.uniform(0.5, 2, len(small))
     small["cause"] = small["status"] * rng.choice([1, 2], len(small), p=[0.8, 0.2])
+    middling = dataset(50_000, 6).assign(centre=rng.integers(0, 2000, 50_000))
+    late = rng.uniform(size=len(large)) < 0.8
+    large["entry"] = late * large["time"] * rng.uniform(size=len(large))
     cells = [(t0, q) for t0 in (9, 12, 15) for q in (0.25, 0.5, 0.75)]
-    formula = model_of(small).formula
+    formula, paper = model_of(small).formula, dataset(1_665, 4)
 
     def separately() -> None:
         for t0, q in cells:
@@ -160,47 +214,84 @@ def options_table(peak: float) -> None:
     def as_grid() -> None:
         model_of(small).fit_grid([0.25, 0.5, 0.75], [9, 12, 15], rng=1)
 
-    plain = {"small": partial(fit, small), "large": partial(fit, large)}
-    options = {
-        "Strata": {"censor_strata": "x1"},
-        "Clusters": {"groups": "centre"},
-        "Weights": {"weights": "weight"},
-        "Competing risks": {"status": "cause", "cause": 1},
-        "Cox model on all covariates": {"censor_formula": formula.split("~")[1]},
-    }
-    comparisons = [
-        (f"{name} / plain fit, 10,000 x 6", partial(fit, small, **given), plain["small"])
-        for name, given in options.items()
-    ] + [
-        ("3 x 3 grid / its nine fits, 10,000 x 6", as_grid, separately),
+    def fine_grid(n_jobs: int) -> None:
+        q, t0 = np.arange(1, 20) / 20, [7, 9, 11, 13, 15]
+        model_of(paper).fit_grid(q, t0, rng=1, n_jobs=n_jobs, progress=False)
+
+    def rounded(step: float) -> Callable[[], Any]:
+        data = large.assign(time=np.floor(large["time"] / step) * step)
+        return partial(fit, data, resolution=step, rounding="down")
+
+    drawn = {"rng": 1, "progress": False}
+    # For each baseline, what is compared with it.
+    groups: list[tuple[str, Callable[[], Any], dict[str, Callable[[], Any]]]] = [
         (
-            "Whole months and 0/1 covariates / continuous, 100,000 x 10",
-            partial(fit, dataset(100_000, 10, coarse=True)),
-            plain["large"],
+            "plain fit, 10,000 x 6",
+            partial(fit, small),
+            {
+                "Strata": partial(fit, small, censor_strata="x1"),
+                "Clusters": partial(fit, small, groups="centre"),
+                "Weights": partial(fit, small, weights="weight"),
+                "Competing risks": partial(fit, small, status="cause", cause=1),
+                "Cox model on all covariates": partial(
+                    fit, small, censor_formula=formula.split("~")[1]
+                ),
+            },
+        ),
+        ("its nine fits, 10,000 x 6", separately, {"3 x 3 grid": as_grid}),
+        (
+            "n_jobs=1, 95 cells of 1,665 x 4",
+            partial(fine_grid, 1),
+            {"n_jobs=2": partial(fine_grid, 2)},
         ),
         (
-            "Fit and summary / fit, 100,000 x 10",
-            lambda: model_of(large).fit(rng=1, progress=False).summary(),
-            plain["large"],
-        ),
-        ("1,000,000 / 100,000 subjects", partial(fit, huge), plain["large"]),
-        ("n_jobs=2 / n_jobs=1, 100,000 x 10", partial(fit, large, 2), plain["large"]),
-        (
-            "n_jobs=2 / n_jobs=1, 1,000,000 x 10",
-            partial(fit, huge, 2),
-            partial(fit, huge),
+            "none, 50,000 x 6",
+            partial(fit, middling),
+            {"2,000 strata": partial(fit, middling, censor_strata="centre")},
         ),
     ]
-    rows = [[name, f"{np.divide(*seconds(a, b)):.2f}"] for name, a, b in comparisons]
-    rows.append(["Peak memory of the process in GB, 1,000,000 x 10", f"{peak:.2f}"])
+    beside_large = {
+        "Whole months and 0/1 covariates": partial(
+            fit, dataset(100_000, 10, coarse=True)
+        ),
+        "resolution of a month": rounded(1 / 12),
+        "resolution of a year": rounded(1),
+        "Entry times, product limit": partial(
+            fit, large, entry="entry", censor_formula="~ 1"
+        ),
+        "Entry times, Cox models": partial(fit, large, entry="entry"),
+        "fit_risk": lambda: model_of(large).fit_risk(**drawn),
+        "fit_mean": lambda: model_of(large).fit_mean(**drawn),
+        "Fit and summary": lambda: model_of(large).fit(**drawn).summary(),
+        "n_jobs=2": partial(fit, large, 2),
+    }
+    groups += [
+        ("plain fit, 100,000 x 10", partial(fit, large), {n: t})
+        for n, t in beside_large.items()
+    ]
+    huge = dataset(1_000_000, 10)
+    groups.append(
+        (
+            "n_jobs=1, 1,000,000 x 10",
+            partial(fit, huge),
+            {"n_jobs=2": partial(fit, huge, 2)},
+        )
+    )
+    rows = []
+    for baseline, plain, others in groups:
+        base, *times = seconds(plain, *others.values())
+        rows += [
+            [f"{n} / {baseline}", f"{t / base:.2f}"]
+            for n, t in zip(others, times, strict=True)
+        ]
+    sent, design = dask_copies(large)
+    rows.append(
+        [f"MB sent under Dask, 100,000 x 10 (a design of {design:.0f} MB)", f"{sent:.0f}"]
+    )
     write_table("speed_options", ["Comparison", "Result"], rows)
 
 
 if __name__ == "__main__":
-    # First, because a child process inherits its parent's peak.
-    with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
-        peak_memory = fresh.submit(peak_gigabytes, 1_000_000, 10).result()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        rivals_table()
-        options_table(peak_memory)
+    TABLES = {"large": large_table, "rivals": rivals_table, "options": options_table}
+    for name in sys.argv[1:] or TABLES:
+        TABLES[name]()

@@ -11,6 +11,7 @@ from qinact.estimation.fitting import Cell, Replicates, effective_size
 from qinact.estimation.linalg import Array, GroupSums, orthogonaliser
 from qinact.estimation.means import Cohort
 from qinact.estimation.regression import IrlsRegression
+from qinact.estimation.subjects import Subjects
 from qinact.estimation.weighting import Weighting
 from qinact.exceptions import listing
 from qinact.records import Description, Estimate, QuantileEstimate
@@ -32,7 +33,7 @@ STATE_THE_STEP = "If the times are rounded, say how with resolution= and roundin
 
 
 def cluster_doubts(
-    weighting: Weighting, x: Array, counted: Array | slice, names: list[str], t0: float
+    weighting: Weighting, counted: Array | slice, names: list[str], t0: float
 ) -> Iterator[str]:
     """Yield a doubt if too few clusters inform the fit, or one of its coefficients."""
     if weighting.subjects.clusters is None:
@@ -45,7 +46,7 @@ def cluster_doubts(
         )
         return
     # Each row's share in each coefficient's variance, were rows independent.
-    x = x * np.sqrt(weighting.fitted)[:, None]
+    x = weighting.subjects.exog(weighting.rows) * np.sqrt(weighting.fitted)[:, None]
     transform = orthogonaliser(x)
     shares = (transform @ (x @ transform).T) ** 2 * weighting.fitted
     shares /= shares.sum(axis=1, keepdims=True)
@@ -60,12 +61,13 @@ def cluster_doubts(
 
 
 def sparse_levels(
-    x: Array, names: list[str], t0: float, who: str = "events"
+    s: Subjects, rows: Array, names: list[str], t0: float, who: str = "events"
 ) -> Iterator[str]:
-    """Yield a doubt if a coefficient of a 0/1 column rests on a handful of events."""
-    candidates = np.flatnonzero(np.isin(x[:50], (0, 1)).all(axis=0))
-    binary = [j for j in candidates if ((x[:, j] == 0) | (x[:, j] == 1)).all()]
-    dummies = x[:, binary]
+    """Yield a doubt if a coefficient of a 0/1 column rests on a handful of these subjects."""
+    candidates = np.flatnonzero(np.isin(s.exog(rows[:50]), (0, 1)).all(axis=0))
+    x = s.design[np.ix_(s.rows[rows], candidates)]
+    is_binary = ((x == 0) | (x == 1)).all(axis=0)
+    binary, dummies = candidates[is_binary], x if is_binary.all() else x[:, is_binary]
     if dummies.all():
         return
     pull = dummies @ np.linalg.pinv(dummies.T @ dummies, hermitian=True)
@@ -125,7 +127,8 @@ def cell_doubts(cell: Cell, replicates: Replicates, about: Description) -> Itera
         )
     elif size >= 20:
         h = cell.horizon
-        centre = h.weights @ h.x / h.weights.sum()
+        centre = np.bincount(h.subjects.rows[h.rows], h.weights, len(h.subjects.design))
+        centre = centre @ h.subjects.design / h.weights.sum()
         error = np.exp(centre @ cell.params) * np.std(replicates.params @ centre)
         yield from coarse_times(h.subjects.time[h.rows], error, about.resolution, at)
 
@@ -162,7 +165,8 @@ def cohort_doubts(
             )
     if is_risk:
         yield from sparse_levels(
-            cohort.x[cohort.event < 1],
+            cohort.subjects,
+            cohort.rows[cohort.event < 1],
             about.exog_names,
             cohort.t0,
             "subjects free of events",
@@ -180,10 +184,10 @@ def coarse_times(
     times: Array, error: float, stated: float | None, at: str
 ) -> Iterator[str]:
     """Yield a doubt if events' times come in steps larger than an error, and than stated."""
-    distinct = np.unique(times)
-    if not 1 < len(distinct) <= len(times) / 2:
+    steps = np.diff(np.sort(times))
+    if not 0 < np.count_nonzero(steps) < len(times) / 2:
         return
-    step = np.quantile(np.diff(distinct), 0.25)
+    step = np.quantile(steps[steps > 0], 0.25)
     if step > max(COARSE_STEP * error, 1.5 * (stated or 0)):
         yield (
             f"{at}, the times come in steps of {step:.3g}, which is large beside the standard "

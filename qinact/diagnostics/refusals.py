@@ -16,7 +16,12 @@ from qinact.records import Description
 
 def regression_rows(horizon: Horizon, about: Description) -> Rows:
     """Return the rows to fit, or say why the counted events can't support the model."""
-    (m, k), t0, subjects = horizon.x.shape, horizon.t0, horizon.subjects
+    m, k, t0, subjects = (
+        len(horizon.rows),
+        len(about.exog_names),
+        horizon.t0,
+        horizon.subjects,
+    )
     if m <= k:
         raise ValueError(
             f"Too few events: {m} by t0={t0:g}, for {k} coefficients "
@@ -30,7 +35,7 @@ def regression_rows(horizon: Horizon, about: Description) -> Rows:
             "so no variance can be estimated. Raise t0."
         )
     try:
-        return Rows(horizon.x, horizon.response, horizon.weights)
+        return Rows(horizon.x, horizon.response, horizon.weights, overwrite=True)
     except DependentColumnsError as error:
         raise _rank_error(
             horizon.x, error, about, f"the {m} events by t0={t0:g}"

@@ -71,7 +71,7 @@ class KaplanMeier(CensoringModel):
         steps, remaining = self._counts(mass)
         steps /= remaining
         curve = self.sets.curve(steps, np.multiply)
-        inverse = curve.take(paths.ends, axis=-1)
+        inverse = curve.take(paths.ends, axis=-1, mode="clip")
         if paths.begins is not None:
             inverse /= curve.take(paths.begins, axis=-1)
         return inverse

@@ -7,11 +7,12 @@ import numpy as np
 from qinact.estimation.censoring import CensoringModel, Paths
 from qinact.estimation.linalg import (
     Array,
+    centre_within,
     column_lengths,
     dependent_columns,
     orthogonaliser,
     triangle,
-    within_strata,
+    weighted_gram,
 )
 from qinact.estimation.risk_sets import RiskSets
 
@@ -40,15 +41,18 @@ class PartialLikelihood:
     ) -> None:
         self.risk = np.exp(log_risk)
         self.at_risk = sets.at_risk(mass * self.risk)
-        self.means = sets.at_risk(z * (mass * self.risk)) / self.at_risk
+        self.means = sets.at_risk(z, mass * self.risk) / self.at_risk
         marked = sets.at_mark(mass) * used
         self.hazard = marked / self.at_risk
 
-        own = mass[sets.marked] * used[sets.slot_of_marked]
-        self.value = log_risk[sets.marked] @ own - marked @ np.log(self.at_risk)
-        self.score = z[:, sets.marked] @ own - self.means @ marked
+        own = np.zeros(len(mass))
+        own[sets.marked] = mass[sets.marked] * used[sets.slot_of_marked]
+        self.value = log_risk @ own - marked @ np.log(self.at_risk)
+        self.score = z @ own - self.means @ marked
         expected = mass * self.risk * sets.exposure(self.hazard)
-        self.information = (z * expected) @ z.T - (self.means * marked) @ self.means.T
+        self.information = weighted_gram(z.T, expected) - weighted_gram(
+            self.means.T, marked
+        )
         self._sets, self._mass, self._z, self._used = sets, mass, z, used
 
     def score_residuals(self) -> Array:
@@ -67,7 +71,7 @@ class Cox(CensoringModel):
 
     def __init__(self, sets: RiskSets, mass: Array, z: Array, used: Array) -> None:
         super().__init__(sets, mass)
-        centred = within_strata(z, sets.strata)
+        centred = centre_within(z.copy(), sets.strata)
         factor = triangle(centred)
         spanned = dependent_columns(factor, column_lengths(z))
         self.used = used & (sets.n_at_risk > 1) & (sets.n_marked > 0)

@@ -32,13 +32,20 @@ class Horizon:
         s = self.subjects = observation.subjects
         self.observation, self.t0 = observation, t0
         self.rows = rows = s.counted(t0)
-        self.x, (self.response, time) = s.exog(rows), log_time_lost(s, rows, t0)
+        self.response, time = log_time_lost(s, rows, t0)
         self.at_t0 = time >= s.before(t0)
         shares = None if s.intervals is None else s.share_by(t0)[rows]
-        self.weighting = Weighting(
-            observation, rows, np.minimum(time, t0), self.x, shares
-        )
+        self.weighting = Weighting(observation, rows, np.minimum(time, t0), shares)
         self.weights = self.weighting.fitted
+
+    @property
+    def x(self) -> Array:
+        """A new copy of the events' rows of the design. Keeping one would cost memory."""
+        return self.subjects.exog(self.rows)
+
+    def fitted(self, params: Array) -> Array:
+        """Return the events' fitted values."""
+        return np.asarray((self.subjects.design @ params)[self.subjects.rows[self.rows]])
 
 
 def log_time_lost(s: Subjects, rows: Array, t0: float) -> tuple[Response, Array]:
@@ -91,7 +98,7 @@ class Cell:
 
     def is_zero(self, params: Array) -> Array:
         """Say, for each row of params, whether the fit reaches an event at t0."""
-        x = self.horizon.x[self.horizon.at_t0]
+        x = self.horizon.subjects.exog(self.horizon.rows[self.horizon.at_t0])
         if not len(x):
             return np.zeros(len(params), bool)
         limit = np.log(self.horizon.t0) - ZERO_DEPTH + 1
@@ -100,7 +107,7 @@ class Cell:
     def thin_events(self) -> float:
         """Return the effective number of events on the scarcer side of the fit."""
         h = self.horizon
-        below, sides = h.response.below(h.x @ self.params), []
+        below, sides = h.response.below(h.fitted(self.params)), []
         for share, side in [
             (self.q, h.weights * below),
             (1 - self.q, h.weights * (1 - below)),
@@ -116,7 +123,7 @@ class Cell:
         the lowest other response, or at the lowest of their fits if that is lower.
         """
         h, q = self.horizon, self.q
-        fitted = h.x @ self.params
+        fitted = h.fitted(self.params)
         y, bounds = h.response
         lowest = min(y[~h.at_t0].min(), fitted[h.at_t0].min(initial=np.inf))
         response = Response(np.where(h.at_t0, lowest, y), bounds)
@@ -125,17 +132,13 @@ class Cell:
 
 
 @dataclass(frozen=True)
-class _HorizonRefit:
-    """Refit all the quantiles of one horizon.
+class _Refit:
+    """Maps a block of weights to (B, k + 1): each estimate, then whether it converged."""
 
-    The output is (B, quantiles, k + 1): the estimate, then whether it converged.
-    """
-
-    regressions: Sequence[Regression]
+    regression: Regression
 
     def __call__(self, weights: Array) -> Array:
-        fits = [np.column_stack(each.refit(weights)) for each in self.regressions]
-        return np.stack(fits, axis=1)
+        return np.column_stack(self.regression.refit(weights))
 
 
 def replicate(grid: Sequence[Sequence[Cell]], plan: Plan) -> list[list[Replicates]]:
@@ -147,13 +150,13 @@ def replicate(grid: Sequence[Sequence[Cell]], plan: Plan) -> list[list[Replicate
     if isinstance(first.regression, IrlsRegression):
         plan = replace(plan, block_limit=IRLS_BLOCK)
 
-    refits = [_HorizonRefit([cell.regression for cell in row]) for row in grid]
-    weightings = [row[0].horizon.weighting for row in grid]
-    outputs = perturb(list(map(Task, weightings, refits)), plan)
-    return [
-        [_replicates(cell, fits[:, j]) for j, cell in enumerate(row)]
-        for row, fits in zip(grid, outputs, strict=True)
+    job = [
+        Task(cell.horizon.weighting, _Refit(cell.regression))
+        for row in grid
+        for cell in row
     ]
+    outputs = iter(perturb(job, plan))
+    return [[_replicates(cell, next(outputs)) for cell in row] for row in grid]
 
 
 def _replicates(cell: Cell, fits: Array) -> Replicates:

@@ -56,7 +56,7 @@ class IntervalRegression:
         self._midpoints = None
         if np.sum(distance == 0) < FEW_CROSSED * x.shape[1]:
             self._midpoints = ExactRegression(rows, q)
-            start = self._midpoints.solver.anchor
+            start = self._midpoints.anchor
         whole = Newton(x, _Share(self._bounds))
         tolerance = ESTIMATE_TOLERANCE * self._noise
         (self._anchor,), (self.converged,) = whole.solve(

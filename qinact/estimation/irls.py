@@ -37,5 +37,5 @@ def solve_irls(
 
 def rough_start(x: Array, y: Array, q: float, weights: Array) -> Array:
     """Return a point near the optimum: a few iterations on evenly spread rows."""
-    rows = slice(None, None, max(1, len(y) // max(START_ROWS, 20 * x.shape[1])))
+    rows = slice(None, None, max(1, len(y) // max(START_ROWS, 5 * x.shape[1])))
     return solve_irls(x[rows], y[rows], q, weights[rows], START_ITERATIONS)[0]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ EIGENVALUE_TOLERANCE = 1e-10
 # the correlations' eigenvalues stay above the second number.
 QR_ROWS = 2048
 WELL_CONDITIONED = 1e-4
+PIECE_ELEMENTS = 2**15
 # Longer rows are summed one by one, since transposing them would miss the cache.
 LONG_ROW = 2**14
 # Shorter groups are summed by column, which avoids mispredicted branches.
@@ -50,20 +52,78 @@ class GroupSums:
         """Put each member, of n positions, in its group. By default all are members."""
         if members is None or n is None:
             members, n = np.arange(len(groups)), len(groups)
+        self._picks = None
+        if (
+            signs is None and np.bincount(groups, minlength=1).max() == 1
+        ):  # no sums at all
+            self._picks = np.full(n_groups, -1)
+            self._picks[groups] = members
+            self._empty = np.flatnonzero(self._picks < 0)
+            return
         entries = np.ones(len(groups)) if signs is None else signs
         places = (groups.astype(np.int32), members.astype(np.int32))
         by_column = n / 2 < len(members) < SHORT_GROUP * n_groups
         kind = sparse.csc_array if by_column else sparse.csr_array
         self._matrix = kind((entries, places), shape=(n_groups, n))
 
-    def __call__(self, values: Array) -> Array:
-        """Return the sums."""
-        if values.ndim == 2 and values.shape[1] > LONG_ROW and len(values) > 1:
-            sums = np.empty((len(values), self._matrix.shape[0]))
+    def __call__(self, values: Array, scales: Array | None = None) -> Array:
+        """Return the sums, of ``values * scales`` if scales are given."""
+        if self._picks is not None:
+            is_flat = values.flags.c_contiguous  # take would first copy any other
+            sums = (
+                values.take(self._picks, axis=-1) if is_flat else values[..., self._picks]
+            )
+            sums = (
+                sums.astype(float, copy=False)
+                if scales is None
+                else sums * scales[self._picks]
+            )
+            sums[..., self._empty] = 0
+            return np.asarray(sums)
+        matrix = self._matrix
+        if scales is not None:  # scaling the matrix spares a copy of the values
+            matrix = matrix.copy()
+            by_row = matrix.format == "csr"
+            matrix.data *= (
+                scales[matrix.indices]
+                if by_row
+                else scales.repeat(np.diff(matrix.indptr))
+            )
+        if (
+            values.ndim == 2
+            and values.shape[1] > LONG_ROW
+            and len(values) > 1
+            and values.flags.c_contiguous
+        ):
+            sums = np.empty((len(values), matrix.shape[0]))
             for row, out in zip(values, sums, strict=True):
-                out[:] = self._matrix @ row
+                out[:] = matrix @ row
             return sums
-        return np.ascontiguousarray((self._matrix @ values.T).T)
+        return np.ascontiguousarray((matrix @ values.T).T)
+
+
+def pieces(x: Array) -> Iterator[slice]:
+    """Split the rows of a matrix into pieces that stay in the cache."""
+    step = max(PIECE_ELEMENTS // max(x.shape[1], 1), 1024)
+    return (slice(start, start + step) for start in range(0, len(x), step))
+
+
+def times_matrix(x: Array, matrix: Array, overwrite: bool) -> Array:
+    """Return x @ matrix, in the memory of x if that is allowed and it is no wider."""
+    if not overwrite:
+        return np.asarray(x @ matrix)
+    out = x.reshape(-1)[: len(x) * matrix.shape[1]].reshape(len(x), -1)
+    for rows in pieces(x):
+        out[rows] = x[rows] @ matrix
+    return out
+
+
+def weighted_gram(x: Array, weights: Array) -> Array:
+    """Return x' diag(weights) x, without a weighted copy of x."""
+    total = np.zeros((x.shape[1], x.shape[1]))
+    for rows in pieces(x):
+        total += (x[rows].T * weights[rows]) @ x[rows]
+    return total
 
 
 def column_lengths(x: Array) -> Array:
@@ -77,13 +137,16 @@ def row_lengths(x: Array) -> Array:
     return np.asarray(np.sqrt(np.einsum("ij,ij->i", x, x)) + 1e-100)
 
 
-def within_strata(x: Array, strata: Array) -> Array:
-    """Centre (n, p) columns within strata, which a baseline absorbs."""
+def centre_within(x: Array, strata: Array) -> Array:
+    """Centre (n, p) columns within strata, which a baseline absorbs. It changes x."""
     sizes = np.bincount(strata)
     if len(sizes) == 1:
-        return np.asarray(x - np.ones(len(x)) @ x / len(x))
-    means = GroupSums(strata, len(sizes))(x.T) / np.maximum(sizes, 1)
-    return np.asarray(x - means.T[strata])
+        x -= np.ones(len(x)) @ x / len(x)
+        return x
+    means = (GroupSums(strata, len(sizes))(x.T) / np.maximum(sizes, 1)).T.copy()
+    for rows in pieces(x):
+        x[rows] -= means[strata[rows]]
+    return x
 
 
 def triangle(x: Array) -> Array:
@@ -121,14 +184,14 @@ def dependent_columns(x: Array, lengths: Array | None = None) -> list[int]:
     If x holds residuals, ``lengths`` gives the lengths of the original columns.
     """
     unit = triangle(x) / (column_lengths(x) if lengths is None else lengths)
-    span = np.empty((len(unit), 0))
+    span, rank = np.empty(unit.shape[::-1]), 0
     dependent = []
     for j, column in enumerate(unit.T):
         for _ in range(2):  # one pass of Gram-Schmidt leaves too much rounding
-            column = column - span @ (span.T @ column)
+            column = column - (span[:rank] @ column) @ span[:rank]
         own = np.linalg.norm(column)
         if own > RANK_TOLERANCE:
-            span = np.column_stack([span, column / own])
+            span[rank], rank = column / own, rank + 1
         else:
             dependent.append(j)
     return dependent

@@ -54,7 +54,7 @@ class Cohort:
             self.event[across] *= np.exp(np.subtract(*chances))
         self.lost = np.where(time < s.before(t0), self.event * (t0 - time), 0)
         self.x = s.exog(rows)
-        self.weighting = Weighting(observation, rows, self.times, self.x, shares)
+        self.weighting = Weighting(observation, rows, self.times, shares)
 
 
 class Logit:
@@ -123,7 +123,7 @@ class MeanRegression:
 
     def __call__(self, weights: Array) -> Array:
         """Return (B, k + 1): each weighting's estimate, then whether it converged."""
-        weights /= self._unit
+        weights = weights / self._unit
         params, converged = self._newton.solve(
             weights,
             weights @ self._outcomes,

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import groupby, product
 from typing import NamedTuple
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, effective_n_jobs
 
 from qinact.estimation.linalg import Array
 from qinact.estimation.progress import Progress
@@ -18,8 +19,10 @@ BLOCK_ELEMENTS = 2**22
 BLOCK_LIMITS = (8, 512)
 # Weights are made a few replicates at a time, so that they stay in the cache.
 CHUNK_ELEMENTS = 2**17
+SHARES_PER_WORKER = 3
 
-# Maps the (B, m) weights of a block to an array with a row a replicate.
+# Maps the (B, m) weights of a block to an array with one row per replicate. It
+# must not change them.
 Refit = Callable[[Array], Array]
 
 
@@ -40,7 +43,7 @@ def streams(seed: int, n_perturb: int) -> Array:
 
 
 class Draws:
-    """Unit exponential multipliers: one a subject, or one a cluster."""
+    """Unit exponential multipliers: one per subject, or one per cluster."""
 
     def __init__(self, n_subjects: int, clusters: Array | None = None) -> None:
         self._clusters = clusters
@@ -66,45 +69,67 @@ class Task(NamedTuple):
     refit: Refit
 
 
-def perturb(job: Sequence[Task], plan: Plan) -> list[Array]:
+class _Job:
+    """The tasks, as one object. Dask sends a large object to each worker only once."""
+
+    def __init__(self, tasks: Sequence[Task]) -> None:
+        self.tasks, self.subjects = tasks, tasks[0].weighting.subjects
+
+    def __sizeof__(self) -> int:
+        return int(self.subjects.design.nbytes * (1 + len(self.tasks)))
+
+
+def perturb(tasks: Sequence[Task], plan: Plan) -> list[Array]:
     """Run each task, all of the same subjects, on the same draws."""
     if not plan.n_perturb:
-        return [np.empty(0)] * len(job)
-    subjects = job[0].weighting.subjects
-    size = max(BLOCK_ELEMENTS // len(subjects), BLOCK_LIMITS[0])
+        return [np.empty(0)] * len(tasks)
+    job = _Job(tasks)
+    size = max(BLOCK_ELEMENTS // len(job.subjects), BLOCK_LIMITS[0])
     n_blocks = -(-plan.n_perturb // min(size, plan.block_limit))
     blocks = np.array_split(streams(plan.seed, plan.n_perturb), n_blocks)
-    done = []
+    # Few blocks leave workers idle, so then the tasks are shared out too. That cannot
+    # change a result, as the size of a block might in its last digits.
+    n_shares = (
+        1
+        if plan.n_jobs == 1
+        else -(-SHARES_PER_WORKER * effective_n_jobs(plan.n_jobs) // n_blocks)
+    )
+    shares = np.array_split(np.arange(len(tasks)), min(n_shares, len(tasks)))
+    work = list(product(blocks, shares))
+    done: list[list[Array]] = [[] for _ in tasks]
     with Progress(plan.n_perturb, plan.progress) as progress:
-        for outputs in _map_blocks(job, blocks, plan.n_jobs):
-            done.append(outputs)
-            progress.advance(len(outputs[0]))
-    return [np.concatenate(parts) for parts in zip(*done, strict=True)]
+        for (block, share), outputs in zip(
+            work, _map(job, work, plan.n_jobs), strict=True
+        ):
+            for j, output in zip(share, outputs, strict=True):
+                done[j].append(output)
+            progress.advance(len(block) * (share is shares[-1]))
+    return [np.concatenate(parts) for parts in done]
 
 
-def _map_blocks(
-    job: Sequence[Task], blocks: list[Array], n_jobs: int | None
+def _map(
+    job: _Job, work: list[tuple[Array, Array]], n_jobs: int | None
 ) -> Iterable[list[Array]]:
     if n_jobs == 1:
-        return (_run_block(job, block) for block in blocks)
+        return (_run_block(job, *each) for each in work)
     # Threads share the data, and NumPy releases the GIL on blocks this large.
     try:
         parallel = Parallel(n_jobs, prefer="threads", return_as="generator")
     except ValueError:  # this backend cannot report blocks as they finish
         parallel = Parallel(n_jobs, prefer="threads")
-    return parallel(delayed(_run_block)(job, block) for block in blocks)
+    return parallel(delayed(_run_block)(job, *each) for each in work)
 
 
-def _run_block(job: Sequence[Task], states: Array) -> list[Array]:
-    subjects = job[0].weighting.subjects
-    draws = Draws(len(subjects), subjects.clusters)
-    shared = draws(states) if len(job) > 1 else None
-    step, outputs = max(1, CHUNK_ELEMENTS // len(subjects)), []
-    for weighting, refit in job:
+def _run_block(job: _Job, states: Array, share: Array) -> list[Array]:
+    n, tasks = len(job.subjects), [job.tasks[j] for j in share]
+    draws = Draws(n, job.subjects.clusters)
+    shared = draws(states) if tasks[0].weighting is not tasks[-1].weighting else None
+    step, outputs = max(1, CHUNK_ELEMENTS // n), list[Array]()
+    for weighting, own in groupby(tasks, key=lambda task: task.weighting):
         weights = np.empty((len(states), len(weighting.rows)))
         for start in range(0, len(states), step):
             chunk = slice(start, start + step)
             xi = draws(states[chunk]) if shared is None else shared[chunk]
             weighting(xi, out=weights[chunk])
-        outputs.append(refit(weights))
+        outputs += [task.refit(weights) for task in own]
     return outputs

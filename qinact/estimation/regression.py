@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from qinact.estimation import interior
 from qinact.estimation.irls import rough_start, solve_irls
 from qinact.estimation.linalg import (
     Array,
@@ -11,6 +12,8 @@ from qinact.estimation.linalg import (
     column_lengths,
     orthogonaliser,
     row_key,
+    row_lengths,
+    times_matrix,
 )
 from qinact.estimation.response import Response
 from qinact.estimation.solver import Solver
@@ -23,13 +26,23 @@ NEGLIGIBLE = 1e-11
 # Merging equal rows costs a pass over each replicate's weights. It pays when
 # it leaves at most this share of the rows.
 WORTH_MERGING = 0.75
+MANY_ROWS = 50_000
 
 
 class Rows:
-    """The rows of a regression: equal ones merged, the columns made orthogonal."""
+    """The rows of a regression: equal ones merged, the columns made orthogonal.
+
+    With ``overwrite``, the memory of x may be reused. A wide, sparse x is kept as ``original``.
+    """
 
     def __init__(
-        self, x: Array, response: Response, weights: Array, *, always_merge: bool = False
+        self,
+        x: Array,
+        response: Response,
+        weights: Array,
+        *,
+        always_merge: bool = False,
+        overwrite: bool = False,
     ) -> None:
         self._sums: GroupSums | None = None
         self._merged: Array | None = None
@@ -37,7 +50,7 @@ class Rows:
             response.y,
             (1 if always_merge else WORTH_MERGING) * len(x) - always_merge,
         )
-        if len(np.unique(y)) <= most and len(np.unique(row_key(x, y))) <= most:
+        if _count(y) <= most and _count(row_key(x, y)) <= most:
             order = np.lexsort([row_key(x), -y])
             values = np.column_stack(
                 [x, y, *([] if response.bounds is None else response.bounds)]
@@ -48,9 +61,10 @@ class Rows:
             self._sums = GroupSums(self._merged, int(is_new.sum()))
             x, response = x[order[is_new]], response.take(order[is_new])
 
-        self.transform = orthogonaliser(x)
-        self.x, self.y, self.response = x @ self.transform, response.y, response
+        self.transform, self.y, self.response = orthogonaliser(x), response.y, response
         self.negligible = NEGLIGIBLE * np.sqrt(len(x)) / column_lengths(x)
+        self.original = x if interior.suits(x) else None
+        self.x = times_matrix(x, self.transform, overwrite and self.original is None)
         self.weights = self.merge(weights)
 
     def merge(self, values: Array) -> Array:
@@ -63,8 +77,15 @@ class Rows:
 
     def coefficients(self, params: Array, snap_to: Array | float) -> Array:
         """Return to the user's columns, removing rounding noise around a value."""
-        params = np.einsum("...j,ij->...i", params, self.transform)
+        return self.snap(np.einsum("...j,ij->...i", params, self.transform), snap_to)
+
+    def snap(self, params: Array, snap_to: Array | float) -> Array:
+        """Remove rounding noise around a value, from coefficients of the user's columns."""
         return np.where(np.abs(params - snap_to) < self.negligible, snap_to, params)
+
+
+def _count(values: Array) -> int:
+    return 1 + int(np.count_nonzero(np.diff(np.sort(values))))
 
 
 class ExactRegression:
@@ -79,27 +100,70 @@ class ExactRegression:
             start = rough_start(x, y, q, weights / weights.mean())
         else:
             start = np.linalg.solve(rows.transform, start)
+        self._solver: Solver | None = None
+        self._unit, self._sparse = weights.mean(), None
+        if rows.original is not None:  # its optimum spares the pivots below a long walk
+            self._sparse, lengths = (
+                interior.SparseSolver(rows.original, y, q),
+                row_lengths(x),
+            )
+            self._sparse.centre(rows.transform @ start, lengths)
+            near = self._sparse.solve(
+                weights * _uneven(len(y), 1e-3) / self._unit, whole=True
+            )
+            start = start if near is None else np.linalg.solve(rows.transform, near[0])
+        elif len(y) > MANY_ROWS:  # a rough start would leave too many rows in doubt
+            some = slice(None, None, round(len(y) ** (1 / 3) / 3))
+            own = np.ascontiguousarray(x[some]), y[some], q, weights[some], start
+            start = Solver(*own).approach(weights[None, some])
         # Uneven shares, so that no flat direction escapes the tilt.
-        shares = np.random.default_rng(1).uniform(0.5, 1.5, len(y)) / len(y)
-        tilt = TIE_BREAK * weights.mean() * (shares @ x)
+        tilt = TIE_BREAK * self._unit * (_uneven(len(y), 0.5) @ x) / len(y)
         fit = Solver(x, y, q, weights, start).solve(
             weights[None], tilt=tilt, with_below=True
         )
         assert fit.below is not None
-        self.below = fit.below[0]
+        self.below, self.anchor = fit.below[0], fit.anchors[0]
         self.params = rows.coefficients(fit.params[0], 0.0)
-        self.solver = Solver(x, y, q, weights, fit.anchors[0])
+        if self._sparse is not None:
+            self._sparse.centre(self.params, lengths)
+
+    @property
+    def solver(self) -> Solver:
+        """The solver of replicates, anchored at the estimate. A score test never needs it."""
+        if self._solver is None:
+            self._solver = Solver(
+                self.rows.x, self.rows.y, self.q, self.rows.weights, self.anchor
+            )
+        return self._solver
+
+    def _solve(self, weights: Array, with_below: bool) -> tuple[Array, Array | None]:
+        weights = self.rows.merge(weights)
+        if self._sparse is None:
+            fits = self.solver.solve(weights, with_below=with_below)
+            return self.rows.coefficients(fits.params, self.params), fits.below
+        params, below = [], []
+        for own in weights:
+            if (found := self._sparse.solve(own / self._unit)) is None:
+                fits = self.solver.solve(own[None], with_below=True)
+                found = (
+                    self.rows.transform @ fits.params[0],
+                    np.ravel(np.asarray(fits.below)),
+                )
+            params.append(found[0])
+            below += [found[1]] * with_below
+        return self.rows.snap(np.array(params), self.params), np.array(below)
 
     def refit(self, weights: Array) -> tuple[Array, Array]:
         """Return the optimum for each row of weights, and whether it converged."""
-        params = self.solver.solve(self.rows.merge(weights)).params
-        return self.rows.coefficients(params, self.params), np.ones(len(params), bool)
+        return self._solve(weights, False)[0], np.ones(len(weights), bool)
 
     def shares_below(self, weights: Array) -> Array:
         """Return each merged row's share below the optimum of each row of weights."""
-        return np.asarray(
-            self.solver.solve(self.rows.merge(weights), with_below=True).below
-        )
+        return np.asarray(self._solve(weights, True)[1])
+
+
+def _uneven(size: int, spread: float) -> Array:
+    return np.random.default_rng(1).uniform(1 - spread, 1 + spread, size)
 
 
 class IrlsRegression:

@@ -65,7 +65,8 @@ class RiskSets:
         self._distinct, rank = np.unique(times, return_inverse=True)
         self._stride = len(self._distinct) + 1
         firsts = np.arange(int(self.strata.max()) + 1) * self._stride
-        self._keys = np.union1d(firsts, strata * self._stride + rank + 1)
+        self._keys = np.sort(np.r_[firsts, strata * self._stride + rank + 1])
+        self._keys = self._keys[np.diff(self._keys, prepend=-1) > 0]
         self.size = len(self._keys)
         sorted_starts = self._keys.searchsorted(firsts)
         lengths = np.diff(sorted_starts, append=self.size)
@@ -95,15 +96,17 @@ class RiskSets:
         slots = np.r_[last, first[late]]
         return GroupSums(slots, self.size, np.r_[rows, late], len(last), signs)
 
-    def covering(self, ranges: GroupSums, values: Array) -> Array:
+    def covering(
+        self, ranges: GroupSums, values: Array, scales: Array | None = None
+    ) -> Array:
         """Sum, for each slot, the values of the ranges that cover it."""
-        return self.curve(ranges(values), backwards=True)
+        return self.curve(ranges(values, scales), backwards=True)
 
-    def at_risk(self, values: Array) -> Array:
-        """Sum rows' values over each risk set. A stratum's start holds 1."""
-        sums = self.covering(self._rows, values)
+    def at_risk(self, values: Array, scales: Array | None = None) -> Array:
+        """Sum rows' values, times any scales, over each risk set. A stratum's start holds 1."""
+        sums = self.covering(self._rows, values, scales)
         if self._absent is not None:
-            sums -= self._absent * self.at_mark(values)
+            sums -= self._absent * self._marked(values, scales)
         sums[..., self.starts] = 1
         return sums
 

@@ -13,12 +13,13 @@ from qinact.estimation.fitting import Horizon, exact_regression
 from qinact.estimation.linalg import (
     EIGENVALUE_TOLERANCE,
     Array,
+    centre_within,
     column_lengths,
     dependent_columns,
     orthogonaliser,
     quadratic_form,
+    times_matrix,
     triangle,
-    within_strata,
 )
 from qinact.estimation.regression import Rows
 from qinact.estimation.response import Response
@@ -86,14 +87,13 @@ def censoring_score(observation: Observation, t0: float) -> tuple[float, int]:
     """
     s, entry = observation.subjects, observation.entry
     is_plain = s.weights is None and s.clusters is None and entry is None
-    x = s.exog()
-    by_row = x if observation.owners is None else x[observation.owners]
+    by_row = s.exog(slice(None) if observation.owners is None else observation.owners)
     score, spread = _added(observation.censoring, by_row, s.before(t0), is_plain)
     if is_plain:
         return quadratic_form(score, spread)
     influence = observation.by_subject(spread)
     if entry is not None:
-        own, spread = _added(entry, x, s.before(t0), False)
+        own, spread = _added(entry, s.exog(), s.before(t0), False)
         score, influence = np.r_[score, own], np.vstack([influence, spread])
     return quadratic_form(score, s.outer_sum(influence))
 
@@ -101,12 +101,12 @@ def censoring_score(observation: Observation, t0: float) -> tuple[float, int]:
 def _added(
     model: CensoringModel, x: Array, until: float, is_plain: bool
 ) -> tuple[Array, Array]:
-    """Return the score for adding x, and its variance or its (p, rows) influence."""
+    """Return the score for adding x, and its variance or its (p, rows) influence. It changes x."""
     sets, cox = model.sets, model if isinstance(model, Cox) else None
     used = (sets.times < until) & (cox.used if cox else sets.n_marked > 0)
-    lengths, x, p = column_lengths(x), within_strata(x, sets.strata), 0
+    lengths, x, p = column_lengths(x), centre_within(x, sets.strata), 0
     if cox:
-        p, x = len(cox.z), np.column_stack([cox.z.T, x])
+        p, x = len(cox.z), np.ascontiguousarray(np.column_stack([cox.z.T, x]))
         lengths = np.r_[column_lengths(cox.z.T), lengths]
     factor = triangle(x)
     own = np.delete(np.arange(x.shape[1]), dependent_columns(factor, lengths))
@@ -115,7 +115,7 @@ def _added(
 
     transform = np.eye(x.shape[1])[:, own]
     transform[own, p:] = orthogonaliser(factor[:, own], len(x))[:, p:]
-    x = transform.T @ x.T
+    x = times_matrix(x, transform, overwrite=True).T
     fit = PartialLikelihood(sets, model.mass, x, model.log_risk, used)
     information, shared = fit.information[p:, p:], fit.information[p:, :p]
     # Drop the directions in which nobody at risk differs.

@@ -32,6 +32,8 @@ NEWTON_STEPS = (1.0, 1.0, 0.8, 0.6, 0.4, 0.25)
 ROWS_PER_COEFFICIENT = 8
 WIDENING = 3
 BATCH_ELEMENTS = 2**19
+# The gradient is summed over this many values at a time, which stay in the cache.
+CHUNK_ELEMENTS = 2**15
 
 
 class Solutions(NamedTuple):
@@ -61,17 +63,15 @@ class Solver:
     ) -> None:
         self.x, self.y, self.q, self.anchor = x, y, q, anchor
         self._unit = float(typical.mean())
-        self._jittered = y + np.random.default_rng(0).uniform(-JITTER, JITTER, len(y))
+        self._jittered = np.random.default_rng(0).uniform(-JITTER, JITTER, len(y))
+        self._jittered += y
         self._resid = self._jittered - x @ anchor
         # By Cauchy-Schwarz, a row keeps its side until the fit moves this far.
         self._length = row_lengths(x)
-        distance = np.abs(self._resid) / self._length
-        self._order = np.argsort(distance)
-        self._distance = distance[self._order]
-        safe = (distance + RESIDUAL_TOLERANCE / 2 / self._length)[self._order]
-        self._radius = np.r_[np.minimum.accumulate(safe[::-1])[::-1], np.inf]
-        self._pull = (q - (self._resid < 0))[:, None] * x
-        self._newton = np.linalg.inv(self._curvature(typical / self._unit))
+        self._distance = np.abs(self._resid) / self._length
+        self._slack = RESIDUAL_TOLERANCE / 2 / self._length.max()
+        self._nearest = np.empty(0, np.intp)
+        self._newton = np.linalg.inv(self._curvature(typical))
 
     def solve(
         self, weights: Array, *, tilt: Array | float = 0.0, with_below: bool = False
@@ -80,14 +80,14 @@ class Solver:
         (m, k), size = self.x.shape, len(weights)
         below = np.tile(1.0 * (self._resid < 0), (size, 1)) if with_below else None
         out = Solutions(np.empty((size, k)), np.empty((size, k)), below)
-        gradient = (weights @ self._pull - tilt) / self._unit
+        gradient = (self._gradient(weights) - tilt) / self._unit
         first_steps = np.linalg.norm(gradient @ self._newton, axis=1)
         radius = 1.1 * np.sort(first_steps)[int(0.95 * size)]
 
         pending = np.arange(size)
         n_rows = min(ROWS_PER_COEFFICIENT * (k + 1), m)
         while len(pending):
-            band = self._band(max(self._distance.searchsorted(radius), 3 * n_rows))
+            band = self._band(max(int(np.sum(self._distance < radius)), 3 * n_rows))
             step = max(1, BATCH_ELEMENTS // max(n_rows * k, len(band.rows)))
             batches = np.split(pending, range(step, len(pending), step))
             pending = np.concatenate(
@@ -104,19 +104,52 @@ class Solver:
                 below[i] = shares
         return out
 
+    def approach(self, weights: Array) -> Array:
+        """Return a point near one weighting's optimum, by Newton steps on all rows."""
+        weights, band = (
+            weights / self._unit,
+            _Band(np.empty(0), self.x, self._resid, np.inf),
+        )
+        resid = self._approach(band, weights, self.q * weights @ self.x)[0]
+        return np.asarray(self.anchor + (self._resid - resid) @ self.x / len(self.x))
+
     def _curvature(self, weights: Array) -> Array:
         """Estimate the Hessian of the expected loss from the rows near the anchor."""
         m, k = self.x.shape
         spread = 8 * np.sqrt(self.q * (1 - self.q) * m * k)
-        rows = self._order[: min(int(spread) + 2 * k, (m + k + 2) // 2, m)]
-        width = 2 * max(self._distance[len(rows) - 1], 1e-16) * self._length[rows]
+        rows = self._near(min(int(spread) + 2 * k, (m + k + 2) // 2, m))
+        width = 2 * max(self._distance[rows[-1]], 1e-16) * self._length[rows]
         x = self.x[rows]
-        hessian = (x.T * (weights[rows] / width)) @ x
+        hessian = (x.T * (weights[rows] / self._unit / width)) @ x
         return hessian + (0.02 * np.trace(hessian) / k + 1e-12) * np.eye(k)
 
+    def _gradient(self, weights: Array) -> Array:
+        """Return each weighting's descent at the anchor, without a signed copy of x."""
+        total, step = (
+            np.zeros((len(weights), self.x.shape[1])),
+            CHUNK_ELEMENTS // self.x.shape[1],
+        )
+        for start in range(0, len(self.x), step):
+            rows = slice(start, start + step)
+            total += weights[:, rows] @ (
+                (self.q - (self._resid[rows] < 0))[:, None] * self.x[rows]
+            )
+        return total
+
+    def _near(self, size: int) -> Array:
+        """Return that many rows, nearest first. Few are ever needed, so few are sorted."""
+        if len(nearest := self._nearest) < min(size, len(self.y)):
+            nearest = np.argpartition(self._distance, min(4 * size, len(self.y) - 1))[
+                : 4 * size + 1
+            ]
+            self._nearest = nearest = nearest[np.argsort(self._distance[nearest])]
+        return nearest[:size]
+
     def _band(self, size: int) -> _Band:
-        rows = np.sort(self._order[:size])
-        return _Band(rows, self.x[rows], self._resid[rows], self._radius[len(rows)])
+        near = self._near(size + 1)
+        radius = self._distance[near[size]] if len(near) > size else np.inf
+        rows = np.sort(near[:size])
+        return _Band(rows, self.x[rows], self._resid[rows], radius)
 
     def _attempt(
         self,
@@ -190,7 +223,7 @@ class Solver:
         """Check that every row, in the band or not, is on the side assumed for it."""
         resid = self.y[band.rows] - params @ band.x.T
         holds = np.asarray(~_misplaced(resid, below).any(axis=1))
-        beyond = np.linalg.norm(params - self.anchor, axis=1) > band.radius
+        beyond = np.linalg.norm(params - self.anchor, axis=1) > band.radius + self._slack
         for i in np.flatnonzero(holds & beyond):
             wrong = _misplaced(self.y - self.x @ params[i], self._resid < 0)
             wrong[band.rows] = False

@@ -53,7 +53,7 @@ class Observation:
         else:
             z = self.z if s.spells is None else s.spells.exog
             self.censoring = Cox(sets, mass, z, ~_closing(sets, spans, mass))
-        self._spans = spans
+        self._exits = None if s.spells is None else spans.exit
 
         self.entry: CensoringModel | None = None
         if len(late):
@@ -102,11 +102,11 @@ class Observation:
         sets, strata = self.censoring.sets, self.subjects.strata[rows]
         ends = sets.slot(strata, times)
         begins = None if since is None else sets.slot(strata, since)
-        if self.owners is None:
+        if self.owners is None or self._exits is None:
             return Paths(rows, begins, ends)
         spells = np.flatnonzero(np.isin(self.owners, rows))
         owners = rows.searchsorted(self.owners[spells])
-        stops = sets.slot(strata[owners], self._spans.exit[spells], "right")
+        stops = sets.slot(strata[owners], self._exits[spells], "right")
         stops = np.minimum(stops, ends[owners])
         starts = np.roll(stops, 1)
         is_first = np.diff(owners, prepend=-1) != 0
@@ -157,7 +157,7 @@ class Weighting:
 
     Under delayed entry, any factor that depends on the design alone leaves a fit
     unbiased. So weights are relative to those at the stratum's median time, which
-    keeps them even. ``x`` is the subjects' design.
+    keeps them even.
     """
 
     def __init__(
@@ -165,7 +165,6 @@ class Weighting:
         observation: Observation,
         rows: Array,
         times: Array,
-        x: Array,
         shares: Array | None = None,
     ) -> None:
         s = self.subjects = observation.subjects
@@ -173,7 +172,7 @@ class Weighting:
         since = None
         if observation.entry is not None and len(rows):
             sets, strata = observation.entry.sets, s.strata[rows]
-            since = _medians(times, strata)
+            since, x = _medians(times, strata), s.exog(rows)
             self._entry = Paths(rows, sets.slot(strata, since), sets.slot(strata, times))
             if not _describes(x, observation.z, rows, strata):
                 # What the design can't absorb decides whom the fit describes: keep it.
@@ -204,7 +203,11 @@ class Weighting:
             )
         if self._factor is not None:
             inverse *= self._factor
-        return np.multiply(mass.take(self.rows, axis=-1), inverse, out=out)
+        out = mass.take(
+            self.rows, axis=-1, out=out, mode="clip"
+        )  # "raise" would buffer it
+        out *= inverse
+        return out
 
     def influence(self, values: Array) -> Array:
         """Differentiate ``weights(xi) @ values`` in xi at 1: (m, k) gives (k, n)."""

@@ -67,14 +67,22 @@ class FormulaDesign:
         subset = self.info.subset(kept)
         return subset if subset.column_names == self.names else None
 
-    def as_stored(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Give a frame's categories the levels of the fit, for tools that learn them again."""
-        own = {
-            name: frame[name].cat.set_categories(dtype.categories)
-            for name, dtype in self.dtypes.items()
-            if not isinstance(dtype, str) and frame[name].dtype == "category"
-        }
-        return frame.assign(**own) if own else frame
+    def as_stored(self, frame: pd.DataFrame, exog: Array) -> pd.DataFrame:
+        """Return the frame to keep beside the design that was built from it.
+
+        Its categories have the fit's levels, for tools that learn them again. Columns that
+        are in the design as they are share its memory, and can't be changed.
+        """
+        kept, exog = dict(frame.items()), exog.view()
+        exog.flags.writeable = False
+        for name, dtype in self.dtypes.items():
+            if not isinstance(dtype, str) and frame[name].dtype == "category":
+                kept[name] = frame[name].cat.set_categories(dtype.categories)
+            elif dtype == "f" and name in self.names and name.isidentifier():
+                kept[name] = pd.Series(
+                    exog[:, self.names.index(name)], frame.index, copy=False
+                )
+        return pd.DataFrame(kept, copy=False)
 
     def term_columns(self) -> dict[str, list[int]]:
         """Return the positions of each term's coefficients."""

@@ -121,11 +121,9 @@ def _read(
     if censor_terms:
         read = raw[_read_by(codes["censor_exog"], raw)]
         variables = _with_censoring(variables, censor_terms, read, used, constants)
-    return (
-        variables,
-        fitted,
-        fitted.as_stored(used).set_axis(chosen.index.copy(deep=True)),
-    )
+    frame = fitted.as_stored(used, variables.values["exog"].to_numpy())
+    frame.index = chosen.index.copy(deep=True)
+    return variables, fitted, frame
 
 
 def _read_by(codes: Iterable[str], frame: pd.DataFrame) -> list[str]:

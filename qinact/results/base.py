@@ -15,11 +15,10 @@ from statsmodels.base.wrapper import ResultsWrapper, populate_wrapper
 
 from qinact import prediction
 from qinact.base_model import BaseModel
-from qinact.estimation import score
 from qinact.estimation.linalg import Array
 from qinact.exceptions import UnavailableError
 from qinact.inputs import arguments
-from qinact.records import Estimate, HypothesisTest, chi2_test
+from qinact.records import Estimate, HypothesisTest
 from qinact.reporting import summary
 from qinact.reporting.summary import Report
 from qinact.reporting.tables import Summary, Summary2
@@ -117,12 +116,10 @@ class BaseResults(SavedResults, Plots, WaldTests):
             With ``df=0`` and ``pvalue=1`` if nothing is censored before ``t0``, or
             the censoring model already covers every covariate.
         """
-        if "censoring" not in self.estimate.tests:
-            outcome = score.censoring_score(
-                self.study.observation(self.t0, self.estimate.all_follow_up), self.t0
-            )
-            self.estimate.tests["censoring"] = chi2_test(*outcome)
-        return self.estimate.tests["censoring"]
+        fit = self.estimate
+        if "censoring" not in fit.tests:
+            fit.tests["censoring"] = self.study.censoring_test(fit.t0, fit.all_follow_up)
+        return fit.tests["censoring"]
 
     def summary_tests(self) -> dict[str, HypothesisTest]:
         """Return the summary's tests: of censoring and, if it can be had, of all slopes."""

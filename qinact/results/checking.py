@@ -27,7 +27,7 @@ def variables(
     """Return the counted events' values of one variable or, for None, of each covariate."""
     covariates = study.covariates()
     # Rounded, so that equal rows tie whatever BLAS does.
-    known = {FITTED: pd.Series(np.exp((horizon.x @ params).round(10)))}
+    known = {FITTED: pd.Series(np.exp(horizon.fitted(params).round(10)))}
     rows = horizon.subjects.rows[horizon.rows]
     if name is None:
         return {

@@ -75,7 +75,7 @@ class QuantInactResults(BaseResults):
             raise UnavailableError("A quantile fit has no residual standard error.")
         horizon, resid = self._horizon(), np.full(self.nobs, np.nan)
         own = np.where(
-            horizon.at_t0, -np.inf, horizon.response.y - horizon.x @ self.params
+            horizon.at_t0, -np.inf, horizon.response.y - horizon.fitted(self.params)
         )
         resid[horizon.subjects.rows[horizon.rows]] = own
         return labelled(resid, self.study.index, "resid")
@@ -185,9 +185,9 @@ class QuantInactResults(BaseResults):
             }
         null = arguments.coefficients("params", params, self.model.exog_names)
         horizon, tested = self._horizon(), sorted(null)
-        x = horizon.x[:, tested]
-        offset = x @ np.array([null[j] for j in tested])
-        return self._test(horizon, np.delete(horizon.x, tested, 1), x, offset)
+        x = horizon.x
+        offset = x[:, tested] @ np.array([null[j] for j in tested])
+        return self._test(horizon, np.delete(x, tested, 1), x[:, tested], offset)
 
     def _test_slopes(self) -> HypothesisTest:
         if not self.df_model:
@@ -197,10 +197,15 @@ class QuantInactResults(BaseResults):
         if not self.model.k_constant:
             return self._test_values(np.zeros(len(self.params)))
         horizon, ones = self._horizon(), np.ones((self.n_events, 1))
-        constant = np.flatnonzero(np.ptp(horizon.x, axis=0) == 0)
+        x = horizon.x
+        constant = [
+            int(j)
+            for j in np.flatnonzero(np.ptp(x[:50], axis=0) == 0)
+            if not np.ptp(x[:, j])
+        ]
         if not len(constant):  # the constant is a sum of dummies: it replaces the last
-            constant = np.array(dependent_columns(np.column_stack([ones, horizon.x]))) - 1
-        tested = np.delete(horizon.x, constant, axis=1)
+            constant = [j - 1 for j in dependent_columns(np.column_stack([ones, x]))]
+        tested = np.delete(x, constant, axis=1)
         return self._test(horizon, ones, tested, np.zeros(self.n_events))
 
     def _test(

@@ -104,11 +104,11 @@ def test_an_interrupt_stops_the_run_and_leaves_the_model_usable(
 ):
     blocks, run_block = [], perturbation._run_block
 
-    def interrupted(job, states):
+    def interrupted(job, states, share):
         blocks.append(states)
         if len(blocks) == 2:
             _thread.interrupt_main()
-        return run_block(job, states)
+        return run_block(job, states, share)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(perturbation, "_run_block", interrupted)
@@ -136,3 +136,8 @@ def test_the_bar_shows_only_when_wanted(
     monkeypatch.setattr(progress, "QUIET_SECONDS", 0 if slow else 1e6)
     model.fit(rng=1, progress=option)
     assert "400/400" in stream.getvalue() if shown else stream.getvalue() == ""
+
+
+def test_a_grid_is_shared_out_by_cell_with_the_same_results(res, grid):
+    other = res.model.fit_grid(grid.q, grid.t0, rng=1, n_jobs=2)
+    assert_array_equal(other.bse, grid.bse)

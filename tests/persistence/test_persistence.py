@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 from helpers import FORMULA
 from numpy.testing import assert_allclose, assert_array_equal
+from persistence import make_version_2
 from persistence.make_version_1 import FOLDER, figures
 
 from qinact import GridResults, QuantInactResults, persistence, quantinact
@@ -36,6 +37,17 @@ def test_version_1_files_open_whole(name):
         del found[-2], expected[-2]
     assert_allclose(found, expected, rtol=1e-8)
     assert "Inactivity Time" in str(fit.summary())
+
+
+@pytest.mark.filterwarnings("ignore:.*joint")
+@pytest.mark.parametrize(
+    "path", sorted(make_version_2.FOLDER.glob("*.pickle")), ids=lambda p: p.stem
+)
+def test_version_2_files_open_whole(path):
+    fit = QuantInactResults.load(path)
+    expected = json.loads(path.with_name("expected.json").read_text())[path.stem]
+    assert_allclose(make_version_2.figures(fit, path.stem), expected, rtol=1e-7)
+    assert "t0" in str(fit.summary())
 
 
 def test_a_version_1_cox_fit_is_tested_with_the_weights_it_was_fitted_with():

@@ -1,0 +1,73 @@
+"""Wrote the frozen files in version_2/. Never run it again: add a new version instead.
+
+The expected values are those that the writing release gave, since the promise
+is that later releases give the same.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from qinact import datasets, quantinact, ratio_table, time_lost
+
+FOLDER = Path(__file__).parent / "version_2"
+TERMS = "C(size, reference) + bs(pgr, df=3) + I(meno + (nodes > 0)) + er.fillna(0)"
+PATIENT = {"size": ">50", "pgr": 9, "meno": 1, "nodes": 3, "er": None, "bili": 2}
+
+
+def write():
+    df = datasets.load_rotterdam()[::6]
+    df = df.assign(er=df["er"].where(df["pid"] % 5 > 0), whole=np.round(df["years"]))
+    visits = pd.read_csv(FOLDER.parent.parent / "reference" / "pbcseq.csv").query(
+        "id < 150"
+    )
+    drawn = {"n_perturb": 40, "rng": 1}
+    options = {
+        "t0": 8,
+        "eval_env": {"reference": patsy.Treatment(">50")},
+        "weights": "age",
+    }
+    model = quantinact(
+        f"Surv(whole, death) ~ {TERMS}", df, resolution=1, rounding="up", **options
+    )
+    aged = quantinact("Surv(age, age + years, death) ~ nodes", df, start=50, t0=75)
+    formula = "Surv(start, stop, status) ~ np.log(bili)"
+    rows = quantinact(
+        formula, visits, id="id", start=365, t0=3000, cause=2, censor_formula="albumin"
+    )
+    saved = {
+        "rounded": model.fit(**drawn),
+        "risk_no_data": model.fit_risk(**drawn),
+        "entry_mean": aged.fit_mean(**drawn),
+        "entry_grid": aged.fit_grid([0.4, 0.6], [70, 75], **drawn),
+        "start_stop": rows.fit(**drawn),
+        "time_lost": time_lost("Surv(years, death) ~ size", df, t0=[5, 8], **drawn),
+    }
+    saved["risk_no_data"].remove_data()
+    FOLDER.mkdir()
+    for name, fit in saved.items():
+        pd.to_pickle(fit, FOLDER / f"{name}.pickle")
+    expected = {name: figures(fit, name) for name, fit in saved.items()}
+    (FOLDER / "expected.json").write_text(json.dumps(expected))
+
+
+def figures(fit, name):
+    if name == "time_lost":
+        values = [fit.summary_frame(), fit.contrasts(), fit.counts]
+    else:
+        values = [
+            fit.params,
+            fit.bse,
+            fit.predict(PATIENT),
+            ratio_table(fit).to_frame().fillna(0),
+        ]
+    if name == "start_stop":  # these need the data, and the draws
+        values += [fit.score_test().statistic, fit.fit_test().statistic]
+    return np.concatenate([np.ravel(value) for value in values]).tolist()
+
+
+if __name__ == "__main__":
+    write()
