@@ -82,8 +82,13 @@ def time_lost(
     horizons = arguments.axis("t0", several, check_t0)
     arguments.check_grid_size(len(horizons) * len(groups), plan.n_perturb, POINTS)
 
-    cohorts = [fits.cohort(study, each) for each in horizons]
     codes = study.subjects.exog().argmax(axis=1)
+    if len(empty := np.setdiff1d(np.arange(len(groups)), codes)):
+        raise ValueError(
+            f"Everyone in {listing(np.array(about.exog_names)[empty])} has a weight of 0. "
+            "Leave that group out with subset=."
+        )
+    cohorts = [fits.cohort(study, each) for each in horizons]
     wanted = [*quantiles, 0.5]  # the plot marks the median
     job = [
         Task(c.weighting, GroupFigures(c, codes[c.rows], len(groups), wanted))

@@ -166,6 +166,8 @@ def test_the_shaded_area_is_the_mean_and_the_arrow_the_median(df):
 def test_bad_input_is_a_clear_error(df):
     with pytest.raises(ValueError, match=r"age is continuous.*pd.cut\(age"):
         time_lost("Surv(years, death) ~ age", df, t0=10)
+    with pytest.raises(ValueError, match="'node_positive=0' has a weight of 0"):
+        time_lost(BY_NODES, df, t0=10, weights="nodes")
     with pytest.raises(ValueError, match="Did you mean 'weights'"):
         time_lost(BY_NODES, df, t0=10, weight="age")
     with pytest.raises(

@@ -155,29 +155,43 @@ class FormulaDesign:
 
     def build(self, frame: pd.DataFrame) -> Array:
         """Return the design of complete rows whose dtypes are those of the fit."""
-        names = self.info.column_names
-        kept = (
-            [name not in self.dropped for name in names] if self.dropped else slice(None)
-        )
         matrix = np.empty((len(frame), len(self.names)))
         step = (
-            len(frame) if self.unstable else max(BUILD_ELEMENTS // max(len(names), 1), 1)
+            len(frame)
+            if self.unstable
+            else max(BUILD_ELEMENTS // max(matrix.shape[1], 1), 1)
         )
         for start in range(0, len(frame), step):
+            rows = slice(start, start + step)
             piece = (
-                frame
-                if step >= len(frame)
-                else frame.iloc[start : start + step].reset_index(drop=True)
+                frame if step >= len(frame) else frame.iloc[rows].reset_index(drop=True)
             )
-            with expressions.explained(), np.errstate(all="ignore"):
-                (built,) = patsy.build_design_matrices(
-                    [self.info], piece, _LevelsOnly("raise")
-                )
-            matrix[start : start + step] = np.asarray(built)[:, kept]
+            self._fill(piece, matrix[rows])
         if not np.isfinite(matrix.sum()):
             for name, values in zip(self.names, matrix.T, strict=True):
                 columns.numbers(pd.Series(values, name=name), "design")
         return matrix
+
+    def _fill(self, frame: pd.DataFrame, out: Array) -> None:
+        terms = [[factor.code for factor in term.factors] for term in self.info.terms]
+        is_plain = all(
+            len(t) < 2
+            and all(c.isidentifier() and self.dtypes.get(c) in ("i", "f") for c in t)
+            for t in terms
+        )
+        if (
+            is_plain and terms and not self.dropped
+        ):  # a third of a small model's time, through patsy
+            out.T[:] = [
+                frame[t[0]].to_numpy() if t else np.ones(len(frame)) for t in terms
+            ]
+            return
+        with expressions.explained(), np.errstate(all="ignore"):
+            (built,) = patsy.build_design_matrices(
+                [self.info], frame, _LevelsOnly("raise")
+            )
+        kept = [name not in self.dropped for name in self.info.column_names]
+        out[:] = np.asarray(built)[:, kept if self.dropped else slice(None)]
 
 
 def _as_fitted(values: pd.Series, dtype: pd.CategoricalDtype | str) -> pd.Series:

@@ -97,7 +97,9 @@ def _read(
         role: missing.of_expressions(own, raw, constants, blank and role == "status")
         for role, own in codes.items()
     }
-    outcomes = raw[_read_by(left.values(), raw)]
+    outcomes = pd.DataFrame(
+        {n: raw[n] for n in _read_by(left.values(), raw)}, raw.index, copy=False
+    )
     others = {r: v for r, v in taken.items() if r not in selection.COVARIATES}
     chosen = selection.select(
         lambda own: (
@@ -147,7 +149,9 @@ def _left_side(
         for r, c in codes.items()
     }
     if "status" in codes and options["cause"] is None:
-        check_some_event(values["status"], used[_read_by([codes["status"]], used)])
+        check_some_event(
+            values["status"], (used[n] for n in _read_by([codes["status"]], used))
+        )
     if "status" not in codes and "status" not in given:
         values["status"] = pd.Series(1, index=used.index, name="status")
     return values

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -48,10 +49,10 @@ def read_status(status: pd.Series, time_name: object, cause: Any, censored: Any)
     return np.array(kinds, dtype=np.int8)[which]
 
 
-def check_some_event(status: pd.Series, sources: pd.DataFrame) -> None:
+def check_some_event(status: pd.Series, sources: Iterable[pd.Series]) -> None:
     """Refuse a true-or-false status that is never true, showing the columns it came from."""
     if status.dtype.kind in "bif" and not status.any():
-        held = [f" Column {n!r} holds {listing(v.unique())}." for n, v in sources.items()]
+        held = [f" Column {v.name!r} holds {listing(v.unique())}." for v in sources]
         raise ValueError(
             f"No event is marked: the status {status.name} is 0 or False in every row."
             f"{''.join(held)} Check the spelling, case and type of the code for an event."

@@ -20,7 +20,7 @@ from statsmodels.iolib.table import SimpleTable
 
 WIDTH = 78
 GAP = 2
-HTML_STYLE = "border-collapse: collapse; white-space: nowrap"
+HTML_STYLE = "border-collapse: collapse"
 NUMBER = re.compile(r"[-+]?(\d+\.?\d*(e[-+]?\d+)?|inf)")
 INTERVAL = re.compile(r"(?<=\d) (?=\([-\d.]+, [-\d.]+\)$)")
 LATEX = str.maketrans(
@@ -156,7 +156,9 @@ class Table(SimpleTable):
                 out.append(f'<{tag} style="{style}">{shown}</{tag}>')
             return f"<tr>{''.join(out)}</tr>"
 
-        lines = [f'<table class="simpletable" style="{HTML_STYLE}">']
+        # Side-by-side fits may wrap, so that they fit a page in a word processor.
+        whole = HTML_STYLE + "; white-space: nowrap" * (not self._joined)
+        lines = [f'<table class="simpletable" style="{whole}">']
         lines += [f"<caption>{escape_html(self.title)}</caption>"] * bool(self.title)
         lines += [row(self._header, True, True)] if self._header else []
         lines += [
