@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +10,12 @@ from itertools import islice
 from typing import Any
 
 import statsmodels.formula
+from statsmodels.base.model import LikelihoodModelResults
+
+# By default, 0.14 returns a Wald statistic as a 1 x 1 array, and 0.15 as a number.
+WALD_IS_SCALAR = bool(
+    inspect.signature(LikelihoodModelResults.wald_test).parameters["scalar"].default
+)
 
 
 def attach_design(data: Any, design_info: Any) -> None:

@@ -79,7 +79,7 @@ def test_tests_take_a_whole_term_however_it_is_coded(df):
         a.score_test().statistic
     )
     one, other = (res.model.fit_grid([0.3, 0.5], rng=1) for res in (a, b))
-    wald = max(one[10, q].wald_test(np.eye(6)[1:3]).statistic for q in one.q)
+    wald = max(one[10, q].wald_test(np.eye(6)[1:3], scalar=True).statistic for q in one.q)
     assert one.test_zero("size").statistic == pytest.approx(np.sqrt(wald))
     for test in ("test_zero", "test_constant"):
         own, recoded = (getattr(grid, test)("size") for grid in (one, other))

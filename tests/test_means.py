@@ -209,7 +209,10 @@ def test_a_risk_fit_predicts_and_compares_risks(res):
 def test_they_have_what_a_quantile_fit_has(df, res, kind, words, tmp_path):
     fit = getattr(res.model, kind)(rng=1)
     text, predicted = str(fit.summary()), fit.predict(PATIENT)
-    assert words in text and f"{fit.wald_test(np.eye(5)[1:]).statistic:.2f}" in text
+    assert (
+        words in text
+        and f"{fit.wald_test(np.eye(5)[1:], scalar=True).statistic:.2f}" in text
+    )
     assert words in fit.plot().axes[0].get_xlabel().lower()
     assert f"{fit.params['age']:.4f}" in str(summary_col([res, fit]))
     assert not hasattr(fit, "score_test") and not hasattr(fit, "q")

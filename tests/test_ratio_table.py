@@ -54,7 +54,7 @@ def test_a_spline_is_one_row_and_bins_read_as_intervals(df):
         "bs(nodes, df=3) + pd.cut(age, [0, 45.0, 60, 99]) + C(grade, Treatment(3))", df
     )
     frame = ratio_table(res).to_frame().droplevel("fit")
-    wald = res.wald_test_terms().table.loc["bs(nodes, df=3)", "pvalue"]
+    wald = res.wald_test_terms(scalar=True).table.loc["bs(nodes, df=3)", "pvalue"]
     assert frame.index[0] == ("nodes", "spline, 3 df")
     assert frame["pvalue"].iloc[0] == pytest.approx(float(wald), rel=1e-6, abs=0)
     assert frame.index[2] == ("age", "(45, 60]")

@@ -17,11 +17,11 @@ def fit(terms, df, **options):
 def test_a_joint_test_does_not_depend_on_units(df, unit):
     a, b = (fit("age + pgr", df.assign(pgr=df["pgr"] * u)) for u in (1, unit))
     expected = a.params[1:] @ np.linalg.solve(a.cov_params().iloc[1:, 1:], a.params[1:])
-    assert b.wald_test("age, pgr").statistic == pytest.approx(expected)
+    assert b.wald_test("age, pgr", scalar=True).statistic == pytest.approx(expected)
     assert b.f_test("age, pgr").fvalue == pytest.approx(expected / 2)
-    assert b.wald_test("age, pgr", cov_p=b.cov_params()).statistic == pytest.approx(
-        expected
-    )
+    assert b.wald_test(
+        "age, pgr", scalar=True, cov_p=b.cov_params()
+    ).statistic == pytest.approx(expected)
 
 
 def test_a_raw_cubic_in_calendar_year_keeps_its_degrees_of_freedom(df):
@@ -29,7 +29,7 @@ def test_a_raw_cubic_in_calendar_year_keeps_its_degrees_of_freedom(df):
         fit("y + I(y**2) + I(y**3)", df.assign(y=df["year"] - shift))
         for shift in (0, 1985)
     )
-    a, b = (res.wald_test(np.eye(4)[1:]) for res in (raw, centred))
+    a, b = (res.wald_test(np.eye(4)[1:], scalar=True) for res in (raw, centred))
     assert (a.statistic, a.df_denom) == (pytest.approx(b.statistic, rel=1e-5), 3)
     at_1985 = raw.t_test(1985.0 ** np.arange(4))
     assert np.squeeze(at_1985.sd) == pytest.approx(centred.bse["Intercept"], rel=1e-5)
@@ -37,7 +37,7 @@ def test_a_raw_cubic_in_calendar_year_keeps_its_degrees_of_freedom(df):
 
 def test_a_repeated_constraint_is_counted_once(res):
     with pytest.warns(QuantInactWarning, match="Only 1 of the 2"):
-        test = res.wald_test("age, 2 * age")
+        test = res.wald_test("age, 2 * age", scalar=True)
     assert (test.statistic, test.df_denom) == (pytest.approx(res.tvalues["age"] ** 2), 1)
 
 

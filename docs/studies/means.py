@@ -16,6 +16,8 @@ from qinact.simulation import weibull_trial
 
 SETTINGS = [*REMEDIES, "resolution", "delayed entry"]
 ARMS = np.array([0, 1])
+# By the rounding study's own horizon of 10, a whole arm may have died, which is separation.
+ROUNDED_T0 = 6
 
 
 def _sample(rng: np.random.Generator, setting: str, n: int) -> tuple[Any, ...]:
@@ -25,13 +27,13 @@ def _sample(rng: np.random.Generator, setting: str, n: int) -> tuple[Any, ...]:
             columns={"group": "arm"}
         )
         data["time"] = np.round(data["time"])
-        options = {"t0": coarse.T0, "resolution": 1, "rounding": "nearest"}
+        options = {"t0": ROUNDED_T0, "resolution": 1, "rounding": "nearest"}
 
         def risk_by(t: float) -> np.ndarray:
             return -np.expm1(-((t / 5) ** 2) * np.exp(coarse.BETA * ARMS))
 
-        mean = integrate.quad_vec(risk_by, 0, coarse.T0)[0]
-        return data, "time", options, [risk_by(coarse.T0), mean]
+        mean = integrate.quad_vec(risk_by, 0, ROUNDED_T0)[0]
+        return data, "time", options, [risk_by(ROUNDED_T0), mean]
     if setting == "delayed entry":
 
         def dead_by(age: float) -> np.ndarray:

@@ -12,7 +12,7 @@ import patsy
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults
 
-from qinact._compat import patsy_engine
+from qinact._compat import WALD_IS_SCALAR, patsy_engine
 from qinact.diagnostics.inference import joint_doubts
 from qinact.estimation.linalg import Array, dependent_columns, quadratic_form, triangle
 from qinact.exceptions import listing, warn
@@ -91,7 +91,7 @@ class WaldTests(LikelihoodModelResults):
         invcov: Any = None,
         use_f: bool | None = None,
         df_constraints: int | None = None,
-        scalar: bool | None = True,
+        scalar: bool | None = WALD_IS_SCALAR,
     ) -> Any:
         """Test linear constraints jointly, whatever the units of the covariates.
 
