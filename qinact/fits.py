@@ -61,7 +61,6 @@ def solve(
     for q in quantiles:
         with naming(q):
             cells.append(Cell(horizon, rows, q, method, start))
-            start = cells[-1].params  # the next quantile is near
             refusals.check_not_zero(cells[-1])
     return cells
 

@@ -23,11 +23,12 @@ def empty_stretches(s: Subjects, rows: Array, t0: float) -> Array:
     """Return the (stretches, 2) limits of the times before t0 when none of these is at risk."""
     assert s.entry is not None
     rows = rows[s.entry[rows] < s.before(t0)]
-    rows = rows[np.argsort(s.entry[rows], kind="stable")]
+    rows = rows[np.argsort(s.entry[rows])]
     reach = np.maximum.accumulate(np.r_[s.start, s.time[rows]])
     entry, censored = s.entry[rows], s.time[rows][s.outcome[rows] == CENSORED]
     # If all leave just as others enter, only a censoring lets the curve of survival go on.
-    is_ended = (entry == reach[:-1]) & ~np.isin(entry, censored)
+    is_ended = entry == reach[:-1]
+    is_ended[is_ended] = ~np.isin(entry[is_ended], censored)
     is_empty = np.r_[(entry > reach[:-1]) | is_ended, reach[-1] < s.before(t0)]
     return np.asarray(np.column_stack([reach, np.r_[entry, t0]])[is_empty])
 

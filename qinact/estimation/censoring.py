@@ -15,7 +15,7 @@ class Paths(NamedTuple):
     """Stretches of a curve, whose product is one subject's 1 / G."""
 
     rows: Array  # the rows of the risk sets whose covariates apply
-    begins: Array | None  # slots; None for the start of the stratum
+    begins: Array | None  # a slot each, or one for all; None for the stratum's start
     ends: Array
     owners: Array | None = None  # whose each stretch is, if subjects have several
     by_owner: GroupSums | None = None

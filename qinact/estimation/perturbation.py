@@ -19,6 +19,8 @@ BLOCK_ELEMENTS = 2**22
 BLOCK_LIMITS = (8, 512)
 # Weights are made a few replicates at a time, so that they stay in the cache.
 CHUNK_ELEMENTS = 2**17
+# But a Cox model reads all its covariates for each chunk, so its chunks are no smaller.
+COX_CHUNK = 4
 SHARES_PER_WORKER = 3
 
 # Maps the (B, m) weights of a block to an array with one row per replicate. It
@@ -124,7 +126,8 @@ def _run_block(job: _Job, states: Array, share: Array) -> list[Array]:
     n, tasks = len(job.subjects), [job.tasks[j] for j in share]
     draws = Draws(n, job.subjects.clusters)
     shared = draws(states) if tasks[0].weighting is not tasks[-1].weighting else None
-    step, outputs = max(1, CHUNK_ELEMENTS // n), list[Array]()
+    is_cox = tasks[0].weighting.observation.z is not None
+    step, outputs = max(COX_CHUNK if is_cox else 1, CHUNK_ELEMENTS // n), list[Array]()
     for weighting, own in groupby(tasks, key=lambda task: task.weighting):
         weights = np.empty((len(states), len(weighting.rows)))
         for start in range(0, len(states), step):

@@ -91,10 +91,13 @@ class RiskSets:
         rows = np.arange(len(last))
         if first is None:
             return GroupSums(last, self.size, rows, len(last))
-        late = np.flatnonzero(self.times[first] > -np.inf)
-        signs = np.r_[np.ones(len(last)), -np.ones(len(late))]
-        slots = np.r_[last, first[late]]
-        return GroupSums(slots, self.size, np.r_[rows, late], len(last), signs)
+        # Two entries for every row, since an uneven count mispredicts branches. Those
+        # there from the start are taken off at the start's slot, which nothing reads.
+        slots, signs = (
+            np.r_[last, np.broadcast_to(first, len(last))],
+            np.repeat([1.0, -1.0], len(last)),
+        )
+        return GroupSums(slots, self.size, np.r_[rows, rows], len(last), signs)
 
     def covering(
         self, ranges: GroupSums, values: Array, scales: Array | None = None

@@ -183,6 +183,9 @@ class Weighting:
                 self._factor = kept if shares is None else kept * shares
         self._has_entry = since is not None
         self._censoring = observation.censoring_paths(rows, times, since)
+        if since is not None and len(observation.censoring.sets.starts) == 1:
+            self._entry = _one_begin(self._entry)
+            self._censoring = self._censoring if s.spells else _one_begin(self._censoring)
         self.fitted = self(np.ones((1, len(s))))[0]
 
     def __call__(self, xi: Array, out: Array | None = None) -> Array:
@@ -220,6 +223,10 @@ class Weighting:
         for row, own in zip(out, terms, strict=True):
             row[self.rows] += own
         return out
+
+
+def _one_begin(paths: Paths) -> Paths:
+    return paths._replace(begins=None if paths.begins is None else paths.begins[:1])
 
 
 def _medians(times: Array, strata: Array) -> Array:
