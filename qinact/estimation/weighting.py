@@ -169,6 +169,7 @@ class Weighting:
     ) -> None:
         s = self.subjects = observation.subjects
         self.observation, self.rows, self._factor = observation, rows, shares
+        self._entry: Paths | None = None
         since = None
         if observation.entry is not None and len(rows):
             sets, strata = observation.entry.sets, s.strata[rows]
@@ -181,9 +182,8 @@ class Weighting:
                 )
                 kept = np.exp(residuals(level, np.column_stack([np.ones(len(x)), x])))
                 self._factor = kept if shares is None else kept * shares
-        self._has_entry = since is not None
         self._censoring = observation.censoring_paths(rows, times, since)
-        if since is not None and len(observation.censoring.sets.starts) == 1:
+        if self._entry is not None and len(observation.censoring.sets.starts) == 1:
             self._entry = _one_begin(self._entry)
             self._censoring = self._censoring if s.spells else _one_begin(self._censoring)
         self.fitted = self(np.ones((1, len(s))))[0]
@@ -196,7 +196,7 @@ class Weighting:
             inverse = observation.censoring.inverse_survival(
                 observation.by_row(mass), self._censoring
             )
-            if self._has_entry and observation.entry is not None:
+            if self._entry is not None and observation.entry is not None:
                 inverse /= observation.entry.inverse_survival(mass, self._entry)
         if not inverse.max(initial=1) < LARGEST_WEIGHT:
             raise ValueError(
@@ -218,7 +218,7 @@ class Weighting:
         out = observation.by_subject(
             observation.censoring.influence(terms, self._censoring)
         )
-        if self._has_entry and observation.entry is not None:
+        if self._entry is not None and observation.entry is not None:
             out -= observation.entry.influence(terms, self._entry)
         for row, own in zip(out, terms, strict=True):
             row[self.rows] += own
