@@ -9,7 +9,13 @@ from typing import Any
 import numpy as np
 
 from qinact.diagnostics import entry, follow_up, inference, refusals
-from qinact.estimation.fitting import Cell, Horizon, Replicates, effective_size
+from qinact.estimation.fitting import (
+    Cell,
+    Horizon,
+    Replicates,
+    effective_size,
+    regressions,
+)
 from qinact.estimation.linalg import Array
 from qinact.estimation.means import Cohort
 from qinact.estimation.perturbation import Plan
@@ -57,11 +63,12 @@ def solve(
     """Fit each quantile at one horizon, or say why it can't be fitted."""
     with naming(quantiles[0]):
         rows = refusals.regression_rows(horizon, study.about)
-    cells = []
-    for q in quantiles:
-        with naming(q):
-            cells.append(Cell(horizon, rows, q, method, start))
-            refusals.check_not_zero(cells[-1])
+        cells = [
+            Cell(horizon, own) for own in regressions(rows, quantiles, method, start)
+        ]
+    for cell in cells:
+        with naming(cell.q):
+            refusals.check_not_zero(cell)
     return cells
 
 

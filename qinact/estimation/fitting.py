@@ -11,7 +11,13 @@ import numpy as np
 from qinact.estimation.interval_regression import IntervalRegression
 from qinact.estimation.linalg import Array
 from qinact.estimation.perturbation import Plan, Task, perturb
-from qinact.estimation.regression import ExactRegression, IrlsRegression, Rows
+from qinact.estimation.regression import (
+    ExactRegression,
+    IrlsRegression,
+    Rows,
+    optima,
+    refit_together,
+)
 from qinact.estimation.response import Quantiles, Response
 from qinact.estimation.subjects import Subjects
 from qinact.estimation.weighting import Observation, Weighting
@@ -21,6 +27,8 @@ from qinact.estimation.weighting import Observation, Weighting
 ZERO_DEPTH = 30.0
 # QuantReg is slow, so its blocks are small enough to report progress.
 IRLS_BLOCK = 8
+# Quantiles share pivots in groups of at most this many, which workers can then divide.
+CELLS_PER_TASK = 5
 
 Regression = ExactRegression | IntervalRegression | IrlsRegression
 
@@ -65,13 +73,23 @@ def effective_size(weights: Array) -> float:
     return float(weights.sum() ** 2 / (weights @ weights)) if len(weights) else 0.0
 
 
-def exact_regression(
-    rows: Rows, q: float, start: Array | None = None
-) -> ExactRegression | IntervalRegression:
-    """Find the optimum, for exact responses or for intervals."""
-    if rows.response.bounds is None:
-        return ExactRegression(rows, q, start)
-    return IntervalRegression(rows, q)
+def exact_regressions(
+    rows: Rows, quantiles: Sequence[float], start: Array | None = None
+) -> list[ExactRegression | IntervalRegression]:
+    """Find the optimum at each quantile, for exact responses or for intervals."""
+    if rows.response.bounds is not None:
+        return [IntervalRegression(rows, q) for q in quantiles]
+    found = optima(rows, quantiles, start)
+    return [ExactRegression(rows, *own) for own in zip(quantiles, found, strict=True)]
+
+
+def regressions(
+    rows: Rows, quantiles: Sequence[float], method: str, start: Array | None
+) -> Sequence[Regression]:
+    """Fit each quantile by the user's method. QuantReg cannot fit intervals."""
+    if method == "irls" and rows.response.bounds is None:
+        return [IrlsRegression(rows, q) for q in quantiles]
+    return exact_regressions(rows, quantiles, start)
 
 
 class Replicates(NamedTuple):
@@ -85,16 +103,9 @@ class Replicates(NamedTuple):
 class Cell:
     """The fit at one horizon and one quantile."""
 
-    def __init__(
-        self, horizon: Horizon, rows: Rows, q: float, method: str, start: Array | None
-    ) -> None:
-        self.horizon, self.q = horizon, q
-        self.regression: Regression = (
-            IrlsRegression(rows, q)
-            if method == "irls" and rows.response.bounds is None
-            else exact_regression(rows, q, start)
-        )
-        self.params = self.regression.params
+    def __init__(self, horizon: Horizon, regression: Regression) -> None:
+        self.horizon, self.regression = horizon, regression
+        self.q, self.params = regression.q, regression.params
 
     def is_zero(self, params: Array) -> Array:
         """Say, for each row of params, whether the fit reaches an event at t0."""
@@ -133,12 +144,18 @@ class Cell:
 
 @dataclass(frozen=True)
 class _Refit:
-    """Maps a block of weights to (B, k + 1): each estimate, then whether it converged."""
+    """Maps a block of weights to (B, cells, k + 1): estimates, and whether they converged."""
 
-    regression: Regression
+    regressions: Sequence[Regression]
 
     def __call__(self, weights: Array) -> Array:
-        return np.column_stack(self.regression.refit(weights))
+        exact = [each for each in self.regressions if isinstance(each, ExactRegression)]
+        if exact and exact[0].rows.original is None:
+            converged = np.ones(len(weights), bool)
+            fits = [(params, converged) for params in refit_together(exact, weights)]
+        else:
+            fits = [each.refit(weights) for each in self.regressions]
+        return np.stack([np.column_stack(fit) for fit in fits], axis=1)
 
 
 def replicate(grid: Sequence[Sequence[Cell]], plan: Plan) -> list[list[Replicates]]:
@@ -150,12 +167,12 @@ def replicate(grid: Sequence[Sequence[Cell]], plan: Plan) -> list[list[Replicate
     if isinstance(first.regression, IrlsRegression):
         plan = replace(plan, block_limit=IRLS_BLOCK)
 
-    job = [
-        Task(cell.horizon.weighting, _Refit(cell.regression))
-        for row in grid
-        for cell in row
-    ]
-    outputs = iter(perturb(job, plan))
+    tasks = []
+    for row in grid:
+        for own in np.array_split(np.arange(len(row)), -(-len(row) // CELLS_PER_TASK)):
+            refit = _Refit([row[j].regression for j in own])
+            tasks.append(Task(row[0].horizon.weighting, refit))
+    outputs = (fits for own in perturb(tasks, plan) for fits in own.swapaxes(0, 1))
     return [[_replicates(cell, next(outputs)) for cell in row] for row in grid]
 
 

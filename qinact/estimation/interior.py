@@ -14,8 +14,8 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.linalg import lapack
 
+from qinact.estimation.band import CHECK_TOLERANCE, RESIDUAL_TOLERANCE
 from qinact.estimation.linalg import Array, orthogonaliser
-from qinact.estimation.solver import CHECK_TOLERANCE, RESIDUAL_TOLERANCE
 
 # A design suits this solver with this many columns, and at most this share nonzero.
 WIDE = (40, 0.2)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qinact.estimation.fitting import Horizon, exact_regression
+from qinact.estimation.fitting import Horizon, exact_regressions
 from qinact.estimation.interval_regression import IntervalRegression
 from qinact.estimation.linalg import Array, GroupSums
 from qinact.estimation.perturbation import Plan, Task, perturb
@@ -50,7 +50,7 @@ def paths(
     rows = Rows(horizon.x, horizon.response, horizon.weights, always_merge=True)
     bins = [_bins(values) for values in variables]
     sizes = [int(own.max()) + 1 for own in bins]
-    sums = _Sums(exact_regression(rows, q), list(map(GroupSums, bins, sizes)))
+    sums = _Sums(exact_regressions(rows, [q])[0], list(map(GroupSums, bins, sizes)))
     (replicates,) = perturb([Task(horizon.weighting, sums)], plan)
     unit, cuts = horizon.weights.mean(), np.cumsum(sizes)[:-1]
     observed = np.split(sums.at(horizon.weights, sums.regression.below) / unit, cuts)

@@ -137,6 +137,23 @@ def row_lengths(x: Array) -> Array:
     return np.asarray(np.sqrt(np.einsum("ij,ij->i", x, x)) + 1e-100)
 
 
+def smallest(values: Array, count: int, *, in_order: bool) -> Array:
+    """Return the positions of each row's smallest values. Negative ones come last.
+
+    It overwrites the values. Each one's last bits are replaced by its position, so that
+    a plain sort can stand in for ``argsort``, which is several times slower.
+    """
+    size = values.shape[1]
+    keys, low = values.view(np.uint64), np.uint64(2 ** size.bit_length() - 1)
+    keys &= ~low
+    keys |= np.arange(size, dtype=np.uint64)
+    if in_order:
+        keys.sort(axis=1)
+    elif count < size:
+        keys.partition(count - 1, axis=1)
+    return (keys[:, :count] & low).view(np.int64)
+
+
 def centre_within(x: Array, strata: Array) -> Array:
     """Centre (n, p) columns within strata, which a baseline absorbs. It changes x."""
     sizes = np.bincount(strata)

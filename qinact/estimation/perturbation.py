@@ -23,6 +23,10 @@ CHUNK_ELEMENTS = 2**17
 COX_CHUNK = 4
 SHARES_PER_WORKER = 3
 
+# glibc keeps freed memory for reuse up to twice the largest block, of under 32 MB, that it
+# has seen freed. This one is never touched, and spares small fits many page faults.
+np.empty(31 * 2**20, np.uint8)
+
 # Maps the (B, m) weights of a block to an array with one row per replicate. It
 # must not change them.
 Refit = Callable[[Array], Array]

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from qinact.estimation import interior
+from qinact.estimation.band import Points
 from qinact.estimation.irls import rough_start, solve_irls
 from qinact.estimation.linalg import (
     Array,
@@ -12,11 +16,10 @@ from qinact.estimation.linalg import (
     column_lengths,
     orthogonaliser,
     row_key,
-    row_lengths,
     times_matrix,
 )
 from qinact.estimation.response import Response
-from qinact.estimation.solver import Solver
+from qinact.estimation.solver import Solver, solve_together
 
 # Among equally good fits take the lowest, as the usual definition of a quantile
 # does, by tilting the loss by this share of one row's weight.
@@ -26,7 +29,7 @@ NEGLIGIBLE = 1e-11
 # Merging equal rows costs a pass over each replicate's weights. It pays when
 # it leaves at most this share of the rows.
 WORTH_MERGING = 0.75
-MANY_ROWS = 50_000
+FEW_ROWS, MANY_ROWS = 3_000, 50_000
 
 
 class Rows:
@@ -66,6 +69,14 @@ class Rows:
         self.original = x if interior.suits(x) else None
         self.x = times_matrix(x, self.transform, overwrite and self.original is None)
         self.weights = self.merge(weights)
+        self._points: Points | None = None
+
+    @property
+    def points(self) -> Points:
+        """What the exact solvers of these rows share."""
+        if self._points is None:
+            self._points = Points(self.x, self.y, self.weights)
+        return self._points
 
     def merge(self, values: Array) -> Array:
         """Sum values, along the last axis, over equal rows."""
@@ -88,52 +99,63 @@ def _count(values: Array) -> int:
     return 1 + int(np.count_nonzero(np.diff(np.sort(values))))
 
 
+class Optimum(NamedTuple):
+    """An estimate, in the orthogonal columns."""
+
+    params: Array
+    anchor: Array
+    below: Array
+    sparse: interior.SparseSolver | None
+
+
+def optima(rows: Rows, quantiles: Sequence[float], start: Array | None) -> list[Optimum]:
+    """Find the estimate at each quantile. With few rows, one batch of pivots finds all."""
+    x, y, weights = rows.x, rows.y, rows.weights
+    is_small = len(y) <= FEW_ROWS and rows.original is None
+    if len(quantiles) > 1 and not is_small:
+        return [optima(rows, [q], start)[0] for q in quantiles]
+    q, sparse = quantiles[len(quantiles) // 2], None
+    if start is None:
+        start = rough_start(x, y, q, weights / weights.mean())
+    else:
+        start = np.linalg.solve(rows.transform, start)
+    points = rows.points
+    if rows.original is not None:  # its optimum spares the pivots below a long walk
+        sparse = interior.SparseSolver(rows.original, y, q)
+        sparse.centre(rows.transform @ start, points.lengths)
+        near = sparse.solve(weights * _uneven(len(y), 1e-3) / points.unit, whole=True)
+        start = start if near is None else np.linalg.solve(rows.transform, near[0])
+    elif len(y) > MANY_ROWS:  # a rough start would leave too many rows in doubt
+        some = slice(None, None, round(len(y) ** (1 / 3) / 3))
+        sample = Points(np.ascontiguousarray(x[some]), y[some], weights[some])
+        start = Solver(sample, q, start).approach()
+    # Uneven shares, so that no flat direction escapes the tilt.
+    tilt = TIE_BREAK * points.unit * (_uneven(len(y), 0.5) @ x) / len(y)
+    params, anchors, below = Solver(points, q, start).estimate(quantiles, tilt, is_small)
+    assert below is not None
+    return [Optimum(*own, sparse) for own in zip(params, anchors, below, strict=True)]
+
+
 class ExactRegression:
     """The exact optimum, as a vertex of the linear program."""
 
     converged = True
 
-    def __init__(self, rows: Rows, q: float, start: Array | None = None) -> None:
+    def __init__(self, rows: Rows, q: float, found: Optimum | None = None) -> None:
         self.rows, self.q = rows, q
-        x, y, weights = rows.x, rows.y, rows.weights
-        if start is None:
-            start = rough_start(x, y, q, weights / weights.mean())
-        else:
-            start = np.linalg.solve(rows.transform, start)
-        self._solver: Solver | None = None
-        self._unit, self._sparse = weights.mean(), None
-        if rows.original is not None:  # its optimum spares the pivots below a long walk
-            self._sparse, lengths = (
-                interior.SparseSolver(rows.original, y, q),
-                row_lengths(x),
-            )
-            self._sparse.centre(rows.transform @ start, lengths)
-            near = self._sparse.solve(
-                weights * _uneven(len(y), 1e-3) / self._unit, whole=True
-            )
-            start = start if near is None else np.linalg.solve(rows.transform, near[0])
-        elif len(y) > MANY_ROWS:  # a rough start would leave too many rows in doubt
-            some = slice(None, None, round(len(y) ** (1 / 3) / 3))
-            own = np.ascontiguousarray(x[some]), y[some], q, weights[some], start
-            start = Solver(*own).approach(weights[None, some])
-        # Uneven shares, so that no flat direction escapes the tilt.
-        tilt = TIE_BREAK * self._unit * (_uneven(len(y), 0.5) @ x) / len(y)
-        fit = Solver(x, y, q, weights, start).solve(
-            weights[None], tilt=tilt, with_below=True
+        params, self.anchor, self.below, self._sparse = (
+            found or optima(rows, [q], None)[0]
         )
-        assert fit.below is not None
-        self.below, self.anchor = fit.below[0], fit.anchors[0]
-        self.params = rows.coefficients(fit.params[0], 0.0)
+        self.params = rows.coefficients(params, 0.0)
+        self._solver: Solver | None = None
         if self._sparse is not None:
-            self._sparse.centre(self.params, lengths)
+            self._sparse.centre(self.params, rows.points.lengths)
 
     @property
     def solver(self) -> Solver:
         """The solver of replicates, anchored at the estimate. A score test never needs it."""
         if self._solver is None:
-            self._solver = Solver(
-                self.rows.x, self.rows.y, self.q, self.rows.weights, self.anchor
-            )
+            self._solver = Solver(self.rows.points, self.q, self.anchor)
         return self._solver
 
     def _solve(self, weights: Array, with_below: bool) -> tuple[Array, Array | None]:
@@ -143,7 +165,7 @@ class ExactRegression:
             return self.rows.coefficients(fits.params, self.params), fits.below
         params, below = [], []
         for own in weights:
-            if (found := self._sparse.solve(own / self._unit)) is None:
+            if (found := self._sparse.solve(own / self.rows.points.unit)) is None:
                 fits = self.solver.solve(own[None], with_below=True)
                 found = (
                     self.rows.transform @ fits.params[0],
@@ -160,6 +182,16 @@ class ExactRegression:
     def shares_below(self, weights: Array) -> Array:
         """Return each merged row's share below the optimum of each row of weights."""
         return np.asarray(self._solve(weights, True)[1])
+
+
+def refit_together(regressions: Sequence[ExactRegression], weights: Array) -> list[Array]:
+    """Return the optima of several quantiles of the same dense rows, for each row of weights."""
+    rows = regressions[0].rows
+    fits = solve_together([each.solver for each in regressions], rows.merge(weights))
+    return [
+        rows.coefficients(own.params, each.params)
+        for each, own in zip(regressions, fits, strict=True)
+    ]
 
 
 def _uneven(size: int, spread: float) -> Array:

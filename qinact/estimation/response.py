@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qinact.estimation.band import RESIDUAL_TOLERANCE
 from qinact.estimation.linalg import Array, GroupSums
-from qinact.estimation.solver import RESIDUAL_TOLERANCE
 
 
 class Response(NamedTuple):

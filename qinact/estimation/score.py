@@ -9,7 +9,7 @@ import numpy as np
 
 from qinact.estimation.censoring import CensoringModel
 from qinact.estimation.cox import Cox, PartialLikelihood
-from qinact.estimation.fitting import Horizon, exact_regression
+from qinact.estimation.fitting import Horizon, exact_regressions
 from qinact.estimation.linalg import (
     EIGENVALUE_TOLERANCE,
     Array,
@@ -44,7 +44,7 @@ def coefficient_score(
     if free.shape[1]:
         # Tied rows are merged so that they share one dual value.
         rows = Rows(free, response, weights, always_merge=True)
-        null = exact_regression(rows, q)
+        (null,) = exact_regressions(rows, [q])
         below = rows.expand(null.below)
         near = weights * _nearness(response, free @ null.params)
         free = both[:, : free.shape[1]]

@@ -8,17 +8,29 @@ these are the optimality conditions of the q-th regression quantile.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import NamedTuple
 
 import numpy as np
 
-from qinact.estimation.linalg import Array
+from qinact.estimation.linalg import Array, smallest
 
 # A basis row may exceed its bounds by this much weight; the mean weight is 1.
 LOAD_TOLERANCE = 1e-11
 # About 3 pivots a coefficient are usual. The cap makes termination certain.
 PIVOTS_PER_COEFFICIENT = 50
+# A row at which the fit rises this slowly would make the basis singular.
+LEAST_RISE = 1e-11
+
+
+class Problems(NamedTuple):
+    """B problems of N rows each, from any starting point."""
+
+    x: Array  # (B, N, k)
+    resid: Array  # (B, N)
+    weights: Array  # (B, N)
+    target: Array  # (B, k)
 
 
 class Vertices(NamedTuple):
@@ -46,11 +58,22 @@ class _Batch:
         return _Batch(*(getattr(self, field.name)[mask] for field in fields(self)))
 
 
-def pivot(x: Array, resid: Array, weights: Array, target: Array) -> Vertices:
-    """Solve B problems: x is (B, N, k), resid and weights (B, N), target (B, k).
+def pivot_together(groups: Sequence[Problems]) -> list[Vertices]:
+    """Solve groups of problems in one batch, since a pivot costs little more for many."""
+    if len(groups) == 1:
+        return [pivot(*groups[0])]
+    found = pivot(*(np.concatenate(parts) for parts in zip(*groups, strict=True)))
+    stops = np.cumsum([len(group.x) for group in groups])
+    return [
+        Vertices(*(values[stop - len(group.x) : stop] for values in found))
+        for group, stop in zip(groups, stops, strict=True)
+    ]
 
-    The start is any point, given by its residuals. The first k pivots build a
-    basis from it. A problem that is unbounded or reaches the cap is not found.
+
+def pivot(x: Array, resid: Array, weights: Array, target: Array) -> Vertices:
+    """Solve a batch of :class:`Problems`.
+
+    The first k pivots build a basis. A problem that is unbounded or reaches the cap is not found.
     """
     size, _, k = x.shape
     out = Vertices(
@@ -105,17 +128,20 @@ def line_search(
 ) -> tuple[Array, Array]:
     """Return the row at which the loss stops falling, and whether there is one.
 
-    The fit rises at each row at the rate ``rise``. Each row that it crosses
-    takes ``weights * abs(rise)`` off the rate of descent.
+    The fit rises at each row at the rate ``rise``. Each row that it crosses takes
+    ``weights * abs(rise)`` off the rate of descent. Few steps pass a quarter of the
+    rows, so to save time they end there.
     """
     size, n_rows = resid.shape
     each = np.arange(size)
-    nearness = rise / resid  # 1 / distance; negative for the rows left behind
-    order = np.argsort(-nearness, axis=1)
-    braking = (weights * np.abs(rise)).take(order + (each * n_rows)[:, None])
-    stopped = braking.cumsum(axis=1) >= np.maximum(descent, LOAD_TOLERANCE)[:, None]
-    entering = order[each, stopped.argmax(axis=1)]
-    return entering, stopped[:, -1] & (nearness[each, entering] > 0)
+    ahead = smallest(resid / rise, min(n_rows, max(n_rows // 4, 8)), in_order=True)
+    flat = ahead + (each * n_rows)[:, None]
+    braking = np.abs(weights.take(flat) * rise.take(flat)).cumsum(axis=1)
+    stopped = braking >= np.maximum(descent, LOAD_TOLERANCE)[:, None]
+    stopped[:, -1] = True
+    entering = ahead[each, stopped.argmax(axis=1)]
+    gap, rate = resid[each, entering], rise[each, entering]
+    return entering, (np.where(gap < 0, -rate, rate) > LEAST_RISE) & (gap < np.inf)
 
 
 def _move(

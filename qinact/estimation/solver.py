@@ -7,33 +7,25 @@ Every weighting has its optimum near one *anchor*, so most rows keep their side:
 3. simplex pivots on the few rows nearest that point find a vertex;
 4. the vertex is checked against the optimality conditions of the whole problem.
 
-A weighting that fails the check is solved again on more rows, and at last by HiGHS.
+Steps 2 to 4 are in ``band`` and ``simplex``. A weighting that fails the check is solved
+again on more rows, and at last by HiGHS.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linprog
 
-from qinact.estimation.linalg import Array, row_lengths
-from qinact.estimation.simplex import pivot
+from qinact.estimation.band import RESIDUAL_TOLERANCE, Attempt, Band, Optima, Points
+from qinact.estimation.linalg import Array, pieces, row_lengths
+from qinact.estimation.simplex import pivot_together
 
-# Ties make vertices degenerate, and pivots can then cycle. So the search sees
-# responses moved by up to this much; the answer and its check use the true ones.
-JITTER = 1e-11
-# A residual this small is on the fit. Responses are logs, so it needs no unit.
-RESIDUAL_TOLERANCE = 1e-9
-# The check's slack on a basis row's load, in units of the mean weight.
-CHECK_TOLERANCE = 1e-8
-# The steps shrink because the gradient is a step function, and full ones bounce.
-NEWTON_STEPS = (1.0, 1.0, 0.8, 0.6, 0.4, 0.25)
 ROWS_PER_COEFFICIENT = 8
 WIDENING = 3
 BATCH_ELEMENTS = 2**19
-# The gradient is summed over this many values at a time, which stay in the cache.
-CHUNK_ELEMENTS = 2**15
 
 
 class Solutions(NamedTuple):
@@ -44,196 +36,187 @@ class Solutions(NamedTuple):
     below: Array | None  # (B, m) each row's share below the fit, if asked for
 
 
-class _Band(NamedTuple):
-    rows: Array
-    x: Array
-    resid: Array
-    radius: float  # a fit this near the anchor leaves all other rows on their side
-
-
 class Solver:
-    """Minimise ``sum(w * check_loss(y - x @ params))`` for weights like ``typical``.
+    """Minimise ``sum(w * check_loss(y - x @ params))``, for weights like the points' own.
 
-    x is (m, k) with orthogonal columns of mean square 1. The anchor sets the speed,
-    never the answer.
+    The anchor sets the speed, never the answer.
     """
 
-    def __init__(
-        self, x: Array, y: Array, q: float, typical: Array, anchor: Array
-    ) -> None:
-        self.x, self.y, self.q, self.anchor = x, y, q, anchor
-        self._unit = float(typical.mean())
-        self._jittered = np.random.default_rng(0).uniform(-JITTER, JITTER, len(y))
-        self._jittered += y
-        self._resid = self._jittered - x @ anchor
+    def __init__(self, points: Points, q: float, anchor: Array) -> None:
+        self.points, self.q, self.anchor = points, q, anchor
+        resid = points.jittered - points.x @ anchor
+        self.is_below = resid < 0
         # By Cauchy-Schwarz, a row keeps its side until the fit moves this far.
-        self._length = row_lengths(x)
-        self._distance = np.abs(self._resid) / self._length
-        self._slack = RESIDUAL_TOLERANCE / 2 / self._length.max()
-        self._nearest = np.empty(0, np.intp)
-        self._newton = np.linalg.inv(self._curvature(typical))
+        self._distance = np.abs(resid, out=resid)
+        self._distance /= points.lengths
+        self.newton = np.linalg.inv(self._curvature())
 
-    def solve(
-        self, weights: Array, *, tilt: Array | float = 0.0, with_below: bool = False
-    ) -> Solutions:
-        """Solve for (B, m) weights. ``tilt @ params`` is added to the loss."""
-        (m, k), size = self.x.shape, len(weights)
-        below = np.tile(1.0 * (self._resid < 0), (size, 1)) if with_below else None
-        out = Solutions(np.empty((size, k)), np.empty((size, k)), below)
-        gradient = (self._gradient(weights) - tilt) / self._unit
-        first_steps = np.linalg.norm(gradient @ self._newton, axis=1)
-        radius = 1.1 * np.sort(first_steps)[int(0.95 * size)]
+    def solve(self, weights: Array, *, with_below: bool = False) -> Solutions:
+        """Solve for (B, m) weights."""
+        return solve_together([self], weights, with_below)[0]
 
-        pending = np.arange(size)
-        n_rows = min(ROWS_PER_COEFFICIENT * (k + 1), m)
-        while len(pending):
-            band = self._band(max(int(np.sum(self._distance < radius)), 3 * n_rows))
-            step = max(1, BATCH_ELEMENTS // max(n_rows * k, len(band.rows)))
-            batches = np.split(pending, range(step, len(pending), step))
-            pending = np.concatenate(
-                [self._attempt(b, weights, gradient, band, n_rows, out) for b in batches]
-            )
-            if n_rows == m:
-                break
-            n_rows, radius = min(WIDENING * n_rows, m), 1.5 * radius
+    def estimate(self, quantiles: Sequence[float], tilt: Array, whole: bool) -> Solutions:
+        """Solve for the points' own weights, at each quantile.
 
-        for i in pending:
-            params, shares = solve_highs(self.x, self.y, self.q, weights[i] / self._unit)
+        ``tilt @ params`` is added to the loss. With ``whole``, the pivots see every row.
+        """
+        points, q = self.points, np.array(quantiles)
+        gradient = _gradients([self], points.weights[None])[0] - tilt / points.unit
+        gradient = gradient + np.outer(
+            q - self.q, points.weights @ points.x / points.unit
+        )
+        weights = np.broadcast_to(points.weights, (len(q), len(points.y)))
+        search = _Search(self, weights, gradient, q, with_below=True)
+        return _run([search], len(points.y) if whole else _first_rows(points))[0]
+
+    def approach(self) -> Array:
+        """Return a point near the optimum, by Newton steps on all rows."""
+        weights = self.points.weights[None]
+        move, _ = self.band(np.inf, 0).approach(
+            weights / self.points.unit, _gradients([self], weights)[0]
+        )
+        return np.asarray(self.anchor + move[0])
+
+    def band(self, radius: float, least: int) -> Band:
+        """Return the rows within a radius of the anchor, and at least so many."""
+        if len(rows := np.flatnonzero(self._distance <= radius)) < least:
+            rows, radius = self._nearest(least)
+        x = self.points.x.take(rows, axis=0)
+        resid = self.points.jittered[rows] - x @ self.anchor
+        radius = radius if len(rows) < len(self._distance) else np.inf
+        return Band(self.anchor, self.is_below, self.newton, radius, rows, x, resid)
+
+    def _nearest(self, size: int) -> tuple[Array, float]:
+        last = min(size, len(self._distance)) - 1
+        radius = float(np.partition(self._distance, last)[last])
+        return np.flatnonzero(self._distance <= radius), radius
+
+    def _curvature(self) -> Array:
+        """Estimate the Hessian of the expected loss from the rows near the anchor."""
+        points, (m, k) = self.points, self.points.x.shape
+        spread = 8 * np.sqrt(self.q * (1 - self.q) * m * k)
+        rows, radius = self._nearest(min(int(spread) + 2 * k, (m + k + 2) // 2))
+        x, width = (
+            points.x.take(rows, axis=0),
+            2 * max(radius, 1e-16) * points.lengths[rows],
+        )
+        hessian = (x.T * (points.weights[rows] / points.unit / width)) @ x
+        return np.asarray(hessian + (0.02 * np.trace(hessian) / k + 1e-12) * np.eye(k))
+
+
+def solve_together(
+    solvers: Sequence[Solver], weights: Array, with_below: bool = False
+) -> list[Solutions]:
+    """Solve for (B, m) weights with several solvers of the same points, which share pivots."""
+    searches = [
+        _Search(solver, weights, gradient, np.full(len(weights), solver.q), with_below)
+        for solver, gradient in zip(solvers, _gradients(solvers, weights), strict=True)
+    ]
+    return _run(searches, _first_rows(solvers[0].points))
+
+
+def _first_rows(points: Points) -> int:
+    return min(ROWS_PER_COEFFICIENT * (points.x.shape[1] + 1), len(points.y))
+
+
+def _gradients(solvers: Sequence[Solver], weights: Array) -> Array:
+    """Return the (solvers, B, k) descents at the anchors, in units of the mean weight."""
+    x, unit = solvers[0].points.x, solvers[0].points.unit
+    total = np.zeros((len(weights), len(solvers) * x.shape[1]))
+    for rows in pieces(x):
+        pull = np.array([solver.q - solver.is_below[rows] for solver in solvers])
+        signed = np.multiply(pull[:, None], x[rows].T, order="C")
+        total += weights[:, rows] @ signed.reshape(total.shape[1], -1).T
+    return total.reshape(len(weights), len(solvers), -1).swapaxes(0, 1) / unit
+
+
+class _Search:
+    """One solver's work on a block of weightings."""
+
+    def __init__(
+        self, solver: Solver, weights: Array, gradient: Array, q: Array, with_below: bool
+    ) -> None:
+        self._solver, self._weights, self._gradient, self._q = (
+            solver,
+            weights,
+            gradient,
+            q,
+        )
+        below = np.tile(1.0 * solver.is_below, (len(q), 1)) if with_below else None
+        self._out = Solutions(np.empty(gradient.shape), np.empty(gradient.shape), below)
+        self.points, self.pending = solver.points, np.ones(len(q), bool)
+        first_steps = np.sort(row_lengths(gradient @ solver.newton))
+        self._radius = 1.1 * first_steps[int(0.95 * len(q))]
+
+    def attempts(self, n_rows: int) -> Iterator[_Posed]:
+        """Pose what is pending, on a wider band each time that this is called."""
+        if not len(pending := np.flatnonzero(self.pending)):
+            return
+        band = self._solver.band(self._radius, 3 * n_rows)
+        self._radius *= 1.5
+        width = max(n_rows * band.x.shape[1], len(band.rows))
+        step = max(1, BATCH_ELEMENTS // width)
+        for start in range(0, len(pending), step):
+            ids = pending[start : start + step]
+            if ids[-1] - ids[0] < len(ids):  # a slice is several times faster
+                weights = self._weights[ids[0] : ids[-1] + 1].take(band.rows, axis=1)
+            else:
+                weights = self._weights[ids[:, None], band.rows]
+            weights *= 1 / self.points.unit
+            attempt = Attempt(self.points, band, weights, self._gradient[ids], n_rows)
+            yield _Posed(self, ids, band.rows, attempt, len(ids) * width)
+
+    def accept(self, ids: Array, band_rows: Array, optima: Optima) -> None:
+        """Record the optima that an attempt found."""
+        out, solved = self._out, ids[optima.solved]
+        self.pending[solved] = False
+        out.params[solved], out.anchors[solved] = optima.params, optima.anchors
+        if out.below is not None:
+            out.below[solved[:, None], band_rows] = optima.below
+            out.below[solved[:, None], optima.basis] = optima.shares
+
+    def finish(self) -> Solutions:
+        """Give what is still pending to HiGHS."""
+        points, out = self.points, self._out
+        for i in np.flatnonzero(self.pending):
+            weights = self._weights[i] / points.unit
+            params, shares = solve_highs(points.x, points.y, self._q[i], weights)
             out.params[i] = out.anchors[i] = params
-            if below is not None:
-                below[i] = shares
+            if out.below is not None:
+                out.below[i] = shares
         return out
 
-    def approach(self, weights: Array) -> Array:
-        """Return a point near one weighting's optimum, by Newton steps on all rows."""
-        weights, band = (
-            weights / self._unit,
-            _Band(np.empty(0), self.x, self._resid, np.inf),
-        )
-        resid = self._approach(band, weights, self.q * weights @ self.x)[0]
-        return np.asarray(self.anchor + (self._resid - resid) @ self.x / len(self.x))
 
-    def _curvature(self, weights: Array) -> Array:
-        """Estimate the Hessian of the expected loss from the rows near the anchor."""
-        m, k = self.x.shape
-        spread = 8 * np.sqrt(self.q * (1 - self.q) * m * k)
-        rows = self._near(min(int(spread) + 2 * k, (m + k + 2) // 2, m))
-        width = 2 * max(self._distance[rows[-1]], 1e-16) * self._length[rows]
-        x = self.x[rows]
-        hessian = (x.T * (weights[rows] / self._unit / width)) @ x
-        return hessian + (0.02 * np.trace(hessian) / k + 1e-12) * np.eye(k)
-
-    def _gradient(self, weights: Array) -> Array:
-        """Return each weighting's descent at the anchor, without a signed copy of x."""
-        total, step = (
-            np.zeros((len(weights), self.x.shape[1])),
-            CHUNK_ELEMENTS // self.x.shape[1],
-        )
-        for start in range(0, len(self.x), step):
-            rows = slice(start, start + step)
-            total += weights[:, rows] @ (
-                (self.q - (self._resid[rows] < 0))[:, None] * self.x[rows]
-            )
-        return total
-
-    def _near(self, size: int) -> Array:
-        """Return that many rows, nearest first. Few are ever needed, so few are sorted."""
-        if len(nearest := self._nearest) < min(size, len(self.y)):
-            nearest = np.argpartition(self._distance, min(4 * size, len(self.y) - 1))[
-                : 4 * size + 1
-            ]
-            self._nearest = nearest = nearest[np.argsort(self._distance[nearest])]
-        return nearest[:size]
-
-    def _band(self, size: int) -> _Band:
-        near = self._near(size + 1)
-        radius = self._distance[near[size]] if len(near) > size else np.inf
-        rows = np.sort(near[:size])
-        return _Band(rows, self.x[rows], self._resid[rows], radius)
-
-    def _attempt(
-        self,
-        ids: Array,
-        weights: Array,
-        gradient: Array,
-        band: _Band,
-        n_rows: int,
-        out: Solutions,
-    ) -> Array:
-        """Solve some weightings on n_rows rows each. Return those that failed."""
-        w = weights.take(ids[:, None] * weights.shape[1] + band.rows) / self._unit
-        target = gradient[ids] + (w * (band.resid < 0)) @ band.x
-        resid = self._approach(band, w, target)
-        found, basis, below = self._find_vertices(band, resid, w, target, n_rows)
-        if not found.all():
-            w, target, basis, below = (a[found] for a in (w, target, basis, below))
-
-        rows = band.rows[basis]
-        try:
-            inverse = np.linalg.inv(self.x[rows])
-        except np.linalg.LinAlgError:
-            return ids
-        params = np.einsum("bij,bj->bi", inverse, self.y[rows])
-        load = np.einsum("bij,bi->bj", inverse, target - (w * below) @ band.x)
-        capacity = np.take_along_axis(w, basis, axis=1)
-        optimal = (np.maximum(load - capacity, -load) <= CHECK_TOLERANCE).all(axis=1)
-        optimal &= self._sides_hold(band, params, below)
-
-        solved = ids[found][optimal]
-        out.params[solved] = params[optimal]
-        anchors = np.einsum("bij,bj->bi", inverse, self._jittered[rows])
-        out.anchors[solved] = anchors[optimal]
-        if out.below is not None:
-            out.below[solved[:, None], band.rows] = below[optimal]
-            out.below[solved[:, None], rows[optimal]] = (load / capacity)[optimal]
-        found[found] = optimal
-        return ids[~found]
-
-    def _approach(self, band: _Band, weights: Array, target: Array) -> Array:
-        """Take Newton steps from the anchor, and return the band's residuals."""
-        shift = np.zeros(target.shape)
-        work = np.zeros(weights.shape)
-        for length in NEWTON_STEPS:
-            np.multiply(weights, work > band.resid, out=work)
-            shift += length * (target - work @ band.x) @ self._newton
-            np.matmul(shift, band.x.T, out=work)
-        return np.subtract(band.resid, work, out=work)
-
-    def _find_vertices(
-        self, band: _Band, resid: Array, weights: Array, target: Array, n_rows: int
-    ) -> tuple[Array, Array, Array]:
-        """Pivot on each weighting's nearest rows, holding the rest on their side."""
-        distance = np.abs(resid) / self._length[band.rows]
-        near = np.argpartition(distance, n_rows - 1, axis=1)[:, :n_rows]
-        flat = near + (np.arange(len(near)) * len(band.rows))[:, None]
-        below = resid < 0
-        below.put(flat, False)
-        vertices = pivot(
-            band.x.take(near, axis=0),
-            resid.take(flat),
-            weights.take(flat),
-            target - (weights * below) @ band.x,
-        )
-        below.put(flat, vertices.below)
-        # Sorted, so that the rounding of the answer doesn't depend on the path.
-        basis = np.sort(np.take_along_axis(near, vertices.basis, axis=1), axis=1)
-        return vertices.found, basis, below
-
-    def _sides_hold(self, band: _Band, params: Array, below: Array) -> Array:
-        """Check that every row, in the band or not, is on the side assumed for it."""
-        resid = self.y[band.rows] - params @ band.x.T
-        holds = np.asarray(~_misplaced(resid, below).any(axis=1))
-        beyond = np.linalg.norm(params - self.anchor, axis=1) > band.radius + self._slack
-        for i in np.flatnonzero(holds & beyond):
-            wrong = _misplaced(self.y - self.x @ params[i], self._resid < 0)
-            wrong[band.rows] = False
-            holds[i] = not wrong.any()
-        return holds
+class _Posed(NamedTuple):
+    search: _Search
+    ids: Array
+    band_rows: Array
+    attempt: Attempt
+    n_elements: int
 
 
-def _misplaced(resid: Array, below: Array) -> Array:
-    above = resid > RESIDUAL_TOLERANCE
-    return np.asarray((above & below) | ((resid < -RESIDUAL_TOLERANCE) & ~below))
+def _run(searches: Sequence[_Search], n_rows: int) -> list[Solutions]:
+    m = len(searches[0].points.y)
+    while any(search.pending.any() for search in searches):
+        for batch in _batches(p for search in searches for p in search.attempts(n_rows)):
+            found = pivot_together([posed.attempt.problems for posed in batch])
+            for (search, ids, rows, attempt, _), own in zip(batch, found, strict=True):
+                search.accept(ids, rows, attempt.check(own))
+        if n_rows == m:
+            break
+        n_rows = min(WIDENING * n_rows, m)
+    return [search.finish() for search in searches]
+
+
+def _batches(attempts: Iterable[_Posed]) -> Iterator[list[_Posed]]:
+    batch: list[_Posed] = []
+    for posed in attempts:
+        batch.append(posed)
+        if sum(each.n_elements for each in batch) + posed.n_elements > BATCH_ELEMENTS:
+            yield batch
+            batch = []
+    if batch:
+        yield batch
 
 
 def solve_highs(x: Array, y: Array, q: float, weights: Array) -> tuple[Array, Array]:

@@ -3,10 +3,12 @@ import pytest
 from helpers import highs_loss, loss
 from hypothesis import assume, given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 from qinact.estimation import simplex, solver
-from qinact.estimation.regression import ExactRegression, Rows
+from qinact.estimation.fitting import exact_regressions
+from qinact.estimation.linalg import smallest
+from qinact.estimation.regression import ExactRegression, Rows, refit_together
 from qinact.estimation.response import Response
 
 KINDS = ["continuous", "ties", "duplicates", "categorical", "years", "rare", "plane"]
@@ -96,7 +98,7 @@ def test_highs_finishes_what_the_pivots_cannot(monkeypatch):
 def test_the_start_does_not_choose_among_equal_optima(kind):
     x, y, weights, rng = problem(kind, 60, 2)
     fits = [
-        x @ ExactRegression(Rows(x, Response(y), weights), 0.5, start).params
+        x @ exact_regressions(Rows(x, Response(y), weights), [0.5], start)[0].params
         for start in [None, np.zeros(4), rng.normal(size=4) * 10 / np.abs(x).max(axis=0)]
     ]
     assert_allclose(fits[1:], [fits[0]] * 2, atol=1e-7)
@@ -131,8 +133,40 @@ def test_newton_steps_remove_most_of_the_gap_to_the_optimum():
     x, y, weights, rng = problem("continuous", 3000, 1)
     rows = Rows(x, Response(y), weights)
     own, w = ExactRegression(rows, 0.5).solver, weights * rng.exponential(size=3000)
-    resid = own._approach(own._band(3000), w[None], 0.5 * (w @ rows.x)[None])[0]
+    w /= weights.mean()
+    move, _ = own.band(np.inf, 0).approach(
+        w[None], (w * (0.5 - own.is_below))[None] @ rows.x
+    )
+    resid = y - rows.x @ (own.anchor + move[0])
     best = highs_loss(x, y, 0.5, w)
     assert w @ np.abs(resid) / 2 - best < 0.1 * (
         loss(rows.x, y, 0.5, w, own.anchor) - best
+    )
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("m", [200, 4000])
+def test_quantiles_solved_together_equal_those_solved_alone(kind, m, without_fallback):
+    x, y, weights, rng = problem(kind, m, 3)
+    rows, quantiles = Rows(x, Response(y), weights), [0.02, 0.25, 0.5, 0.9]
+    perturbed = weights * rng.exponential(size=(30, len(y)))
+    together = exact_regressions(rows, quantiles)
+    for q, fit, refits in zip(
+        quantiles, together, refit_together(together, perturbed), strict=True
+    ):
+        alone = ExactRegression(rows, q)
+        assert_allclose(x @ fit.params, x @ alone.params, atol=1e-7)
+        assert_allclose(refits @ x.T, alone.refit(perturbed)[0] @ x.T, atol=1e-7)
+    assert_optimal(x, y, 0.02, weights, together[0].params)
+    assert_optimal(x, y, 0.9, perturbed[-1], refits[-1])
+
+
+@pytest.mark.parametrize("size", [1, 8, 40, 64, 5000])
+def test_smallest_agrees_with_argsort_and_puts_negative_values_last(size):
+    values, count = np.random.default_rng(size).normal(size=(7, size)), -(-size // 8)
+    values[:, :count] = np.abs(values[:, :count])
+    expected = np.argsort(np.where(values < 0, np.inf, values), axis=1)[:, :count]
+    assert_array_equal(smallest(values.copy(), count, in_order=True), expected)
+    assert_array_equal(
+        np.sort(smallest(values, count, in_order=False)), np.sort(expected)
     )
