@@ -38,7 +38,7 @@ set.seed(1)
 methods <- if (is_sparse) "sfn" else c(if (n <= 1e5) "br", "fn", "pfn")
 trial <- sapply(methods, seconds, count = max(1, replicates %/% 10))
 best <- methods[which.min(trial)]
-# The median of as many runs as fit in 4 s, as for qinact.
-runs <- c()
-while (sum(runs) * replicates < 4) runs <- c(runs, seconds(replicates, best))
-cat(best, median(runs), format(refit(rep(1, n), best), digits = 15))
+cat(best, format(refit(rep(1, n), best), digits = 15), "\n")
+# One run for each line of input, so that runs can alternate with qinact's.
+input <- file("stdin", "r")
+while (length(readLines(input, 1))) cat(seconds(replicates, best), "\n")

@@ -13,12 +13,13 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[variable] = "1"
 
 import resource
-import subprocess
 import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from subprocess import PIPE, Popen
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
@@ -33,6 +34,7 @@ from statsmodels.regression.quantile_regression import QuantReg
 from qinact import QuantInact, quantinact
 
 T0, REPLICATES = 15, 400
+ROUNDS, LEAST_SECONDS = 5, 20
 warnings.simplefilter("ignore")
 # Subjects, coefficients, and the replicates timed in R and in statsmodels.
 SHAPES = [
@@ -78,15 +80,30 @@ def fit(data: pd.DataFrame, n_jobs: int = 1, **options: Any) -> Any:
     return model_of(data, **options).fit(rng=1, n_jobs=n_jobs, progress=False).bse
 
 
-def seconds(*tasks: Callable[[], Any]) -> np.ndarray:
-    """Return median times of tasks run in turn: for 4 s, and 3 times if within 12 s."""
-    times: list[float] = []
-    while sum(times) < (4 if len(times) >= 3 * len(tasks) else 12):
-        for task in tasks:
+def timer(task: Callable[[], Any]) -> Callable[[], float]:
+    """Return a function that times a task, by the median of 0.3 s of runs or more."""
+
+    def run() -> float:
+        times: list[float] = []
+        while sum(times) < 0.3:
             start = time.perf_counter()
             task()
             times.append(time.perf_counter() - start)
-    return np.median(np.reshape(times, (-1, len(tasks))), axis=0)
+        return float(np.median(times))
+
+    return run
+
+
+def ratios(*timers: Callable[[], float]) -> tuple[float, np.ndarray]:
+    """Return the first timer's seconds, and each later one's ratio to it.
+
+    The machine's speed drifts, so they take turns, and these are medians over the rounds.
+    """
+    start, rounds = time.perf_counter(), []
+    while len(rounds) < ROUNDS or time.perf_counter() - start < LEAST_SECONDS:
+        rounds.append([each() for each in timers])
+    times = np.array(rounds)
+    return float(np.median(times[:, 0])), np.median(times[:, 1:] / times[:, :1], axis=0)
 
 
 def draw_only(n: int) -> None:
@@ -96,8 +113,9 @@ def draw_only(n: int) -> None:
         generator.standard_exponential(out=buffer)
 
 
-def time_r(data: pd.DataFrame, replicates: int) -> tuple[str, float]:
-    """Return R's fastest method and its time, after checking that the estimates agree."""
+@contextmanager
+def running_r(data: pd.DataFrame, replicates: int) -> Iterator[tuple[str, Callable[[], float]]]:
+    """Yield R's fastest method and its timer, after checking that the estimates agree."""
     model = model_of(data)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "data"
@@ -105,13 +123,18 @@ def time_r(data: pd.DataFrame, replicates: int) -> tuple[str, float]:
         script = Path(__file__).with_suffix(".R")
         command = ["Rscript", script, path, *model.exog.shape, T0, replicates]
         command += ["sfn"] * ("x_site" in data)
-        output = subprocess.check_output(list(map(str, command)), text=True)
-    method, each, *params = output.split()
-    # A level's own median need not be unique, so there only the covariates are compared.
-    own = slice(-3, None) if "x_site" in data else slice(None)
-    ours = model.fit(n_perturb=0).params.to_numpy()
-    np.testing.assert_allclose(ours[own], np.double(params)[own], atol=1e-5)
-    return method, float(each) * (REPLICATES + 1)
+        with Popen(list(map(str, command)), stdin=PIPE, stdout=PIPE, text=True) as r:
+            method, *params = r.stdout.readline().split()
+            # A level's own median need not be unique, so there only covariates are compared.
+            own = slice(-3, None) if "x_site" in data else slice(None)
+            ours = model.fit(n_perturb=0).params.to_numpy()
+            np.testing.assert_allclose(ours[own], np.double(params)[own], atol=1e-5)
+
+            def timer() -> float:
+                print(file=r.stdin, flush=True)
+                return float(r.stdout.readline()) * (REPLICATES + 1)
+
+            yield method, timer
 
 
 def time_statsmodels(data: pd.DataFrame, replicates: int) -> float:
@@ -167,8 +190,8 @@ def large_table() -> None:
     for (n, k, levels), (ours, peak) in [(case, alone(*case)) for case in cases]:
         rival = ""
         if levels:
-            method, r = time_r(dataset(n, k, levels=levels), 10)
-            rival = f"{r / ours:.1f} ({method}, 10)"
+            with running_r(dataset(n, k, levels=levels), 10) as (method, r):
+                rival = f"{r() / ours:.1f} ({method}, 10)"
         shape = f"{n:,} x {k}" + f", and {levels} levels" * bool(levels)
         rows.append([shape, f"{ours:.1f}", f"{peak:.2f}", rival])
     write_table(
@@ -183,14 +206,15 @@ def rivals_table() -> None:
     rows = []
     for n, k, in_r, in_statsmodels in SHAPES:
         data = dataset(n, k)
-        ours, floor = seconds(partial(fit, data), partial(draw_only, n))
-        method, r = time_r(data, in_r)
-        loop = time_statsmodels(data, in_statsmodels)
-        rivals = [
-            f"{r / ours:.0f} ({method}, {in_r})",
-            f"{loop / ours:.0f} ({in_statsmodels})",
-        ]
-        rows.append([f"{n:,} x {k}", f"{ours:.3f}", *rivals, f"{ours / floor:.1f}"])
+        with running_r(data, in_r) as (method, in_r_timer):
+            ours, (floor, r, loop) = ratios(
+                timer(partial(fit, data)),
+                timer(partial(draw_only, n)),
+                in_r_timer,
+                partial(time_statsmodels, data, in_statsmodels),
+            )
+        rivals = [f"{r:.0f} ({method}, {in_r})", f"{loop:.0f} ({in_statsmodels})"]
+        rows.append([f"{n:,} x {k}", f"{ours:.3f}", *rivals, f"{1 / floor:.1f}"])
     header = ["Subjects x coefficients", "Seconds", "R / qinact", "QuantReg / qinact"]
     write_table("speed", [*header, "qinact / floor"], rows)
 
@@ -279,9 +303,9 @@ def options_table() -> None:
     )
     rows = []
     for baseline, plain, others in groups:
-        base, *times = seconds(plain, *others.values())
+        _, times = ratios(*map(timer, [plain, *others.values()]))
         rows += [
-            [f"{n} / {baseline}", f"{t / base:.2f}"]
+            [f"{n} / {baseline}", f"{t:.2f}"]
             for n, t in zip(others, times, strict=True)
         ]
     sent, design = dask_copies(large)
