@@ -85,8 +85,10 @@ def record(
         h = cells[0].horizon
         fields = shared(study, h.weighting, slice(None), h.t0, plan)
         doubts, tests = fields.pop("doubts"), fields.pop("tests")
-        for cell, own in zip(cells, row, strict=True):
-            objective, null_objective = cell.losses()
+        constants = h.constants([cell.q for cell in cells])
+        for cell, own, constant in zip(cells, row, constants, strict=True):
+            fitted = h.fitted(cell.params)
+            objective, null_objective = cell.losses(fitted, constant)
             estimate = QuantileEstimate(
                 **fields,
                 q=cell.q,
@@ -95,7 +97,7 @@ def record(
                 replicates=own.params,
                 objective=objective,
                 null_objective=null_objective,
-                thin_events=cell.thin_events(),
+                thin_events=cell.thin_events(fitted),
                 doubts=[*doubts, *inference.cell_doubts(cell, own, study.about)],
                 tests=dict(tests),
             )

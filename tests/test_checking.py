@@ -60,6 +60,7 @@ def test_the_plot_shows_weighted_shares_below_the_fit(res, df):
 
 def test_the_test_of_fit_needs_memory_for_a_block_only(monkeypatch):
     monkeypatch.setattr(perturbation, "BLOCK_ELEMENTS", 2**17)
+    monkeypatch.setattr(perturbation, "USUAL_BLOCK", 1)  # blocks of 13
     data = simulation.weibull_trial(5_000, rng=0).assign(x=np.arange(10_000) % 997)
     res = quantinact("Surv(time, status) ~ x", data, t0=9).fit(rng=1)
     tracemalloc.start()

@@ -18,12 +18,12 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from subprocess import PIPE, Popen
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
+from subprocess import PIPE, Popen
 from typing import Any
 
 import numpy as np
@@ -114,7 +114,9 @@ def draw_only(n: int) -> None:
 
 
 @contextmanager
-def running_r(data: pd.DataFrame, replicates: int) -> Iterator[tuple[str, Callable[[], float]]]:
+def running_r(
+    data: pd.DataFrame, replicates: int
+) -> Iterator[tuple[str, Callable[[], float]]]:
     """Yield R's fastest method and its timer, after checking that the estimates agree."""
     model = model_of(data)
     with tempfile.TemporaryDirectory() as folder:
@@ -305,8 +307,7 @@ def options_table() -> None:
     for baseline, plain, others in groups:
         _, times = ratios(*map(timer, [plain, *others.values()]))
         rows += [
-            [f"{n} / {baseline}", f"{t:.2f}"]
-            for n, t in zip(others, times, strict=True)
+            [f"{n} / {baseline}", f"{t:.2f}"] for n, t in zip(others, times, strict=True)
         ]
     sent, design = dask_copies(large)
     rows.append(

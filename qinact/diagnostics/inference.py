@@ -64,7 +64,11 @@ def sparse_levels(
     s: Subjects, rows: Array, names: list[str], t0: float, who: str = "events"
 ) -> Iterator[str]:
     """Yield a doubt if a coefficient of a 0/1 column rests on a handful of these subjects."""
-    candidates = np.flatnonzero(np.isin(s.exog(rows[:50]), (0, 1)).all(axis=0))
+    x = s.exog(rows[:: len(rows) // 500 + 1])
+    candidates = np.flatnonzero(((x == 0) | (x == 1)).all(axis=0))
+    x = x[:, candidates]
+    if (np.linalg.eigvalsh(x.T @ x) >= FEW_EVENTS * len(candidates)).all():
+        return  # even among these few, no leverage can be high
     x = s.design[np.ix_(s.rows[rows], candidates)]
     is_binary = ((x == 0) | (x == 1)).all(axis=0)
     binary, dummies = candidates[is_binary], x if is_binary.all() else x[:, is_binary]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qinact.estimation.linalg import Array, row_lengths, smallest
+from qinact.estimation.linalg import Array, product, row_lengths, smallest
 from qinact.estimation.simplex import Problems, Vertices
 
 # Ties make vertices degenerate, and pivots can then cycle. So the search sees
@@ -48,11 +48,11 @@ class Band(NamedTuple):
     def approach(self, weights: Array, gradient: Array) -> tuple[Array, Array]:
         """Take Newton steps. Return the moves, and the target of the band's rows."""
         work = weights * (self.resid < 0)
-        target, move = gradient + work @ self.x, gradient @ self.newton
+        target, move = gradient + product(work, self.x), gradient @ self.newton
         for length in NEWTON_STEPS:
             np.matmul(move, self.x.T, out=work)
             np.multiply(weights, work > self.resid, out=work)
-            move += (target - work @ self.x) @ (length * self.newton)
+            move += (target - product(work, self.x)) @ (length * self.newton)
         return move, target
 
 
@@ -91,7 +91,7 @@ class Attempt:
             band.x.take(self._near, axis=0),
             resid.take(self._flat),
             weights.take(self._flat),
-            self._target - np.multiply(weights, self._below, out=work) @ band.x,
+            self._target - product(np.multiply(weights, self._below, out=work), band.x),
         )
 
     def check(self, vertices: Vertices) -> Optima:
@@ -104,7 +104,7 @@ class Attempt:
         rows = band.rows[basis]
         inverse, solved = _inverses(points.x[rows], vertices.found)
         params = np.einsum("bij,bj->bi", inverse, points.y[rows])
-        unmet = self._target - (self._weights * below) @ band.x
+        unmet = self._target - product(self._weights * below, band.x)
         load, capacity = (
             np.einsum("bij,bi->bj", inverse, unmet),
             self._weights[each, basis],

@@ -61,7 +61,7 @@ class KaplanMeier(CensoringModel):
             self.cumulative_hazard = sets.curve(np.log(np.divide(*self._counts(mass))))
 
     def _counts(self, mass: Array) -> tuple[Array, Array]:
-        at_risk, remaining = self.sets.at_risk(mass), self.sets.at_mark(mass)
+        remaining, at_risk = self.sets.at_mark(mass), self.sets.at_risk(mass)
         np.subtract(at_risk, remaining, out=remaining)
         remaining[..., self._emptied] = 1
         return at_risk, remaining

@@ -51,6 +51,10 @@ class Horizon:
         """A new copy of the events' rows of the design. Keeping one would cost memory."""
         return self.subjects.exog(self.rows)
 
+    def constants(self, quantiles: Sequence[float]) -> Array:
+        """Return the best fit without covariates, at each quantile."""
+        return np.asarray(Quantiles(self.response)(self.weights[None], quantiles)[0])
+
     def fitted(self, params: Array) -> Array:
         """Return the events' fitted values."""
         return np.asarray((self.subjects.design @ params)[self.subjects.rows[self.rows]])
@@ -115,30 +119,26 @@ class Cell:
         limit = np.log(self.horizon.t0) - ZERO_DEPTH + 1
         return np.array([(x @ row).min() < limit for row in params])
 
-    def thin_events(self) -> float:
+    def thin_events(self, fitted: Array) -> float:
         """Return the effective number of events on the scarcer side of the fit."""
         h = self.horizon
-        below, sides = h.response.below(h.fitted(self.params)), []
-        for share, side in [
-            (self.q, h.weights * below),
-            (1 - self.q, h.weights * (1 - below)),
-        ]:
-            side = side if side.any() else h.weights
+        below, sides = h.response.below(fitted), []
+        for share, side in [(self.q, below), (1 - self.q, 1 - below)]:
+            side = side * h.weights if side.any() else h.weights
             sides.append(share * h.weights.sum() * side.sum() / (side @ h.weights))
         return float(min(sides))
 
-    def losses(self) -> tuple[float, float]:
+    def losses(self, fitted: Array, constant: float) -> tuple[float, float]:
         """Return the loss of the fit, and that of the best constant.
 
         An event at t0 has infinite loss under every fit. Here it is placed at
         the lowest other response, or at the lowest of their fits if that is lower.
         """
-        h, q = self.horizon, self.q
-        fitted = h.fitted(self.params)
-        y, bounds = h.response
-        lowest = min(y[~h.at_t0].min(), fitted[h.at_t0].min(initial=np.inf))
-        response = Response(np.where(h.at_t0, lowest, y), bounds)
-        constant = Quantiles(response)(h.weights[None], [q])[0, 0]
+        h, q, response = self.horizon, self.q, self.horizon.response
+        if h.at_t0.any():
+            lowest = min(response.y[~h.at_t0].min(), fitted[h.at_t0].min())
+            response = response._replace(y=np.where(h.at_t0, lowest, response.y))
+            constant = constant if response.bounds is not None else max(constant, lowest)
         return response.loss(fitted, q, h.weights), response.loss(constant, q, h.weights)
 
 
@@ -171,7 +171,7 @@ def replicate(grid: Sequence[Sequence[Cell]], plan: Plan) -> list[list[Replicate
     for row in grid:
         for own in np.array_split(np.arange(len(row)), -(-len(row) // CELLS_PER_TASK)):
             refit = _Refit([row[j].regression for j in own])
-            tasks.append(Task(row[0].horizon.weighting, refit))
+            tasks.append(Task(row[0].horizon.weighting, refit, len(own)))
     outputs = (fits for own in perturb(tasks, plan) for fits in own.swapaxes(0, 1))
     return [[_replicates(cell, next(outputs)) for cell in row] for row in grid]
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+from functools import cache
 from types import FunctionType, SimpleNamespace
 
 import numpy as np
-from statsmodels.regression.quantile_regression import QuantReg
 
 from qinact.estimation.linalg import Array
 
@@ -13,25 +13,35 @@ MAX_ITERATIONS = 5000
 START_ITERATIONS = 4
 START_ROWS = 2000
 
-# QuantReg.fit itself, but with a ``warnings`` that is silent: callers report the
-# iteration limit. Filters would do it too, but all threads share those.
-_quiet_fit = FunctionType(
-    QuantReg.fit.__code__,
-    {**QuantReg.fit.__globals__, "warnings": SimpleNamespace(warn=lambda *_, **__: None)},
-    argdefs=QuantReg.fit.__defaults__,
-    closure=QuantReg.fit.__closure__,
-)
-_quiet_fit.__kwdefaults__ = QuantReg.fit.__kwdefaults__
+
+@cache
+def _quantreg() -> tuple[type, FunctionType]:
+    """Return ``QuantReg``, and its own ``fit`` but with a ``warnings`` that is silent.
+
+    Callers report the iteration limit. Filters would do it too, but all threads share those.
+    """
+    from statsmodels.regression.quantile_regression import QuantReg  # slow to import
+
+    fit, silent = QuantReg.fit, SimpleNamespace(warn=lambda *_, **__: None)
+    names = {**fit.__globals__, "warnings": silent}
+    quiet = FunctionType(fit.__code__, names, None, fit.__defaults__, fit.__closure__)
+    quiet.__kwdefaults__ = fit.__kwdefaults__
+    return QuantReg, quiet
 
 
 def solve_irls(
     x: Array, y: Array, q: float, weights: Array, max_iter: int = MAX_ITERATIONS
 ) -> tuple[Array, bool]:
     """Return ``QuantReg``'s estimate, and whether it stopped before the limit."""
+    quantreg, quiet_fit = _quantreg()
     # The check loss is homogeneous, so scaling a row is weighting it.
-    model = QuantReg(y * weights, x * weights[:, None], hasconst=False)
-    with np.errstate(all="ignore"):  # QuantReg's covariance is not used
-        fit = _quiet_fit(model, q=q, vcov="iid", max_iter=max_iter)
+    model = quantreg(y * weights, x * weights[:, None], hasconst=False)
+    with np.errstate(
+        all="ignore"
+    ):  # QuantReg's covariance is not used: take the quickest
+        fit = quiet_fit(
+            model, q=q, vcov="iid", bandwidth="chamberlain", max_iter=max_iter
+        )
     return np.asarray(fit.params), fit.iterations < max_iter
 
 

@@ -23,6 +23,8 @@ WELL_CONDITIONED = 1e-4
 PIECE_ELEMENTS = 2**15
 # Longer rows are summed one by one, since transposing them would miss the cache.
 LONG_ROW = 2**14
+# NumPy holds Python's lock for results of up to this size, however long they take.
+LOCKED_SIZE = 500
 # Shorter groups are summed by column, which avoids mispredicted branches.
 SHORT_GROUP = 16
 
@@ -100,6 +102,11 @@ class GroupSums:
                 out[:] = matrix @ row
             return sums
         return np.ascontiguousarray((matrix @ values.T).T)
+
+
+def product(a: Array, b: Array) -> Array:
+    """Return a @ b, and let other threads run: ``@`` does not if the result is small."""
+    return np.asarray(np.dot(a, b) if len(a) * b.shape[1] <= LOCKED_SIZE else a @ b)
 
 
 def pieces(x: Array) -> Iterator[slice]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import groupby, product
 from typing import NamedTuple
@@ -16,12 +17,18 @@ from qinact.estimation.weighting import Weighting
 
 # A block's weights take about 32 MB, within these limits on its replicates.
 BLOCK_ELEMENTS = 2**22
-BLOCK_LIMITS = (8, 512)
+BLOCK_LIMITS = (5, 512)
+# Each block costs a pass over the design, so it may be 4 times as large to hold this many.
+USUAL_BLOCK = 50
 # Weights are made a few replicates at a time, so that they stay in the cache.
 CHUNK_ELEMENTS = 2**17
 # But a Cox model reads all its covariates for each chunk, so its chunks are no smaller.
 COX_CHUNK = 4
-SHARES_PER_WORKER = 3
+# Threads share the data, but only long NumPy calls let them run at once. A fit of few
+# subjects makes short ones, so it uses processes if it is long enough to repay their start.
+FEW_SUBJECTS, MANY_FITS = 30_000, 20_000
+# The shares of work for each worker. A process is sent each one's data, so it gets few.
+SHARES = {"threads": 3, "processes": 1}
 
 # glibc keeps freed memory for reuse up to twice the largest block, of under 32 MB, that it
 # has seen freed. This one is never touched, and spares small fits many page faults.
@@ -73,13 +80,26 @@ class Task(NamedTuple):
 
     weighting: Weighting
     refit: Refit
+    n_fits: int = 1  # for each replicate
 
 
 class _Job:
-    """The tasks, as one object. Dask sends a large object to each worker only once."""
+    """Some tasks, as one object. Dask sends a large object to each worker only once."""
 
     def __init__(self, tasks: Sequence[Task]) -> None:
         self.tasks, self.subjects = tasks, tasks[0].weighting.subjects
+        self._spare: list[Array] = []
+
+    @contextmanager
+    def memory(self, n_replicates: int) -> Iterator[Array]:
+        """Lend room for a block's weights. Fresh memory is slow to touch."""
+        size = n_replicates * max(len(task.weighting.rows) for task in self.tasks)
+        try:
+            room = self._spare.pop()
+        except IndexError:
+            room = np.empty(size)
+        yield room if len(room) >= size else np.empty(size)
+        self._spare.append(room)
 
     def __sizeof__(self) -> int:
         return int(self.subjects.design.nbytes * (1 + len(self.tasks)))
@@ -89,54 +109,59 @@ def perturb(tasks: Sequence[Task], plan: Plan) -> list[Array]:
     """Run each task, all of the same subjects, on the same draws."""
     if not plan.n_perturb:
         return [np.empty(0)] * len(tasks)
-    job = _Job(tasks)
-    size = max(BLOCK_ELEMENTS // len(job.subjects), BLOCK_LIMITS[0])
-    n_blocks = -(-plan.n_perturb // min(size, plan.block_limit))
-    blocks = np.array_split(streams(plan.seed, plan.n_perturb), n_blocks)
+    n = len(tasks[0].weighting.subjects)
+    blocks = np.array_split(streams(plan.seed, plan.n_perturb), _count_blocks(n, plan))
+    n_fits = plan.n_perturb * sum(task.n_fits for task in tasks)
+    prefer = "processes" if n < FEW_SUBJECTS and n_fits >= MANY_FITS else "threads"
     # Few blocks leave workers idle, so then the tasks are shared out too. That cannot
     # change a result, as the size of a block might in its last digits.
-    n_shares = (
-        1
-        if plan.n_jobs == 1
-        else -(-SHARES_PER_WORKER * effective_n_jobs(plan.n_jobs) // n_blocks)
-    )
+    workers = effective_n_jobs(plan.n_jobs)
+    n_shares = 1 if workers == 1 else -(-SHARES[prefer] * workers // len(blocks))
     shares = np.array_split(np.arange(len(tasks)), min(n_shares, len(tasks)))
-    work = list(product(blocks, shares))
-    done: list[list[Array]] = [[] for _ in tasks]
+    jobs = [_Job([tasks[j] for j in share]) for share in shares]
+    work, done = list(product(blocks, jobs)), list[list[Array]]()
     with Progress(plan.n_perturb, plan.progress) as progress:
-        for (block, share), outputs in zip(
-            work, _map(job, work, plan.n_jobs), strict=True
-        ):
-            for j, output in zip(share, outputs, strict=True):
-                done[j].append(output)
-            progress.advance(len(block) * (share is shares[-1]))
-    return [np.concatenate(parts) for parts in done]
+        for (block, job), own in zip(work, _map(work, plan.n_jobs, prefer), strict=True):
+            if job is jobs[0]:
+                done.append([])
+            done[-1] += own
+            progress.advance(len(block) * (job is jobs[-1]))
+    return [np.concatenate(parts) for parts in zip(*done, strict=True)]
+
+
+def _count_blocks(n: int, plan: Plan) -> int:
+    size = max(BLOCK_ELEMENTS // n, min(4 * BLOCK_ELEMENTS // n, USUAL_BLOCK))
+    size = min(max(size, BLOCK_LIMITS[0]), plan.block_limit)
+    count = -(-plan.n_perturb // size)
+    return count + count % 2 * (count > 1)  # even, for two workers
 
 
 def _map(
-    job: _Job, work: list[tuple[Array, Array]], n_jobs: int | None
+    work: list[tuple[Array, _Job]], n_jobs: int | None, prefer: str
 ) -> Iterable[list[Array]]:
     if n_jobs == 1:
-        return (_run_block(job, *each) for each in work)
-    # Threads share the data, and NumPy releases the GIL on blocks this large.
+        return (_run_block(*each) for each in work)
     try:
-        parallel = Parallel(n_jobs, prefer="threads", return_as="generator")
+        parallel = Parallel(n_jobs, prefer=prefer, return_as="generator")
     except ValueError:  # this backend cannot report blocks as they finish
-        parallel = Parallel(n_jobs, prefer="threads")
-    return parallel(delayed(_run_block)(job, *each) for each in work)
+        parallel = Parallel(n_jobs, prefer=prefer)
+    return parallel(delayed(_run_block)(*each) for each in work)
 
 
-def _run_block(job: _Job, states: Array, share: Array) -> list[Array]:
-    n, tasks = len(job.subjects), [job.tasks[j] for j in share]
+def _run_block(states: Array, job: _Job) -> list[Array]:
+    n, tasks = len(job.subjects), job.tasks
     draws = Draws(n, job.subjects.clusters)
     shared = draws(states) if tasks[0].weighting is not tasks[-1].weighting else None
     is_cox = tasks[0].weighting.observation.z is not None
     step, outputs = max(COX_CHUNK if is_cox else 1, CHUNK_ELEMENTS // n), list[Array]()
-    for weighting, own in groupby(tasks, key=lambda task: task.weighting):
-        weights = np.empty((len(states), len(weighting.rows)))
-        for start in range(0, len(states), step):
-            chunk = slice(start, start + step)
-            xi = draws(states[chunk]) if shared is None else shared[chunk]
-            weighting(xi, out=weights[chunk])
-        outputs += [task.refit(weights) for task in own]
+    with job.memory(len(states)) as room:
+        for weighting, own in groupby(tasks, key=lambda task: task.weighting):
+            weights = room[: len(states) * len(weighting.rows)].reshape(
+                len(states), len(weighting.rows)
+            )
+            for start in range(0, len(states), step):
+                chunk = slice(start, start + step)
+                xi = draws(states[chunk]) if shared is None else shared[chunk]
+                weighting(xi, out=weights[chunk])
+            outputs += [task.refit(weights) for task in own]
     return outputs

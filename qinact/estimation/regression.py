@@ -104,7 +104,9 @@ class Optimum(NamedTuple):
 
     params: Array
     anchor: Array
-    below: Array
+    is_below: Array
+    basis: Array  # the rows that are only partly below the fit
+    shares: Array
     sparse: interior.SparseSolver | None
 
 
@@ -133,7 +135,11 @@ def optima(rows: Rows, quantiles: Sequence[float], start: Array | None) -> list[
     tilt = TIE_BREAK * points.unit * (_uneven(len(y), 0.5) @ x) / len(y)
     params, anchors, below = Solver(points, q, start).estimate(quantiles, tilt, is_small)
     assert below is not None
-    return [Optimum(*own, sparse) for own in zip(params, anchors, below, strict=True)]
+    partly = [np.flatnonzero((own != 0) & (own != 1)) for own in below]
+    return [
+        Optimum(params[j], anchors[j], below[j] == 1, basis, below[j, basis], sparse)
+        for j, basis in enumerate(partly)
+    ]
 
 
 class ExactRegression:
@@ -143,13 +149,19 @@ class ExactRegression:
 
     def __init__(self, rows: Rows, q: float, found: Optimum | None = None) -> None:
         self.rows, self.q = rows, q
-        params, self.anchor, self.below, self._sparse = (
-            found or optima(rows, [q], None)[0]
-        )
-        self.params = rows.coefficients(params, 0.0)
+        self._found = found = found or optima(rows, [q], None)[0]
+        self.anchor, self._sparse = found.anchor, found.sparse
+        self.params = rows.coefficients(found.params, 0.0)
         self._solver: Solver | None = None
         if self._sparse is not None:
             self._sparse.centre(self.params, rows.points.lengths)
+
+    @property
+    def below(self) -> Array:
+        """Each merged row's share below the estimate."""
+        below = self._found.is_below.astype(float)
+        below[self._found.basis] = self._found.shares
+        return below
 
     @property
     def solver(self) -> Solver:

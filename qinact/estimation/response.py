@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qinact.estimation.band import RESIDUAL_TOLERANCE
-from qinact.estimation.linalg import Array, GroupSums
+from qinact.estimation.linalg import Array
 
 
 class Response(NamedTuple):
@@ -62,19 +62,24 @@ class Quantiles:
     """Weighted quantiles of responses whose intervals, if they have any, don't overlap."""
 
     def __init__(self, response: Response) -> None:
-        _, first, which = np.unique(response.y, return_index=True, return_inverse=True)
-        self._cells, self._sums = response.take(first), GroupSums(which, len(first))
+        self._order = np.argsort(
+            response.y, kind="stable"
+        )  # quick, as y is nearly sorted
+        self._ends = np.flatnonzero(np.diff(response.y[self._order], append=np.inf))
+        self._cells = response.take(self._order[self._ends])
 
     def __call__(self, weights: Array, quantiles: Sequence[float]) -> Array:
         """Return the (B, quantiles) least values with that share of the weight at or below."""
-        sums, out = self._sums(weights), np.empty((len(weights), len(quantiles)))
-        total, each = sums.cumsum(axis=1), np.arange(len(weights))
+        total = weights.take(self._order, axis=1)
+        total = np.cumsum(total, axis=1, out=total).take(self._ends, axis=1)
+        out, each = np.empty((len(weights), len(quantiles))), np.arange(len(weights))
         for j, q in enumerate(quantiles):
             target = q * total[:, -1]
             cell = (total >= target[:, None] * (1 - 1e-12)).argmax(axis=1)
             out[:, j] = self._cells.y[cell]
             if self._cells.bounds is not None:
                 lower, upper = np.exp(self._cells.bounds[:, cell])
-                above = (total[each, cell] - target) / sums[each, cell]
+                own = total[each, cell] - (cell > 0) * total[each, cell - 1]
+                above = (total[each, cell] - target) / own
                 out[:, j] = np.log(upper - above * (upper - lower))
         return out

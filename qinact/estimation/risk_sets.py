@@ -13,6 +13,7 @@ import numpy as np
 from qinact.estimation.linalg import Array, GroupSums
 
 Side = Literal["left", "right"]
+LONG_CURVE = 2**12
 
 
 class Spans(NamedTuple):
@@ -127,7 +128,9 @@ class RiskSets:
         for start, stop, length in self._blocks:
             shape = (*steps.shape[:-1], (stop - start) // length, length)
             own, to = (a[..., start:stop].reshape(shape)[..., way] for a in (steps, out))
-            combine.accumulate(own, axis=-1, out=to)
+            # Only along a lone axis does accumulate let other threads run.
+            for line in np.ndindex(shape[:-1]) if length > LONG_CURVE else [()]:
+                combine.accumulate(own[line], axis=-1, out=to[line])
         return out
 
     def exposure(self, steps: Array) -> Array:

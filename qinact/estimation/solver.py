@@ -17,10 +17,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linprog
 
 from qinact.estimation.band import RESIDUAL_TOLERANCE, Attempt, Band, Optima, Points
-from qinact.estimation.linalg import Array, pieces, row_lengths
+from qinact.estimation.linalg import Array, pieces, product, row_lengths
 from qinact.estimation.simplex import pivot_together
 
 ROWS_PER_COEFFICIENT = 8
@@ -126,7 +125,7 @@ def _gradients(solvers: Sequence[Solver], weights: Array) -> Array:
     for rows in pieces(x):
         pull = np.array([solver.q - solver.is_below[rows] for solver in solvers])
         signed = np.multiply(pull[:, None], x[rows].T, order="C")
-        total += weights[:, rows] @ signed.reshape(total.shape[1], -1).T
+        total += product(weights[:, rows], signed.reshape(total.shape[1], -1).T)
     return total.reshape(len(weights), len(solvers), -1).swapaxes(0, 1) / unit
 
 
@@ -221,6 +220,8 @@ def _batches(attempts: Iterable[_Posed]) -> Iterator[list[_Posed]]:
 
 def solve_highs(x: Array, y: Array, q: float, weights: Array) -> tuple[Array, Array]:
     """Solve one problem with HiGHS. Return the optimum and each row's share below."""
+    from scipy.optimize import linprog  # slow to import, and seldom needed
+
     result = linprog(
         y,
         A_eq=x.T,

@@ -74,7 +74,7 @@ def _strata(frame: pd.DataFrame) -> Array:
 
 
 def _matrix(frame: pd.DataFrame) -> Array:
-    return np.ascontiguousarray(frame, dtype=float)
+    return np.ascontiguousarray(frame.to_numpy(float))
 
 
 # By the keyword of the public signatures, which is also the name in saved files.

@@ -1,7 +1,10 @@
 import _thread
 import io
+import pickle
+import subprocess
 import sys
 import tracemalloc
+from functools import partial
 
 import joblib
 import numpy as np
@@ -16,7 +19,7 @@ from qinact.estimation import perturbation, progress
 
 @pytest.fixture
 def model(df, monkeypatch):
-    monkeypatch.setattr(perturbation, "BLOCK_ELEMENTS", 2**17)  # ten blocks
+    monkeypatch.setattr(perturbation, "BLOCK_ELEMENTS", 2**17)  # eight blocks
     return quantinact(FORMULA, df, t0=10)
 
 
@@ -104,11 +107,11 @@ def test_an_interrupt_stops_the_run_and_leaves_the_model_usable(
 ):
     blocks, run_block = [], perturbation._run_block
 
-    def interrupted(job, states, share):
+    def interrupted(states, job):
         blocks.append(states)
         if len(blocks) == 2:
             _thread.interrupt_main()
-        return run_block(job, states, share)
+        return run_block(states, job)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(perturbation, "_run_block", interrupted)
@@ -141,3 +144,42 @@ def test_the_bar_shows_only_when_wanted(
 def test_a_grid_is_shared_out_by_cell_with_the_same_results(res, grid):
     other = res.model.fit_grid(grid.q, grid.t0, rng=1, n_jobs=2)
     assert_array_equal(other.bse, grid.bse)
+
+
+@pytest.mark.parametrize(("n_perturb", "prefer"), [(400, "processes"), (100, "threads")])
+def test_only_a_long_run_on_few_subjects_uses_processes(
+    res, monkeypatch, n_perturb, prefer
+):
+    asked = []
+
+    def parallel(n_jobs, **options):
+        asked.append(options["prefer"])
+        return joblib.Parallel(n_jobs, **options)
+
+    monkeypatch.setattr(perturbation, "Parallel", parallel)
+    fit = partial(
+        res.model.fit_grid,
+        np.linspace(0.2, 0.8, 17),
+        [6, 8, 10],
+        n_perturb=n_perturb,
+        rng=1,
+    )
+    assert_array_equal(fit(n_jobs=2).cov_params(), fit().cov_params())
+    assert asked == [prefer]
+
+
+def test_a_worker_process_starts_without_statsmodels_or_pandas(res, monkeypatch):
+    jobs, run_block = [], perturbation._run_block
+    monkeypatch.setattr(
+        perturbation, "_run_block", lambda *work: jobs.append(work) or run_block(*work)
+    )
+    res.model.fit(n_perturb=20, rng=1)
+    code = (
+        "import pickle, sys; from qinact.estimation.perturbation import _run_block;"
+        "_run_block(*pickle.load(sys.stdin.buffer));"
+        "print(sorted({'pandas', 'statsmodels', 'scipy.stats'} & set(sys.modules)))"
+    )
+    output = subprocess.check_output(
+        [sys.executable, "-c", code], input=pickle.dumps(jobs[0])
+    )
+    assert output.strip() == b"[]"
