@@ -1,5 +1,6 @@
 import itertools
 import pickle
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 from helpers import FORMULA
 from numpy.testing import assert_allclose, assert_array_equal
 
-from qinact import GridResults, quantinact
+from qinact import GridResults, QuantInactWarning, quantinact
 
 ALL = {
     "censor_strata": "hormon",
@@ -30,6 +31,21 @@ def test_each_cell_is_the_single_fit_with_that_seed(df, options):
         assert_array_equal(grid[t0, q].perturbed_params, single.perturbed_params)
         assert_array_equal(grid[t0, q].ipcw, single.ipcw)
         assert str(grid[t0, q].summary()) == str(single.summary())
+
+
+@pytest.mark.parametrize("ties", ["events_first", "pooled"])
+@pytest.mark.parametrize("strata", [None, "hormon"])
+def test_horizons_that_share_weights_equal_their_single_fits(df, ties, strata):
+    data = df.assign(years=np.ceil(df["years"] * 50) / 50)  # with ties at each horizon
+    options = {"ties": ties, "censor_strata": strata, "weights": "age"}
+    fits = {"n_perturb": 30, "rng": 4}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", QuantInactWarning)
+        model = quantinact(FORMULA, data, t0=5, **options)
+        grid, single = model.fit_grid(0.5, [5, 10], **fits), model.fit(**fits)
+    early, late = (model.study.horizon(t0).weighting for t0 in (5, 10))
+    assert early.positions_in(late) is not None
+    assert_array_equal(grid[5, 0.5].perturbed_params, single.perturbed_params)
 
 
 def test_the_covariance_is_joint(grid):

@@ -147,8 +147,11 @@ class _Refit:
     """Maps a block of weights to (B, cells, k + 1): estimates, and whether they converged."""
 
     regressions: Sequence[Regression]
+    positions: Array | None  # of their rows, if the weights are a later horizon's
 
     def __call__(self, weights: Array) -> Array:
+        if self.positions is not None:
+            weights = weights.take(self.positions, axis=1)
         exact = [each for each in self.regressions if isinstance(each, ExactRegression)]
         if exact and exact[0].rows.original is None:
             converged = np.ones(len(weights), bool)
@@ -167,11 +170,15 @@ def replicate(grid: Sequence[Sequence[Cell]], plan: Plan) -> list[list[Replicate
     if isinstance(first.regression, IrlsRegression):
         plan = replace(plan, block_limit=IRLS_BLOCK)
 
-    tasks = []
+    last, tasks = max((row[0].horizon for row in grid), key=lambda h: h.t0).weighting, []
     for row in grid:
+        weighting, positions = row[0].horizon.weighting, None
+        # QuantReg's answer would change with the weights' last digits.
+        if weighting is not last and isinstance(first.regression, ExactRegression):
+            positions = weighting.positions_in(last)
         for own in np.array_split(np.arange(len(row)), -(-len(row) // CELLS_PER_TASK)):
-            refit = _Refit([row[j].regression for j in own])
-            tasks.append(Task(row[0].horizon.weighting, refit, len(own)))
+            refit = _Refit([row[j].regression for j in own], positions)
+            tasks.append(Task(weighting if positions is None else last, refit, len(own)))
     outputs = (fits for own in perturb(tasks, plan) for fits in own.swapaxes(0, 1))
     return [[_replicates(cell, next(outputs)) for cell in row] for row in grid]
 

@@ -151,7 +151,8 @@ def _map(
 def _run_block(states: Array, job: _Job) -> list[Array]:
     n, tasks = len(job.subjects), job.tasks
     draws = Draws(n, job.subjects.clusters)
-    shared = draws(states) if tasks[0].weighting is not tasks[-1].weighting else None
+    is_mixed = any(task.weighting is not tasks[0].weighting for task in tasks)
+    shared = draws(states) if is_mixed else None
     is_cox = tasks[0].weighting.observation.z is not None
     step, outputs = max(COX_CHUNK if is_cox else 1, CHUNK_ELEMENTS // n), list[Array]()
     with job.memory(len(states)) as room:

@@ -186,6 +186,9 @@ class Weighting:
         if self._entry is not None and len(observation.censoring.sets.starts) == 1:
             self._entry = _one_begin(self._entry)
             self._censoring = self._censoring if s.spells else _one_begin(self._censoring)
+        self.is_plain = all(
+            each is None for each in (observation.z, observation.entry, shares)
+        )
         self.fitted = self(np.ones((1, len(s))))[0]
 
     def __call__(self, xi: Array, out: Array | None = None) -> Array:
@@ -211,6 +214,17 @@ class Weighting:
         )  # "raise" would buffer it
         out *= inverse
         return out
+
+    def positions_in(self, other: Weighting) -> Array | None:
+        """Return where a later horizon has these same weights in every replicate, if it does.
+
+        A product-limit weight depends only on what happens before its own time.
+        """
+        if not (self.is_plain and other.is_plain):
+            return None
+        found = other.rows.searchsorted(self.rows)
+        is_same = np.allclose(other.fitted[found], self.fitted, rtol=1e-10, atol=0)
+        return found if is_same else None
 
     def influence(self, values: Array) -> Array:
         """Differentiate ``weights(xi) @ values`` in xi at 1: (m, k) gives (k, n)."""
