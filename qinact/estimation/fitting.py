@@ -153,7 +153,7 @@ class _Refit:
         if self.positions is not None:
             weights = weights.take(self.positions, axis=1)
         exact = [each for each in self.regressions if isinstance(each, ExactRegression)]
-        if exact and exact[0].rows.original is None:
+        if exact and exact[0].rows.sparse is None:
             converged = np.ones(len(weights), bool)
             fits = [(params, converged) for params in refit_together(exact, weights)]
         else:

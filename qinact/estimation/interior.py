@@ -8,17 +8,14 @@ vertex that is checked against the optimality conditions of the whole problem.
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 from scipy.linalg import lapack
 
 from qinact.estimation.band import CHECK_TOLERANCE, RESIDUAL_TOLERANCE
-from qinact.estimation.linalg import Array, orthogonaliser
+from qinact.estimation.linalg import Array
+from qinact.estimation.sparse_design import Part, SparseDesign
 
-# A design suits this solver with this many columns, and at most this share nonzero.
-WIDE = (40, 0.2)
 # The band is this many standard errors of a replicate's fit to each side of the anchor.
 BAND = 4.2
 WIDENING = 2
@@ -29,51 +26,12 @@ STEP_SHARE = 0.9995
 SMALL_GAP = 1e-9
 
 
-def suits(x: Array) -> bool:
-    """Say whether a design is wide and sparse enough."""
-    return x.shape[1] >= WIDE[0] and bool(np.count_nonzero(x) <= WIDE[1] * x.size)
-
-
-class _Part(NamedTuple):
-    """Some rows, with the matrix that maps their weights to the lower triangle of X'DX."""
-
-    rows: Array
-    x: sparse.csr_array
-    x_t: sparse.csc_array
-    pairs: sparse.csc_array
-
-
 class SparseSolver:
     """Minimise the weighted check loss, for weights of mean about 1, near an anchor."""
 
-    def __init__(self, x: Array, y: Array, q: float) -> None:
-        self.y, self.q, k = y, q, x.shape[1]
-        # Dense columns are made orthogonal to each other. Sparse ones are only scaled.
-        is_dense = np.count_nonzero(x, axis=0) > len(x) / 2
-        self._transform = np.diag(1 / np.abs(x).max(axis=0))
-        if is_dense.any():
-            self._transform[np.ix_(is_dense, is_dense)] = orthogonaliser(x[:, is_dense])
-        self.x = sparse.csr_array(sparse.csr_array(x) @ sparse.csr_array(self._transform))
-        self.x.sort_indices()
-        self._k = k
-
-    def _part(self, rows: Array) -> _Part:
-        x = self.x[rows]
-        sizes = np.diff(x.indptr)
-        owner = np.repeat(np.arange(len(rows)), sizes)
-        # Each entry pairs with itself and the earlier entries of its row.
-        counts = np.arange(x.nnz) - x.indptr[owner] + 1
-        first = np.repeat(np.arange(x.nnz), counts)
-        second = first - (
-            np.arange(len(first)) - np.repeat(np.cumsum(counts) - counts, counts)
-        )
-        bounds = np.r_[0, np.cumsum(sizes * (sizes + 1) // 2)]
-        entries = (
-            x.data[first] * x.data[second],
-            x.indices[first] * self._k + x.indices[second],
-        )
-        pairs = sparse.csc_array((*entries, bounds), shape=(self._k**2, len(rows)))
-        return _Part(rows, x, x.T, pairs)
+    def __init__(self, design: SparseDesign, y: Array, q: float) -> None:
+        self.y, self.q, self._design, self._k = y, q, design, design.x.shape[1]
+        self.x, self._transform = design.x, design.transform
 
     def centre(self, anchor: Array, lengths: Array) -> None:
         """Set the anchor. A fit's error at each row is in proportion to its length."""
@@ -84,21 +42,21 @@ class SparseSolver:
         self._size = (
             int(2 * BAND * np.sqrt(self.q * (1 - self.q) * m * self._k)) + 8 * self._k
         )
-        self._parts: dict[int, _Part] = {}
+        self._parts: dict[int, Part] = {}
 
     def solve(self, weights: Array, whole: bool = False) -> tuple[Array, Array] | None:
         """Return one weighting's optimum and each row's share below it, if it is found."""
         size, m = len(self.y) if whole else self._size, len(self.y)
         while True:
             if (size := min(size, m)) not in self._parts:
-                self._parts[size] = self._part(np.sort(self._order[:size]))
+                self._parts[size] = self._design.part(np.sort(self._order[:size]))
             if (found := self._attempt(self._parts[size], weights)) is not None:
                 return self._transform @ found[0], found[1]
             if size == m:
                 return None
             size *= WIDENING
 
-    def _attempt(self, part: _Part, weights: Array) -> tuple[Array, Array] | None:
+    def _attempt(self, part: Part, weights: Array) -> tuple[Array, Array] | None:
         below = 1.0 * (self._resid < 0)
         below[part.rows] = 0
         target = self.x.T @ (weights * (self.q - below))
@@ -113,15 +71,13 @@ class SparseSolver:
         )
         return None if wrong.any() else (params, below)
 
-    def _factor(self, part: _Part, scales: Array) -> Array | None:
+    def _factor(self, part: Part, scales: Array) -> Array | None:
         gram = (part.pairs @ scales).reshape(self._k, self._k)
         gram.flat[:: self._k + 1] *= 1 + 1e-13
         factor, failed = lapack.dpotrf(gram.T, overwrite_a=True, clean=False)
         return None if failed else factor
 
-    def _descend(
-        self, part: _Part, w: Array, target: Array
-    ) -> tuple[Array, Array] | None:
+    def _descend(self, part: Part, w: Array, target: Array) -> tuple[Array, Array] | None:
         """Take Mehrotra's steps. Of each weight, b is below the fit and s above it."""
         params, resid = self._anchor.copy(), self._resid[part.rows]
         is_whole = len(w) == len(self.y)
@@ -169,7 +125,7 @@ class SparseSolver:
 
     def _vertex(
         self,
-        part: _Part,
+        part: Part,
         w: Array,
         target: Array,
         b: Array,

@@ -10,13 +10,14 @@ import numpy as np
 
 from qinact.estimation.irls import rough_start
 from qinact.estimation.linalg import Array, row_lengths
-from qinact.estimation.newton import Newton
+from qinact.estimation.newton import Newton, newton_on
 from qinact.estimation.regression import ExactRegression, Rows
 
 # With fewer intervals than this across the fit, for each coefficient, the loss is
 # nearly polyhedral. Newton's method then starts from the midpoints' exact optimum.
 FEW_CROSSED = 6
-# Tolerances on the gradient, in its own standard errors.
+# Tolerances on the gradient, in the standard errors that it would have if each merged
+# row were one subject.
 ESTIMATE_TOLERANCE = 1e-9
 REPLICATE_TOLERANCE = 1e-4
 
@@ -57,7 +58,7 @@ class IntervalRegression:
         if np.sum(distance == 0) < FEW_CROSSED * x.shape[1]:
             self._midpoints = ExactRegression(rows, q)
             start = self._midpoints.anchor
-        whole = Newton(x, _Share(self._bounds))
+        whole = self._newton(x, np.arange(len(x)))
         tolerance = ESTIMATE_TOLERANCE * self._noise
         (self._anchor,), (self.converged,) = whole.solve(
             weights, q * weights @ x, start, self._rough_hessian(start), tolerance
@@ -70,6 +71,10 @@ class IntervalRegression:
         if self._midpoints is None:
             exact = whole.hessians(self._anchor[None], weights)[0]
             self._hessian = 0.99 * exact + 0.01 * self._hessian
+
+    def _newton(self, x: Array, rows: Array) -> Newton:
+        curve = _Share(self._bounds[:, rows])
+        return newton_on(x, curve, rows, self.rows.sparse, self.rows.transform)
 
     def _rough_hessian(self, params: Array) -> Array:
         spread = np.median(np.abs(self.rows.y - self.rows.x @ params))
@@ -84,7 +89,7 @@ class IntervalRegression:
             start = np.tile(self._anchor, (len(weights), 1))
             moves = np.linalg.solve(self._hessian, gradient.T).T
         else:
-            start = self._midpoints.solver.solve(weights).anchors
+            start = self._midpoints.anchors(weights)
             moves = start - self._anchor
         radius = 1.2 * np.quantile(np.linalg.norm(moves, axis=1), 0.95)
         params, converged = start.copy(), np.zeros(len(weights), bool)
@@ -113,7 +118,7 @@ class IntervalRegression:
             band, axis=1
         )
         weights /= self._unit
-        return Newton(x, _Share(self._bounds[:, band])).solve(
+        return self._newton(x, band).solve(
             weights,
             weights @ (self.below[band, None] * x) - gradient,
             start,

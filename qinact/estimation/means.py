@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from qinact.estimation.linalg import Array, column_lengths, orthogonaliser
-from qinact.estimation.newton import Newton
+from qinact.estimation.newton import newton_on
+from qinact.estimation.sparse_design import if_sparse
 from qinact.estimation.subjects import CENSORED, EVENT
 from qinact.estimation.weighting import Observation, Weighting
 
@@ -94,8 +95,9 @@ class MeanRegression:
 
     def __init__(self, x: Array, y: Array, weights: Array, curve: Logit | Log) -> None:
         self._transform, spread = orthogonaliser(x), column_lengths(x)
-        x, self._unit = x @ self._transform, weights.mean()
-        weights, self._newton = weights[None] / self._unit, Newton(x, curve)
+        sparse, x, self._unit = if_sparse(x), x @ self._transform, weights.mean()
+        self._newton = newton_on(x, curve, np.arange(len(x)), sparse, self._transform)
+        weights = weights[None] / self._unit
         average = float((weights @ y)[0]) / len(y)
         self._outcomes = y[:, None] * x
         noise = float(np.linalg.norm(weights * (y - average)))

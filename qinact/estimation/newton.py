@@ -11,6 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from qinact.estimation.linalg import Array
+from qinact.estimation.sparse_design import Part, SparseDesign
 
 MAX_STEPS = 300
 # A Hessian is kept for as long as each step shrinks the gradient by this factor.
@@ -118,6 +119,47 @@ class Newton:
                 curvature[slow] = self.hessians(at[slow], weights[slow]) + ridge
             step[ids] = _solve(curvature[ids], -new)
         return at, done
+
+
+class SparseNewton(Newton):
+    """The same, where x is also ``part.x @ mapping``, and ``part.x`` is sparse."""
+
+    def __init__(self, x: Array, curve: Curve, part: Part, mapping: Array) -> None:
+        super().__init__(x, curve)
+        self._part, self._mapping = part, mapping
+
+    def _linear(self, params: Array) -> Iterator[Array]:
+        return (self._part.x @ own for own in params @ self._mapping.T)
+
+    def sums(self, params: Array, weights: Array) -> Array:
+        """See :class:`Newton`."""
+        sums = [
+            self._part.x_t @ (self.curve.mean(linear, slice(None)) * own)
+            for linear, own in zip(self._linear(params), weights, strict=True)
+        ]
+        return np.asarray(np.array(sums) @ self._mapping)
+
+    def hessians(self, params: Array, weights: Array) -> Array:
+        """See :class:`Newton`."""
+        total = np.empty((len(params), *self._mapping.shape))
+        for out, linear, own in zip(total, self._linear(params), weights, strict=True):
+            slopes = self.curve.slope(linear, slice(None)) * own
+            lower = (self._part.pairs @ slopes).reshape(out.shape)
+            np.matmul(
+                self._mapping.T @ (lower + np.tril(lower, -1).T), self._mapping, out=out
+            )
+        return total
+
+
+def newton_on(
+    x: Array, curve: Curve, rows: Array, design: SparseDesign | None, transform: Array
+) -> Newton:
+    """Prepare for x, which is these rows of the user's design times ``transform``."""
+    if design is None:
+        return Newton(x, curve)
+    return SparseNewton(
+        x, curve, design.part(rows), np.linalg.solve(design.transform, transform)
+    )
 
 
 def _solve(matrices: Array, vectors: Array) -> Array:

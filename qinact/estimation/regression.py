@@ -20,6 +20,7 @@ from qinact.estimation.linalg import (
 )
 from qinact.estimation.response import Response
 from qinact.estimation.solver import Solver, solve_together
+from qinact.estimation.sparse_design import if_sparse
 
 # Among equally good fits take the lowest, as the usual definition of a quantile
 # does, by tilting the loss by this share of one row's weight.
@@ -35,7 +36,8 @@ FEW_ROWS, MANY_ROWS = 3_000, 50_000
 class Rows:
     """The rows of a regression: equal ones merged, the columns made orthogonal.
 
-    With ``overwrite``, the memory of x may be reused. A wide, sparse x is kept as ``original``.
+    With ``overwrite``, the memory of x may be reused.
+    A wide x is also kept ``sparse``, if it can be.
     """
 
     def __init__(
@@ -66,8 +68,8 @@ class Rows:
 
         self.transform, self.y, self.response = orthogonaliser(x), response.y, response
         self.negligible = NEGLIGIBLE * np.sqrt(len(x)) / column_lengths(x)
-        self.original = x if interior.suits(x) else None
-        self.x = times_matrix(x, self.transform, overwrite and self.original is None)
+        self.sparse = if_sparse(x)
+        self.x = times_matrix(x, self.transform, overwrite)
         self.weights = self.merge(weights)
         self._points: Points | None = None
 
@@ -113,7 +115,7 @@ class Optimum(NamedTuple):
 def optima(rows: Rows, quantiles: Sequence[float], start: Array | None) -> list[Optimum]:
     """Find the estimate at each quantile. With few rows, one batch of pivots finds all."""
     x, y, weights = rows.x, rows.y, rows.weights
-    is_small = len(y) <= FEW_ROWS and rows.original is None
+    is_small = len(y) <= FEW_ROWS and rows.sparse is None
     if len(quantiles) > 1 and not is_small:
         return [optima(rows, [q], start)[0] for q in quantiles]
     q, sparse = quantiles[len(quantiles) // 2], None
@@ -122,8 +124,8 @@ def optima(rows: Rows, quantiles: Sequence[float], start: Array | None) -> list[
     else:
         start = np.linalg.solve(rows.transform, start)
     points = rows.points
-    if rows.original is not None:  # its optimum spares the pivots below a long walk
-        sparse = interior.SparseSolver(rows.original, y, q)
+    if rows.sparse is not None:  # its optimum spares the pivots below a long walk
+        sparse = interior.SparseSolver(rows.sparse, y, q)
         sparse.centre(rows.transform @ start, points.lengths)
         near = sparse.solve(weights * _uneven(len(y), 1e-3) / points.unit, whole=True)
         start = start if near is None else np.linalg.solve(rows.transform, near[0])
@@ -171,7 +173,6 @@ class ExactRegression:
         return self._solver
 
     def _solve(self, weights: Array, with_below: bool) -> tuple[Array, Array | None]:
-        weights = self.rows.merge(weights)
         if self._sparse is None:
             fits = self.solver.solve(weights, with_below=with_below)
             return self.rows.coefficients(fits.params, self.params), fits.below
@@ -189,11 +190,18 @@ class ExactRegression:
 
     def refit(self, weights: Array) -> tuple[Array, Array]:
         """Return the optimum for each row of weights, and whether it converged."""
-        return self._solve(weights, False)[0], np.ones(len(weights), bool)
+        params, _ = self._solve(self.rows.merge(weights), False)
+        return params, np.ones(len(weights), bool)
+
+    def anchors(self, merged: Array) -> Array:
+        """Return the optima of merged weights, in the orthogonal columns."""
+        if self._sparse is None:
+            return self.solver.solve(merged).anchors
+        return np.linalg.solve(self.rows.transform, self._solve(merged, False)[0].T).T
 
     def shares_below(self, weights: Array) -> Array:
         """Return each merged row's share below the optimum of each row of weights."""
-        return np.asarray(self._solve(weights, True)[1])
+        return np.asarray(self._solve(self.rows.merge(weights), True)[1])
 
 
 def refit_together(regressions: Sequence[ExactRegression], weights: Array) -> list[Array]:
