@@ -29,12 +29,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from common import write_table
+from joblib.externals.loky import get_reusable_executor
 from statsmodels.regression.quantile_regression import QuantReg
 
 from qinact import QuantInact, quantinact
 
 T0, REPLICATES = 15, 400
-ROUNDS, LEAST_SECONDS = 5, 20
+ROUNDS, LONG_ROUNDS, LEAST_SECONDS = 5, 3, 20
 warnings.simplefilter("ignore")
 # Subjects, coefficients, and the replicates timed in R and in statsmodels.
 SHAPES = [
@@ -94,15 +95,17 @@ def timer(task: Callable[[], Any]) -> Callable[[], float]:
     return run
 
 
-def ratios(*timers: Callable[[], float]) -> tuple[float, np.ndarray]:
+def ratios(
+    *timers: Callable[[], float], rounds: int = ROUNDS
+) -> tuple[float, np.ndarray]:
     """Return the first timer's seconds, and each later one's ratio to it.
 
     The machine's speed drifts, so they take turns, and these are medians over the rounds.
     """
-    start, rounds = time.perf_counter(), []
-    while len(rounds) < ROUNDS or time.perf_counter() - start < LEAST_SECONDS:
-        rounds.append([each() for each in timers])
-    times = np.array(rounds)
+    start, done = time.perf_counter(), []
+    while len(done) < rounds or time.perf_counter() - start < LEAST_SECONDS:
+        done.append([each() for each in timers])
+    times = np.array(done)
     return float(np.median(times[:, 0])), np.median(times[:, 1:] / times[:, :1], axis=0)
 
 
@@ -169,8 +172,8 @@ def alone(n: int, k: int, levels: int = 0) -> tuple[float, float]:
         return fresh.submit(_fit_once, n, k, levels).result()
 
 
-def dask_copies(data: pd.DataFrame) -> tuple[float, float]:
-    """Return the MB that a fit sends to two local workers, and the size of its design."""
+def dask_megabytes(data: pd.DataFrame, replicates: int) -> float:
+    """Return what a fit sends, through the scheduler, to two local workers."""
     import joblib
     import psutil
     from distributed import Client
@@ -179,28 +182,30 @@ def dask_copies(data: pd.DataFrame) -> tuple[float, float]:
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with Client(host="127.0.0.1", **options), joblib.parallel_config(backend="dask"):
         before = psutil.net_io_counters().bytes_sent
-        model.fit(rng=1, n_jobs=-1, progress=False)
-        return (
-            psutil.net_io_counters().bytes_sent - before
-        ) / 1e6, model.exog.nbytes / 1e6
+        model.fit(n_perturb=replicates, rng=1, n_jobs=-1, progress=False)
+        return (psutil.net_io_counters().bytes_sent - before) / 1e6
 
 
 def large_table() -> None:
-    """Time and memory of large and of wide fits. A child inherits its parent's peak."""
+    """Time and memory of large and of wide fits."""
     cases = [(1_000_000, 10, 0), (10_000_000, 10, 0), (50_000, 4, 200), (50_000, 4, 400)]
-    rows = []
-    for (n, k, levels), (ours, peak) in [(case, alone(*case)) for case in cases]:
-        rival = ""
-        if levels:
-            with running_r(dataset(n, k, levels=levels), 10) as (method, r):
-                rival = f"{r() / ours:.1f} ({method}, 10)"
-        shape = f"{n:,} x {k}" + f", and {levels} levels" * bool(levels)
-        rows.append([shape, f"{ours:.1f}", f"{peak:.2f}", rival])
-    write_table(
-        "speed_large",
-        ["Subjects x coefficients", "Seconds", "Peak GB", "R / qinact"],
-        rows,
+    # A child inherits its parent's peak, so peaks are read before this process holds data.
+    peaks = [alone(*case)[1] for case in cases]
+    million, (growth,) = ratios(
+        lambda: alone(*cases[0])[0], lambda: alone(*cases[1])[0], rounds=LONG_ROUNDS
     )
+    times = [(million, "", ""), (million * growth, f"{growth:.1f}", "")]
+    for n, k, levels in cases[2:]:
+        data = dataset(n, k, levels=levels)
+        with running_r(data, 20) as (method, in_r):
+            ours, (r,) = ratios(timer(partial(fit, data)), in_r, rounds=LONG_ROUNDS)
+        times.append((ours, "", f"{r:.1f} ({method}, 20)"))
+    rows = []
+    for (n, k, levels), peak, (ours, *others) in zip(cases, peaks, times, strict=True):
+        shape = f"{n:,} x {k}" + f", and {levels} levels" * bool(levels)
+        rows.append([shape, f"{ours:.1f}", f"{peak:.2f}", *others])
+    header = ["Subjects x coefficients", "Seconds", "Peak GB", "Time / a million's"]
+    write_table("speed_large", [*header, "R / qinact"], rows)
 
 
 def rivals_table() -> None:
@@ -228,6 +233,7 @@ def options_table() -> None:
     small["weight"] = rng.uniform(0.5, 2, len(small))
     small["cause"] = small["status"] * rng.choice([1, 2], len(small), p=[0.8, 0.2])
     middling = dataset(50_000, 6).assign(centre=rng.integers(0, 2000, 50_000))
+    wide = dataset(50_000, 4, levels=200)
     late = rng.uniform(size=len(large)) < 0.8
     large["entry"] = late * large["time"] * rng.uniform(size=len(large))
     cells = [(t0, q) for t0 in (9, 12, 15) for q in (0.25, 0.5, 0.75)]
@@ -244,8 +250,12 @@ def options_table() -> None:
         q, t0 = np.arange(1, 20) / 20, [7, 9, 11, 13, 15]
         model_of(paper).fit_grid(q, t0, rng=1, n_jobs=n_jobs, progress=False)
 
-    def rounded(step: float) -> Callable[[], Any]:
-        data = large.assign(time=np.floor(large["time"] / step) * step)
+    def fine_grid_from_cold() -> None:
+        get_reusable_executor(reuse=True).shutdown(kill_workers=True)
+        fine_grid(2)
+
+    def rounded(step: float, data: pd.DataFrame = large) -> Callable[[], Any]:
+        data = data.assign(time=np.floor(data["time"] / step) * step)
         return partial(fit, data, resolution=step, rounding="down")
 
     drawn = {"rng": 1, "progress": False}
@@ -268,12 +278,23 @@ def options_table() -> None:
         (
             "n_jobs=1, 95 cells of 1,665 x 4",
             partial(fine_grid, 1),
-            {"n_jobs=2": partial(fine_grid, 2)},
+            {
+                "n_jobs=2, starting its workers": fine_grid_from_cold,
+                "n_jobs=2": partial(fine_grid, 2),
+            },
         ),
         (
             "none, 50,000 x 6",
             partial(fit, middling),
             {"2,000 strata": partial(fit, middling, censor_strata="centre")},
+        ),
+        (
+            "plain fit, 50,000 x 4 and 200 levels",
+            partial(fit, wide),
+            {
+                "fit_mean": lambda: model_of(wide).fit_mean(**drawn),
+                "resolution of a month": rounded(1 / 12, wide),
+            },
         ),
     ]
     beside_large = {
@@ -309,10 +330,9 @@ def options_table() -> None:
         rows += [
             [f"{n} / {baseline}", f"{t:.2f}"] for n, t in zip(others, times, strict=True)
         ]
-    sent, design = dask_copies(large)
-    rows.append(
-        [f"MB sent under Dask, 100,000 x 10 (a design of {design:.0f} MB)", f"{sent:.0f}"]
-    )
+    for replicates in (REPLICATES, 10 * REPLICATES):
+        name = f"MB sent under Dask, 100,000 x 10, {replicates:,} replicates"
+        rows.append([name, f"{dask_megabytes(large, replicates):.0f}"])
     write_table("speed_options", ["Comparison", "Result"], rows)
 
 
