@@ -103,9 +103,8 @@ def _write(content: bytes, fname: Any) -> None:
     partial = path.with_name(f".{secrets.token_hex(8)}.part")
     try:
         with partial.open("xb") as file:
-            with suppress(
-                FileNotFoundError
-            ):  # first, so that no data is ever more exposed
+            # First, so that no data is ever more exposed.
+            with suppress(FileNotFoundError):
                 shutil.copymode(path, partial)
             file.write(content)
             file.flush()

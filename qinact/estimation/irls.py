@@ -36,9 +36,8 @@ def solve_irls(
     quantreg, quiet_fit = _quantreg()
     # The check loss is homogeneous, so scaling a row is weighting it.
     model = quantreg(y * weights, x * weights[:, None], hasconst=False)
-    with np.errstate(
-        all="ignore"
-    ):  # QuantReg's covariance is not used: take the quickest
+    # QuantReg's covariance is not used, so ask for the quickest.
+    with np.errstate(all="ignore"):
         fit = quiet_fit(
             model, q=q, vcov="iid", bandwidth="chamberlain", max_iter=max_iter
         )

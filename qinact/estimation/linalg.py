@@ -55,9 +55,8 @@ class GroupSums:
         if members is None or n is None:
             members, n = np.arange(len(groups)), len(groups)
         self._picks = None
-        if (
-            signs is None and np.bincount(groups, minlength=1).max() == 1
-        ):  # no sums at all
+        # Groups of one need no sums.
+        if signs is None and np.bincount(groups, minlength=1).max() == 1:
             self._picks = np.full(n_groups, -1)
             self._picks[groups] = members
             self._empty = np.flatnonzero(self._picks < 0)

@@ -62,9 +62,8 @@ class Quantiles:
     """Weighted quantiles of responses whose intervals, if they have any, don't overlap."""
 
     def __init__(self, response: Response) -> None:
-        self._order = np.argsort(
-            response.y, kind="stable"
-        )  # quick, as y is nearly sorted
+        # A stable sort is quick here, as y is nearly sorted.
+        self._order = np.argsort(response.y, kind="stable")
         self._ends = np.flatnonzero(np.diff(response.y[self._order], append=np.inf))
         self._cells = response.take(self._order[self._ends])
 

@@ -103,9 +103,8 @@ def pivot(x: Array, resid: Array, weights: Array, target: Array) -> Vertices:
             if not moving.any():
                 break
             moving &= _move(batch, leaving, sign, excess, leaves_row=step >= k)
-            if np.count_nonzero(moving) < 0.75 * len(
-                moving
-            ):  # dropping costs a copy, so do it in bulk
+            # Dropping costs a copy, so do it in bulk.
+            if np.count_nonzero(moving) < 0.75 * len(moving):
                 batch, moving = batch.keep(moving), moving[moving]
     return out
 

@@ -209,9 +209,8 @@ class Weighting:
             )
         if self._factor is not None:
             inverse *= self._factor
-        out = mass.take(
-            self.rows, axis=-1, out=out, mode="clip"
-        )  # "raise" would buffer it
+        # With mode="raise", take would write to a buffer first.
+        out = mass.take(self.rows, axis=-1, out=out, mode="clip")
         out *= inverse
         return out
 

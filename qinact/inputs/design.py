@@ -179,9 +179,8 @@ class FormulaDesign:
             and all(c.isidentifier() and self.dtypes.get(c) in ("i", "f") for c in t)
             for t in terms
         )
-        if (
-            is_plain and terms and not self.dropped
-        ):  # a third of a small model's time, through patsy
+        # Through patsy, this would take a third of a small model's time.
+        if is_plain and terms and not self.dropped:
             out.T[:] = [
                 frame[t[0]].to_numpy() if t else np.ones(len(frame)) for t in terms
             ]

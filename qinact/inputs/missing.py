@@ -184,9 +184,8 @@ class _Tracer:
                 [owner] * (not is_function) + node.args + [k.value for k in node.keywords]
             )
             return self._of_call(node, given, is_function, touched)
-        return (
-            np.False_ if np.isscalar(self._value(node)) else touched
-        )  # such as a median
+        # A scalar, such as a median, belongs to no row.
+        return np.False_ if np.isscalar(self._value(node)) else touched
 
     def _of_call(
         self, node: ast.Call, given: list[Any], is_function: bool, touched: Array

@@ -50,9 +50,8 @@ def select(
     complete = missing.complete_rows(dropped, len(index), options["missing"])
     lost = missing.merge(gaps.get(role, {}) for role in ("endog", "status"))
     missing.warn_of_lost_outcomes(lost, is_empty)
-    if (
-        ids is not None and not complete.all()
-    ):  # a subject goes whole, or would have a gap
+    # A subject goes whole, or would have a gap.
+    if ids is not None and not complete.all():
         complete &= ~ids.isin(ids[~complete].dropna()).to_numpy(bool)
     rows = np.flatnonzero(complete)
     given = read(slice(None) if complete.all() else rows)

@@ -36,9 +36,8 @@ class BaseResults(SavedResults, Plots, WaldTests):
     model: BaseModel
 
     def __init__(self, model: BaseModel, estimate: Estimate) -> None:
-        if (
-            model.inverse_link is not estimate.inverse_link
-        ):  # other tools call model.predict
+        # Other tools call model.predict.
+        if model.inverse_link is not estimate.inverse_link:
             model = copy.copy(model)
             model.inverse_link = estimate.inverse_link
         Results.__init__(self, model, estimate.params.copy())

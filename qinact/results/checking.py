@@ -39,9 +39,8 @@ def variables(
             name, "values"
         )
         return {str(given.name): columns.plain(given).iloc[rows]}
-    if (
-        study.frame is not None
-    ):  # the censoring model's variables too, but not the outcome's
+    # The censoring model's variables too, but not the outcome's.
+    if study.frame is not None:
         outcome = re.findall(r"\w+", getattr(study.design, "formula", "").split("~")[0])
         others = study.frame.drop(columns=[*outcome, *covariates], errors="ignore")
         covariates = covariates.assign(**{n: v.array for n, v in others.items()})

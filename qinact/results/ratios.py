@@ -143,9 +143,8 @@ def _contrasts(
             )
             yield name, str(labels.get(name, level)) if name != term.name else "", unit
         return
-    reference = np.argmin(
-        coding.any(axis=1)
-    )  # the level coded as zeros, or else the first
+    # The level coded as zeros, or else the first.
+    reference = np.argmin(coding.any(axis=1))
     for level, own in zip(levels, coding, strict=True):
         text = level_text(level)
         keys: list[Any] = [
