@@ -125,8 +125,8 @@ def optima(rows: Rows, quantiles: Sequence[float], start: Array | None) -> list[
         start = np.linalg.solve(rows.transform, start)
     points = rows.points
     if rows.sparse is not None:  # its optimum spares the pivots below a long walk
-        sparse = interior.SparseSolver(rows.sparse, y, q)
-        sparse.centre(rows.transform @ start, points.lengths)
+        sparse = interior.SparseSolver(rows.sparse, points, q)
+        sparse.centre(rows.transform @ start)
         near = sparse.solve(weights * _uneven(len(y), 1e-3) / points.unit, whole=True)
         start = start if near is None else np.linalg.solve(rows.transform, near[0])
     elif len(y) > MANY_ROWS:  # a rough start would leave too many rows in doubt
@@ -156,7 +156,7 @@ class ExactRegression:
         self.params = rows.coefficients(found.params, 0.0)
         self._solver: Solver | None = None
         if self._sparse is not None:
-            self._sparse.centre(self.params, rows.points.lengths)
+            self._sparse.centre(self.params)
 
     @property
     def below(self) -> Array:

@@ -21,6 +21,11 @@ class Part(NamedTuple):
     x_t: sparse.csc_array
     pairs: sparse.csc_array
 
+    def take(self, positions: Array) -> Part:
+        """Return fewer of them."""
+        x = self.x[positions]
+        return Part(self.rows[positions], x, x.T, self.pairs[:, positions])
+
 
 class SparseDesign:
     """Holds ``x``, the user's columns times ``transform``, which keeps their zeros."""

@@ -45,6 +45,34 @@ def test_the_sparse_solver_gives_the_dense_solvers_vertices(kind, q, monkeypatch
     assert_allclose(replicates @ x.T, dense.refit(perturbed)[0] @ x.T, atol=1e-7)
 
 
+@pytest.mark.parametrize("kind", ["continuous", "ties", "years"])
+@pytest.mark.parametrize("q", [0.05, 0.5])
+def test_holding_rows_on_their_side_changes_no_optimum(kind, q, monkeypatch):
+    x, y, weights, perturbed = problem(kind, m=6000)
+    if kind == "ties":  # a second covariate, so that equal rows don't merge into a few
+        x = np.column_stack([x, np.arange(len(y)) % 101])
+    rows = Rows(x, Response(y), weights)
+    finish, ends = interior._Problem._finish_on_nearest, []
+    monkeypatch.setattr(
+        interior._Problem,
+        "_finish_on_nearest",
+        lambda *args: ends.append(finish(*args)) or ends[-1],
+    )
+    usual = ExactRegression(rows, q).refit(perturbed)[0]
+    assert any(ends)
+    assert loss(x, y, q, perturbed[0], usual[0]) == pytest.approx(
+        highs_loss(x, y, q, perturbed[0]), rel=1e-8
+    )
+
+    ends.clear()  # now hold far too many, so that the checks must catch it
+    monkeypatch.setattr(interior, "BAND", 0.5)
+    monkeypatch.setattr(interior, "CLOSE_GAP", 1)
+    monkeypatch.setattr(interior, "CLOSE_ROWS_PER_COEFFICIENT", 4)
+    fit = ExactRegression(rows, q)
+    assert_allclose(fit.refit(perturbed)[0] @ x.T, usual @ x.T, atol=1e-7)
+    assert not all(ends) and fit._solver is None
+
+
 def test_pivots_finish_what_the_interior_point_method_cannot(monkeypatch):
     x, y, weights, perturbed = problem("continuous")
     fit = ExactRegression(Rows(x, Response(y), weights), 0.3)
