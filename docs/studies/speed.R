@@ -36,8 +36,9 @@ seconds <- function(count, method) {
 set.seed(1)
 # br takes time quadratic in n, and is far behind by 100,000 rows.
 methods <- if (is_sparse) "sfn" else c(if (n <= 1e5) "br", "fn", "pfn")
-trial <- sapply(methods, seconds, count = max(1, replicates %/% 10))
-best <- methods[which.min(trial)]
+# Each method's best of three trials, so that one slow moment cannot hand us a weak rival.
+trial <- replicate(3, sapply(methods, seconds, count = max(1, replicates %/% 10)))
+best <- methods[which.min(apply(matrix(trial, length(methods)), 1, min))]
 cat(best, format(refit(rep(1, n), best), digits = 15), "\n")
 # One run for each line of input, so that runs can alternate with qinact's.
 input <- file("stdin", "r")

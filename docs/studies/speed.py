@@ -338,5 +338,6 @@ def options_table() -> None:
 
 if __name__ == "__main__":
     TABLES = {"large": large_table, "rivals": rivals_table, "options": options_table}
-    for name in sys.argv[1:] or TABLES:
+    # In this order, so that no other table's memory counts toward a peak.
+    for name in sorted(sys.argv[1:] or TABLES, key=list(TABLES).index):
         TABLES[name]()
