@@ -39,21 +39,20 @@ Found = tuple[Array, Array]
 class SparseSolver:
     """Minimise the weighted check loss, for weights of mean about 1, near an anchor."""
 
-    def __init__(self, design: SparseDesign, points: Points, q: float) -> None:
-        self._design, self._points, self.q = design, points, q
-
-    def centre(self, anchor: Array) -> None:
-        """Set the anchor. A fit's error at each row is in proportion to the row's length."""
-        points, k = self._points, len(anchor)
-        self._anchor = np.linalg.solve(self._design.transform, anchor)
-        self._resid = points.y - self._design.x @ self._anchor
+    def __init__(
+        self, design: SparseDesign, points: Points, q: float, anchor: Array
+    ) -> None:
+        self._design, self._points, self.q, k = design, points, q, len(anchor)
+        self._anchor = np.linalg.solve(design.transform, anchor)
+        self._resid = points.y - design.x @ self._anchor
         below = int(np.sum(self._resid < -RESIDUAL_TOLERANCE))
         on = int(np.sum(np.abs(self._resid) <= RESIDUAL_TOLERANCE))
-        # Equally many rows from each side, since in a tail one side's lie far apart.
+        # A fit's error at each row is in proportion to the row's length.
         order = np.argsort(self._resid / points.lengths)
+        # Equally many rows from each side, since in a tail one side's lie far apart.
         self._order = order[np.argsort(np.abs(np.arange(len(order)) - below - on / 2))]
         spread = np.linalg.norm(points.weights) / points.unit
-        self._size = int(2 * BAND * spread * np.sqrt(self.q * (1 - self.q) * k)) + 8 * k
+        self._size = int(2 * BAND * spread * np.sqrt(q * (1 - q) * k)) + 8 * k
         self._few = CLOSE_ROWS_PER_COEFFICIENT * k + on
         self._parts: dict[int, Part] = {}
 

@@ -109,7 +109,6 @@ class Optimum(NamedTuple):
     is_below: Array
     basis: Array  # the rows that are only partly below the fit
     shares: Array
-    sparse: interior.SparseSolver | None
 
 
 def optima(rows: Rows, quantiles: Sequence[float], start: Array | None) -> list[Optimum]:
@@ -118,15 +117,14 @@ def optima(rows: Rows, quantiles: Sequence[float], start: Array | None) -> list[
     is_small = len(y) <= FEW_ROWS and rows.sparse is None
     if len(quantiles) > 1 and not is_small:
         return [optima(rows, [q], start)[0] for q in quantiles]
-    q, sparse = quantiles[len(quantiles) // 2], None
+    q = quantiles[len(quantiles) // 2]
     if start is None:
         start = rough_start(x, y, q, weights / weights.mean())
     else:
         start = np.linalg.solve(rows.transform, start)
     points = rows.points
     if rows.sparse is not None:  # its optimum spares the pivots below a long walk
-        sparse = interior.SparseSolver(rows.sparse, points, q)
-        sparse.centre(rows.transform @ start)
+        sparse = interior.SparseSolver(rows.sparse, points, q, rows.transform @ start)
         near = sparse.solve(weights * _uneven(len(y), 1e-3) / points.unit, whole=True)
         start = start if near is None else np.linalg.solve(rows.transform, near[0])
     elif len(y) > MANY_ROWS:  # a rough start would leave too many rows in doubt
@@ -139,7 +137,7 @@ def optima(rows: Rows, quantiles: Sequence[float], start: Array | None) -> list[
     assert below is not None
     partly = [np.flatnonzero((own != 0) & (own != 1)) for own in below]
     return [
-        Optimum(params[j], anchors[j], below[j] == 1, basis, below[j, basis], sparse)
+        Optimum(params[j], anchors[j], below[j] == 1, basis, below[j, basis])
         for j, basis in enumerate(partly)
     ]
 
@@ -152,11 +150,12 @@ class ExactRegression:
     def __init__(self, rows: Rows, q: float, found: Optimum | None = None) -> None:
         self.rows, self.q = rows, q
         self._found = found = found or optima(rows, [q], None)[0]
-        self.anchor, self._sparse = found.anchor, found.sparse
+        self.anchor = found.anchor
         self.params = rows.coefficients(found.params, 0.0)
         self._solver: Solver | None = None
-        if self._sparse is not None:
-            self._sparse.centre(self.params)
+        self._sparse: interior.SparseSolver | None = None
+        if rows.sparse is not None:
+            self._sparse = interior.SparseSolver(rows.sparse, rows.points, q, self.params)
 
     @property
     def below(self) -> Array:

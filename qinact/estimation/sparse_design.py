@@ -38,11 +38,10 @@ class SparseDesign:
             self.transform[np.ix_(is_dense, is_dense)] = orthogonaliser(x[:, is_dense])
         self.x = sparse.csr_array(sparse.csr_array(x) @ sparse.csr_array(self.transform))
         self.x.sort_indices()
-        self._k = x.shape[1]
 
     def part(self, rows: Array) -> Part:
         """Return some of the rows."""
-        x = self.x[rows]
+        x, k = self.x[rows], self.x.shape[1]
         sizes = np.diff(x.indptr)
         owner = np.repeat(np.arange(len(rows)), sizes)
         # Each entry pairs with itself and the earlier entries of its row.
@@ -54,9 +53,9 @@ class SparseDesign:
         bounds = np.r_[0, np.cumsum(sizes * (sizes + 1) // 2)]
         entries = (
             x.data[first] * x.data[second],
-            x.indices[first] * self._k + x.indices[second],
+            x.indices[first] * k + x.indices[second],
         )
-        pairs = sparse.csc_array((*entries, bounds), shape=(self._k**2, len(rows)))
+        pairs = sparse.csc_array((*entries, bounds), shape=(k**2, len(rows)))
         return Part(rows, x, x.T, pairs)
 
 
