@@ -76,7 +76,7 @@ def time_lost(
     variables, groups = by_group(variables, design, frame)
     about, sample = validate(variables, given)
     study = Study(
-        ArrayDesign(about.exog_names), replace(about, model_entry=False), sample
+        ArrayDesign(about.exog_names), replace(about, default_weights=False), sample
     )
     check_t0 = partial(times.horizon, in_days=about.in_days, start=about.start)
     horizons = arguments.axis("t0", several, check_t0)

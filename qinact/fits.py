@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qinact.diagnostics import entry, follow_up, inference, refusals
+from qinact.diagnostics import entry, follow_up, inference, refusals, risk_sets
 from qinact.estimation.fitting import (
     Cell,
     Horizon,
@@ -17,10 +17,10 @@ from qinact.estimation.fitting import (
     regressions,
 )
 from qinact.estimation.linalg import Array
-from qinact.estimation.means import Cohort
+from qinact.estimation.means import Cohort, MeanRegression
 from qinact.estimation.perturbation import Plan
 from qinact.estimation.subjects import CENSORED
-from qinact.estimation.weighting import Observation, Weighting
+from qinact.estimation.weights.base import DEFAULTS, Observation, Weighting
 from qinact.exceptions import warn
 from qinact.records import (
     CohortEstimate,
@@ -45,11 +45,14 @@ def naming_cell(is_grid: bool, t0: float, q: float) -> Iterator[None]:
 
 
 def observe(study: Study, t0: float) -> Observation:
-    """Fit the models of censoring and entry, if someone is at risk throughout."""
-    labels = study.data.stratum_labels
-    entry.check_someone_at_risk(study.subjects, t0, labels, study.about.resolution)
-    study.censoring_test(t0)  # now, before the regression's own arrays take up memory
-    return study.observation(t0)
+    """Fit the model of the weights, if someone is at risk throughout."""
+    entry.check_someone_at_risk(study, t0)
+    with entry.explaining(study, t0):
+        # Now, before the regression's own arrays take up memory.
+        study.censoring_test(t0)
+        observation = study.observation(t0)
+    entry.check_cells_go_on(study, observation, t0)
+    return observation
 
 
 def solve(
@@ -61,7 +64,7 @@ def solve(
     naming: Callable[[float], Any],
 ) -> list[Cell]:
     """Fit each quantile at one horizon, or say why it can't be fitted."""
-    with naming(quantiles[0]):
+    with naming(quantiles[0]), entry.explaining(study, horizon.t0):
         rows = refusals.regression_rows(horizon, study.about)
         cells = [
             Cell(horizon, own) for own in regressions(rows, quantiles, method, start)
@@ -110,8 +113,16 @@ def record(
 def cohort(study: Study, t0: float) -> Cohort:
     """Weight everyone whose state at t0 is known, if someone is followed that long."""
     observation = observe(study, t0)
-    refusals.check_followed(study.subjects, t0, study.data.stratum_labels)
-    return Cohort(observation, t0)
+    with entry.explaining(study, t0):
+        labels = study.stratum_labels(observation)
+        refusals.check_followed(observation.subjects, t0, labels)
+        return Cohort(observation, t0)
+
+
+def solve_cohort(study: Study, known: Cohort, is_risk: bool) -> MeanRegression:
+    """Fit the risk or the mean time lost, or say why it can't be fitted."""
+    with entry.explaining(study, known.t0):
+        return refusals.mean_regression(known, is_risk, study.about)
 
 
 def record_cohort(
@@ -138,22 +149,25 @@ def shared(
     ipcw = np.zeros(study.about.nobs)
     ipcw[s.rows[weighting.rows]] = weights
     test = study.censoring_test(t0)
-    doubts = list(follow_up.doubts(study, weighting, t0, test))
-    if weighting.observation.entry is not None:
-        levels = entry.covariate_levels(s.exog(), names, study.design.term_columns())
-        doubts += entry.doubts(s, weights[counted], t0, study.data.stratum_labels, levels)
+    observation = weighting.observation
+    doubts: list[str] = []
+    if observation.model not in DEFAULTS:
+        doubts += follow_up.doubts(study, weighting, t0, test)
+    if observation.has_entry:
+        doubts += entry.doubts(study, observation, weights[counted], t0)
     has_window = study.about.start is not None or "entry" in study.about.names
     if plan.n_perturb:
         doubts += inference.cluster_doubts(weighting, counted, names, t0)
         doubts += inference.sparse_levels(s, weighting.rows[counted], names, t0)
+    fewest = risk_sets.smallest_risk_set(study.subjects, t0) if has_window else None
     columns = study.data.columns
     is_lost = (columns["status"] == CENSORED) & (columns["endog"] < s.before(t0))
     return {
         "t0": t0,
         "start": s.start,
-        "is_cox": weighting.observation.z is not None,
+        "weight_model": observation.model,
         "n_late": len(s.late(t0)),
-        "smallest_risk_set": entry.smallest_risk_set(s, t0) if has_window else None,
+        "smallest_risk_set": fewest,
         "seed": plan.seed,
         "ipcw": ipcw,
         "n_events": len(weights[counted]),

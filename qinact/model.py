@@ -9,7 +9,6 @@ import numpy as np
 
 from qinact import fits
 from qinact.base_model import BaseModel
-from qinact.diagnostics import refusals
 from qinact.estimation.fitting import Horizon, replicate
 from qinact.estimation.linalg import Array
 from qinact.estimation.perturbation import Plan, Task, perturb
@@ -368,7 +367,7 @@ class QuantInact(BaseModel):
         # MICE passes a start. Newton's own is as quick, and keeps separation detectable.
         arguments.start(start_params, self.exog_names)
         known = fits.cohort(self.study, self.t0)
-        regression = refusals.mean_regression(known, is_risk, self.study.about)
+        regression = fits.solve_cohort(self.study, known, is_risk)
         (replicates,) = perturb([Task(known.weighting, regression)], plan)
         estimate = fits.record_cohort(
             self.study, known, is_risk, regression.params, replicates, plan

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special, stats
 
 from qinact.estimation.linalg import Array
+from qinact.estimation.weights.base import WeightModel
 from qinact.exceptions import UnavailableError
 
 
@@ -23,7 +24,7 @@ class Description:
     resolution: float | None
     rounding: str | None
     cause: str | None
-    model_entry: bool  # late entry brings Cox models of the design, as no other was named
+    default_weights: bool  # the user named no censoring model
     is_pandas: bool
     has_constant: bool
     nobs: int
@@ -77,6 +78,23 @@ def chi2_test(statistic: float, df: int) -> HypothesisTest:
     return HypothesisTest(statistic, pvalue, df)
 
 
+def dependence(horizons: str, level: float, has_entry: bool) -> str:
+    """Say what a censoring test that fails at this level means, and what to do."""
+    if has_entry:
+        what = "Censoring or entry"
+        remedy = (
+            "Leave out censor_formula and censor_strata, to get weights that are balanced "
+            "on the formula's terms."
+        )
+    else:
+        what = "Censoring"
+        remedy = "Add them to the censoring model with censor_strata= or censor_formula=."
+    return (
+        f"{what} before t0={horizons} depends on the covariates (censoring test, p < "
+        f"{level}), which can bias the estimates. {remedy}"
+    )
+
+
 @dataclass(frozen=True, kw_only=True)
 class Weighted:
     """What any figures that rest on the weights at one horizon record."""
@@ -84,7 +102,7 @@ class Weighted:
     t0: float
     start: float
     seed: int
-    is_cox: bool
+    weight_model: WeightModel
     n_late: int  # subjects who enter after the start and before t0
     smallest_risk_set: int | None  # only with a start or entry times
     doubts: list[str]
@@ -101,8 +119,6 @@ class Estimate(Weighted):
     n_censored_by_t0: int
     largest_weight: float
     effective_events: float
-    # Version 1 fitted a Cox model for censoring to all follow-up, not just up to t0.
-    all_follow_up: bool = False
     tests: dict[str, HypothesisTest] = field(default_factory=dict)  # those run so far
     # For each term with levels, its subjects and events, once they have been counted.
     counts: dict[str, Array] = field(default_factory=dict)

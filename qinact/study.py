@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from qinact.estimation import rounding
 from qinact.estimation.fitting import Horizon
 from qinact.estimation.linalg import Array
 from qinact.estimation.score import censoring_score
 from qinact.estimation.subjects import Subjects
-from qinact.estimation.weighting import Observation
+from qinact.estimation.weights.balance import Balance
+from qinact.estimation.weights.base import DEFAULTS, RETIRED, Observation, WeightModel
+from qinact.estimation.weights.cells import Cells, find_cells
+from qinact.estimation.weights.hazards import HazardModels
 from qinact.exceptions import UnavailableError
 from qinact.inputs.arrays import ArrayDesign
+from qinact.inputs.covariates import Covariate, covariates_of, of_columns
 from qinact.inputs.design import FormulaDesign
 from qinact.inputs.sample import Sample
 from qinact.records import Description, HypothesisTest, chi2_test
@@ -29,36 +34,104 @@ class Study:
     about: Description
     sample: Sample | None = None
     frame: pd.DataFrame | None = None  # the columns that a formula read
-    _tests: dict[tuple[float, bool], HypothesisTest] = field(
+    _tests: dict[tuple[float, WeightModel | None], HypothesisTest] = field(
         default_factory=dict, init=False
     )
-    _latest: dict[float, Observation] = field(default_factory=dict, init=False)
+    _latest: dict[tuple[float, WeightModel | None], Observation] = field(
+        default_factory=dict, init=False
+    )
 
-    def observation(self, t0: float, all_follow_up: bool = False) -> Observation:
-        """Return the censoring model, fitted to what happens before t0."""
-        until = np.inf if all_follow_up else t0
-        if (found := self._latest.get(until)) is None:
-            found = Observation(
-                self.subjects, self.about.ties, until, self.about.model_entry
-            )
+    def observation(self, t0: float, saved: WeightModel | None = None) -> Observation:
+        """Return the model of the weights up to t0.
+
+        ``saved`` is that of an existing fit, which an earlier release may have chosen.
+        """
+        key = t0, saved if saved in RETIRED else None
+        if (found := self._latest.get(key)) is None:
             self._latest.clear()
-            self._latest[until] = found
+            found = self._latest[key] = self._observe(*key)
         return found
 
-    def censoring_test(self, t0: float, all_follow_up: bool = False) -> HypothesisTest:
+    def _observe(self, t0: float, retired: WeightModel | None) -> Observation:
+        s, ties = self.subjects, self.about.ties
+        if retired is WeightModel.COX_OF_ALL_FOLLOW_UP:
+            return HazardModels(s, ties, np.inf)
+        if retired is WeightModel.COX_OF_DESIGN:
+            return HazardModels(replace(s, censor_exog=s.exog()), ties, t0)
+        if not (self.about.default_weights and len(s.late(t0))):
+            return HazardModels(s, ties, t0)
+        if (cells := find_cells(s, t0)) is not None:
+            return Cells(self._placed(replace(self._recorded, strata=cells)), ties, t0)
+        if self.about.resolution:
+            key = rounding.key_without_coding(self._recorded, t0)
+            s = self._placed(self._recorded, key)
+        return Balance(s, t0, self.continuous)
+
+    def censoring_test(
+        self, t0: float, saved: WeightModel | None = None
+    ) -> HypothesisTest:
         """Test whether censoring or entry before t0 depends on the design."""
-        if (key := (t0, all_follow_up)) not in self._tests:
-            self._tests[key] = chi2_test(*censoring_score(self.observation(*key), t0))
+        key = t0, saved if saved in RETIRED else None
+        if key not in self._tests:
+            observation = self.observation(*key)
+            if observation.model in DEFAULTS:  # they allow for the whole design
+                self._tests[key] = chi2_test(0.0, 0)
+            else:
+                assert isinstance(observation, HazardModels)
+                self._tests[key] = chi2_test(*censoring_score(observation, t0))
         return self._tests[key]
 
-    def horizon(self, t0: float, all_follow_up: bool = False) -> Horizon:
+    def horizon(self, t0: float, saved: WeightModel | None = None) -> Horizon:
         """Return the counted events at t0, with their weights."""
-        return Horizon(self.observation(t0, all_follow_up), t0)
+        return Horizon(self.observation(t0, saved), t0)
+
+    @cached_property
+    def _recorded(self) -> Subjects:
+        return self.data.subjects(self.about)
 
     @cached_property
     def subjects(self) -> Subjects:
         """The sample, arranged for estimation."""
-        return self.data.subjects(self.about)
+        return self._placed(self._recorded)
+
+    def _placed(self, recorded: Subjects, key: Array | None = None) -> Subjects:
+        """Place rounded times within their intervals."""
+        step, way = self.about.resolution, self.about.rounding
+        return rounding.spread(recorded, step, way, key) if step and way else recorded
+
+    @cached_property
+    def design_covariates(self) -> list[Covariate]:
+        """The factors and numbers that the design is made of."""
+        return covariates_of(self.design, self.data.columns["exog"], self.frame)
+
+    @property
+    def censoring_covariates(self) -> list[Covariate]:
+        """The columns of a named Cox model that are fixed in time, and not in the design."""
+        if "censor_exog" not in self.data.columns or self.data.spells is not None:
+            return []
+        columns = of_columns(
+            self.about.names["censor_exog"], self.data.columns["censor_exog"]
+        )
+        return [each for each in columns if each.name not in self.about.exog_names]
+
+    @property
+    def continuous(self) -> list[Array]:
+        """The values of the design's covariates that are numbers."""
+        return [each.values for each in self.design_covariates if each.levels is None]
+
+    def stratum_labels(self, observation: Observation) -> list[str]:
+        """Name the strata of some weights: the user's, or the cells of the design."""
+        if observation.model is not WeightModel.CELLS:
+            return self.data.stratum_labels
+        s = observation.subjects
+        assert s.entry is not None
+        members = [s.rows[rows[s.entry[rows].argmin()]] for rows in s.stratum_rows()]
+        if len(members) == 1:
+            return []
+        return [
+            ", ".join(each.describe(row) for each in self.design_covariates)
+            for row in members
+        ]
 
     @property
     def index(self) -> pd.Index | None:

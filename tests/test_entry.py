@@ -101,10 +101,10 @@ def test_pooled_weights_reverse_the_nodal_effect_and_the_default_does_not(df):
     assert pooled.n_events == 945 and pooled.censoring_test().df == 2
     assert pooled.censoring_test().pvalue < 1e-6
     assert_allclose(strata.predict({"node_positive": [0, 1]}), [21.08213552, 25.25804244])
-    assert (np.abs(default.params - strata.params) < strata.bse).all()
+    assert_allclose(default.params, strata.params, atol=1e-10)
     at_80 = df[df["age"] + df["years"] >= 80].query("age < 80")
     text = " ".join(str(default.summary()).split())
-    assert "Window: (45, 80]" in text and "Cox models on the model's own terms" in text
+    assert "Window: (45, 80]" in text and "product-limit curves within cells" in text
     assert f"Smallest risk set: {len(at_80)}." in text
 
 

@@ -1,69 +1,60 @@
-"""Under delayed entry, whether enough subjects are at risk throughout the window."""
+"""Under delayed entry, the reasons to refuse or doubt a window and its weights."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
+from qinact.diagnostics import gaps, windows
+from qinact.diagnostics.risk_sets import (
+    Stretch,
+    empty_stretches,
+    thin_stretches,
+    unseen_stretches,
+)
+from qinact.diagnostics.subgroups import Kinds
 from qinact.estimation.fitting import effective_size
 from qinact.estimation.linalg import Array
-from qinact.estimation.subjects import CENSORED, Subjects
+from qinact.estimation.subjects import CENSORED
+from qinact.estimation.weights.balance import Balance
+from qinact.estimation.weights.base import Observation, WeightModel
+from qinact.study import Study
 
-# A risk set is thin below this many subjects, or this share of the largest.
-THIN = (10, 0.02)
 # Weights are too uneven if the events are worth less than this share of their number.
 EFFECTIVE_SHARE = 0.25
-# A level is warned of if it is unobserved for this share of the window; the highest or
-# lowest fifth of a number, for the second.
-UNOBSERVED = (0.02, 0.1)
+# A subgroup that is unseen for less than this share of the window is only called thin.
+UNSEEN_SHARE = 0.02
+# Past this imbalance, in standard deviations, intervals cover too seldom.
+IMBALANCE = 0.02
+# A message names at most this many subgroups.
+MOST_NAMED = 3
 
 
-def empty_stretches(s: Subjects, rows: Array, t0: float) -> Array:
-    """Return the (stretches, 2) limits of the times before t0 when none of these is at risk."""
-    assert s.entry is not None
-    rows = rows[s.entry[rows] < s.before(t0)]
-    rows = rows[np.argsort(s.entry[rows])]
-    reach = np.maximum.accumulate(np.r_[s.start, s.time[rows]])
-    entry, censored = s.entry[rows], s.time[rows][s.outcome[rows] == CENSORED]
-    # If all leave just as others enter, only a censoring lets the curve of survival go on.
-    is_ended = entry == reach[:-1]
-    is_ended[is_ended] = ~np.isin(entry[is_ended], censored)
-    is_empty = np.r_[(entry > reach[:-1]) | is_ended, reach[-1] < s.before(t0)]
-    return np.asarray(np.column_stack([reach, np.r_[entry, t0]])[is_empty])
-
-
-def _strata(s: Subjects) -> list[Array]:
-    return np.split(np.arange(len(s)), np.flatnonzero(np.diff(s.strata)) + 1)
-
-
-def check_someone_at_risk(
-    s: Subjects, t0: float, labels: list[str], step: float | None
-) -> None:
+def check_someone_at_risk(study: Study, t0: float) -> None:
     """Refuse a window in which, for a while, nobody in some stratum is at risk."""
+    s, labels = study.subjects, study.data.stratum_labels
     if s.entry is None or not (len(s.late(t0)) or (s.entry > -np.inf).all()):
         return
     found = [
-        (rows[0], gap) for rows in _strata(s) for gap in empty_stretches(s, rows, t0)
+        (rows[0], begin, end)
+        for rows in s.stratum_rows()
+        for begin, end in empty_stretches(s, rows, t0)
     ]
     if not found:
         return
-    row, (begin, end) = found[0]
+    row, begin, end = found[0]
     where = f" in stratum {labels[s.strata[row]]}" if labels else ""
     more = f", or in {len(found) - 1} more stretches" if len(found) > 1 else ""
-    # The longest stretch that is free of gaps.
-    gaps = np.array(
-        sorted([(s.start, s.start), *(tuple(gap) for _, gap in found), (t0, t0)])
-    )
-    starts, stops = np.maximum.accumulate(gaps[:-1, 1]), gaps[1:, 0]
-    first, last = (each[np.argmax(stops - starts)] for each in (starts, stops))
-    if step:
-        first, last = (
-            np.ceil(first / step - 1e-9) * step,
-            np.floor(last / step + 1e-9) * step,
-        )
-    fixes = [f"start={first:.12g} or later"] * bool(first > s.start)
-    fixes += [f"t0={last:.12g} or earlier"] * bool(last < t0)
+    first, last = windows.longest_clear([each[1:] for each in found], s.start, t0)
+    if step := study.about.resolution:
+        first, last = windows.round_up(first, step), windows.round_down(last, step)
+    fixes = []
+    if first > s.start:
+        fixes.append(f"start={first:.12g} or later")
+    if last < t0:
+        fixes.append(f"t0={last:.12g} or earlier")
     fix = (
         f"Pass {' and '.join(fixes)}"
         if first < last
@@ -75,90 +66,147 @@ def check_someone_at_risk(
     )
 
 
-def risk_set_sizes(s: Subjects, rows: Array, t0: float) -> tuple[Array, Array]:
-    """Return the times when the risk set is smallest or largest, and its sizes then."""
-    time = np.sort(s.time[rows])
-    entry = np.empty(0) if s.entry is None else np.sort(s.entry[rows])
-    end = min(s.before(t0), time[-1])
-    times = np.r_[entry[(entry > -np.inf) & (entry < end)], end]
-    waiting = len(entry) - entry.searchsorted(times)
-    return times, np.asarray(len(time) - time.searchsorted(times) - waiting)
+def check_cells_go_on(study: Study, observation: Observation, t0: float) -> None:
+    """Refuse a cell whose curve falls to 0 before others enter it, who would not count."""
+    if observation.model is not WeightModel.CELLS:
+        return
+    s, labels = observation.subjects, study.stratum_labels(observation)
+    for rows in s.stratum_rows():
+        censored = s.time[rows][s.outcome[rows] == CENSORED]
+        for begin, end in empty_stretches(s, rows, t0):
+            if begin > s.start and end < t0 and begin not in censored:
+                kinds = Kinds(study, s, labels)
+                raise ValueError(
+                    f"Nobody is at risk with {labels[s.strata[rows[0]]]} between "
+                    f"{begin:.6g} and {end:.6g}, and the last who was had an event. That "
+                    "ends the curve, so those who enter later would not count. "
+                    + _advice(study, kinds, t0, thin_stretches(kinds, s.start, t0))
+                )
 
 
-def smallest_risk_set(s: Subjects, t0: float) -> int:
-    """Return the fewest subjects at risk in any stratum, at any time in the window."""
-    return int(min(risk_set_sizes(s, rows, t0)[1].min() for rows in _strata(s)))
+@contextmanager
+def explaining(study: Study, t0: float) -> Iterator[None]:
+    """Add to an error what is known of thin risk sets, which are often its cause."""
+    try:
+        yield
+    except ValueError as error:
+        s = study.subjects
+        if not len(s.late(t0)):
+            raise
+        kinds = Kinds(study, s, study.data.stratum_labels)
+        if not (cause := next(_scarcity(study, kinds, t0, []), None)):
+            raise
+        raise ValueError(f"{error} {cause}") from None
 
 
 def doubts(
-    s: Subjects, weights: Array, t0: float, labels: list[str], levels: dict[str, Array]
+    study: Study, observation: Observation, weights: Array, t0: float
 ) -> Iterator[str]:
     """Yield the doubts about delayed entry. ``weights`` are those of the counted events."""
-    thin = []
-    for rows in _strata(s):
-        times, sizes = risk_set_sizes(s, rows, t0)
-        is_thin = (sizes < max(THIN[0], THIN[1] * sizes.max()))[:-1]
-        if is_thin.any():
-            early = np.flatnonzero(is_thin[: sizes.argmax() + 1])
-            fix = (
-                f"a start after {times[early[-1]]:.6g}" if len(early) else "an earlier t0"
+    kinds = Kinds(study, observation.subjects, study.stratum_labels(observation))
+    unbalanced = []
+    if isinstance(observation, Balance):
+        unbalanced = _unbalanced(kinds, observation, t0)
+        if study.about.ties == "pooled":
+            yield (
+                "ties='pooled' has no effect on balanced weights, which have no model of "
+                "censoring. Leave it out, or name a model with censor_strata=."
             )
-            where = f" in stratum {labels[s.strata[rows[0]]]}" if labels else ""
-            thin.append((sizes[:-1].min(), times[sizes[:-1].argmin()], where, fix))
-    if thin:
-        size, time, where, fix = min(thin)
-        yield (
-            f"The risk set is thin: only {size} subjects{where} are at risk at {time:.6g}. An "
-            f"event there stands for many, so estimates and errors are unstable. Choose {fix}."
-        )
-    if len(weights) and (size := effective_size(weights)) < EFFECTIVE_SHARE * len(
-        weights
-    ):
+    yield from _scarcity(study, kinds, t0, unbalanced)
+    size = effective_size(weights)
+    if size < EFFECTIVE_SHARE * len(weights):
         yield (
             f"The weights are so uneven that the {len(weights):,} events by t0={t0:g} are worth "
             f"only {size:.1f} effective events. Narrow the window, transform a skewed covariate, "
-            "or simplify the censoring model."
+            "or simplify the model."
         )
-    unobserved = []
-    for name, rows in levels.items():
-        gaps = empty_stretches(s, rows, t0)
-        if np.diff(gaps).sum() > UNOBSERVED["fifth" in name] * (t0 - s.start):
-            begin, end = gaps[np.diff(gaps).argmax()]
-            unobserved.append(f"{name} between {begin:.6g} and {end:.6g}")
-    if unobserved:
-        more = f"; and {len(unobserved) - 3} more" if len(unobserved) > 3 else ""
+    if not unbalanced:
+        others = kinds.varying(study.censoring_covariates)
+        yield from gaps.doubts(kinds, observation, others, t0)
+
+
+def _scarcity(
+    study: Study, kinds: Kinds, t0: float, unbalanced: list[Stretch]
+) -> Iterator[str]:
+    """Yield the doubts about who is unseen, thin or unbalanced, and when."""
+    start = kinds.subjects.start
+    thin = thin_stretches(kinds, start, t0)
+    if not (thin or unbalanced):
+        return
+    advice = _advice(study, kinds, t0, thin + unbalanced)
+    unit = windows.round_unit(t0 - start, 100)
+    least = UNSEEN_SHARE * (t0 - start)
+    unseen = [
+        each for each in unseen_stretches(kinds, t0) if each.end - each.begin > least
+    ]
+    if unseen:
         yield (
-            f"Some subjects are not observed over the whole window. Nobody is at risk with "
-            f"{'; with '.join(unobserved[:3])}{more}. Their events at those times cannot be "
-            "seen, so the estimates are biased. Narrow the window with start= and t0=."
+            "Some subjects are not observed over the whole window. Nobody is at risk"
+            f"{_list(unseen, unit)}. Their events at those times cannot be seen, so the "
+            f"estimates are biased. {advice}"
+        )
+    elif unbalanced:
+        yield (
+            "The weights cannot be balanced: those at risk are too unlike the cohort, above "
+            f"all in how few there are{_list(unbalanced, unit)}. So the estimates may be "
+            f"biased. {advice}"
+        )
+    else:
+        yield (
+            f"The risk set is thin{_list(thin, unit)}, where as few as "
+            f"{min(each.fewest for each in thin)} are at risk. An event there stands for many, "
+            f"so estimates and errors are unstable. {advice}"
         )
 
 
-def covariate_levels(
-    x: Array, names: list[str], terms: dict[str, list[int]]
-) -> dict[str, Array]:
-    """Return the rows of each level of the design, and of each number's outer fifths."""
-    levels: dict[str, Array] = {}
-    for term, own in terms.items():
-        values = x[:, own]
-        if ((values == 0) | (values == 1)).all():
-            groups = {f"{names[j]} = 1": x[:, j] == 1 for j in own}
-            groups[
-                f"{names[own[0]]} = 0"
-                if len(own) == 1
-                else f"the reference level of {term}"
-            ] = ~values.any(axis=1)
-        elif len(own) == 1:
-            low, high = np.quantile(values, [0.2, 0.8])
-            groups = {
-                f"the lowest fifth of {term}": values[:, 0] <= low,
-                f"the highest fifth of {term}": values[:, 0] >= high,
-            }
-        else:
-            continue
-        levels |= {
-            name: np.flatnonzero(rows)
-            for name, rows in groups.items()
-            if 0 < rows.sum() < len(x)
-        }
-    return levels
+def _list(stretches: list[Stretch], unit: float) -> str:
+    """Name the worst few subgroups, each with its worst stretch."""
+    worst: dict[str, Stretch] = {}
+    for each in sorted(stretches, key=lambda s: (s.fewest, s.begin - s.end, s.who)):
+        worst.setdefault(each.who, each)
+    parts = []
+    for who, begin, end, _ in list(worst.values())[:MOST_NAMED]:
+        begin, end = windows.round_down(begin, unit), windows.round_up(end, unit)
+        parts.append(f"{f' with {who}' if who else ''} between {begin:g} and {end:g}")
+    if len(worst) > MOST_NAMED:
+        parts.append(f" and in {len(worst) - MOST_NAMED} more subgroups")
+    return ";".join(parts)
+
+
+def _advice(study: Study, kinds: Kinds, t0: float, avoided: list[Stretch]) -> str:
+    window = windows.working_window(kinds, t0, avoided, study.about.resolution)
+    if window is None:
+        return (
+            "No narrower window has enough of every kind at risk. Merge rare levels, or leave "
+            "out a variable that is tied to the time of entry."
+        )
+    return f"With start={window[0]:.12g} and t0={window[1]:.12g}, enough are at risk throughout."
+
+
+def _unbalanced(kinds: Kinds, balance: Balance, t0: float) -> list[Stretch]:
+    """List each run of bins that stay unbalanced, with the subgroup that it most lacks."""
+    imbalances = np.array([balance.imbalance(each.theta) for each in balance.bins])
+    failed = np.flatnonzero(imbalances > IMBALANCE)
+    stretches = []
+    for run in np.split(failed, np.flatnonzero(np.diff(failed) > 1) + 1):
+        if len(run):
+            worst = balance.bins[run[imbalances[run].argmax()]]
+            begin = balance.span(balance.bins[run[0]], t0)[0]
+            end = balance.span(balance.bins[run[-1]], t0)[1]
+            who = _most_tilted(kinds, balance, worst.theta)
+            stretches.append(Stretch(who, begin, end, len(worst.at_risk)))
+    return stretches
+
+
+def _most_tilted(kinds: Kinds, balance: Balance, theta: Array) -> str:
+    """Name the subgroup whose weights a tilt raises most clearly."""
+    inside = balance.mass > 0
+    log_tilts = balance.moments[np.flatnonzero(inside)] @ theta
+    log_tilts -= log_tilts.mean()
+    scores = {"": 0.0}
+    for groups in kinds.of_design(inside):
+        codes, size = groups.codes[inside], len(groups.names) + 1
+        counts = np.bincount(codes, minlength=size)
+        z = np.bincount(codes, log_tilts, size) / np.sqrt(np.maximum(counts, 1))
+        scores |= dict(zip(groups.names, z[:-1], strict=True))
+    return max(scores, key=scores.__getitem__)

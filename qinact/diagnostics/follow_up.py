@@ -9,8 +9,9 @@ import numpy as np
 
 from qinact.estimation.linalg import Array
 from qinact.estimation.subjects import CENSORED, Subjects
-from qinact.estimation.weighting import Observation, Weighting
-from qinact.records import HypothesisTest
+from qinact.estimation.weights.base import Weighting
+from qinact.estimation.weights.hazards import HazardModels
+from qinact.records import HypothesisTest, dependence
 from qinact.study import Study
 
 LOW_SURVIVAL = 0.05
@@ -25,8 +26,9 @@ SMALLEST_GROUP = (10, 0.005)
 def doubts(
     study: Study, weighting: Weighting, t0: float, test: HypothesisTest
 ) -> Iterator[str]:
-    """Yield the doubts that hold for any fit with these weights."""
+    """Yield the doubts that hold for any fit with these models of censoring."""
     observation, s = weighting.observation, weighting.subjects
+    assert isinstance(observation, HazardModels)
     short = list(_short_strata(study, s, t0))
     yield from short
     if observation.entry is None:
@@ -38,12 +40,7 @@ def doubts(
     if not short:
         yield from _out_of_reach(study, observation, t0, is_dependent)
     if is_dependent:
-        what = "Censoring" if observation.entry is None else "Censoring or entry"
-        yield (
-            f"{what} before t0={t0:g} depends on the covariates (censoring test, p < "
-            f"{CLEAR_DEPENDENCE}), which can bias the estimates. Add them to the censoring "
-            "model with censor_strata= or censor_formula=."
-        )
+        yield dependence(f"{t0:g}", CLEAR_DEPENDENCE, observation.has_entry)
 
 
 def _low_survival(survival: Array, t0: float) -> Iterator[str]:
@@ -94,7 +91,7 @@ def _short_strata(study: Study, s: Subjects, t0: float) -> Iterator[str]:
 
 
 def _out_of_reach(
-    study: Study, observation: Observation, t0: float, is_dependent: bool
+    study: Study, observation: HazardModels, t0: float, is_dependent: bool
 ) -> Iterator[str]:
     """Look for the end of a covariate's range at which nobody is followed to t0."""
     s, about = observation.subjects, study.about
@@ -129,7 +126,7 @@ def _out_of_reach(
         )
 
 
-def _should_reach(observation: Observation, rows: Array, t0: float) -> bool:
+def _should_reach(observation: HazardModels, rows: Array, t0: float) -> bool:
     """Say whether it is more than chance that none of a group is followed to t0."""
     s = observation.subjects
     least, share = SMALLEST_GROUP

@@ -12,7 +12,7 @@ from qinact.estimation.linalg import Array, GroupSums, orthogonaliser
 from qinact.estimation.means import Cohort
 from qinact.estimation.regression import IrlsRegression
 from qinact.estimation.subjects import Subjects
-from qinact.estimation.weighting import Weighting
+from qinact.estimation.weights.base import Weighting
 from qinact.exceptions import listing
 from qinact.records import Description, Estimate, QuantileEstimate
 

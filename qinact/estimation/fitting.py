@@ -20,7 +20,7 @@ from qinact.estimation.regression import (
 )
 from qinact.estimation.response import Quantiles, Response
 from qinact.estimation.subjects import Subjects
-from qinact.estimation.weighting import Observation, Weighting
+from qinact.estimation.weights.base import Observation
 
 # An event at t0 has response log 0. This far below log t0 it is lower than any
 # other response can be, and a fit that stays above it is the same for any depth.
@@ -43,7 +43,7 @@ class Horizon:
         self.response, time = log_time_lost(s, rows, t0)
         self.at_t0 = time >= s.before(t0)
         shares = None if s.intervals is None else s.share_by(t0)[rows]
-        self.weighting = Weighting(observation, rows, np.minimum(time, t0), shares)
+        self.weighting = observation.weighting(rows, np.minimum(time, t0), shares)
         self.weights = self.weighting.fitted
 
     @property

@@ -8,7 +8,7 @@ from qinact.estimation.linalg import Array, column_lengths, orthogonaliser
 from qinact.estimation.newton import newton_on
 from qinact.estimation.sparse_design import if_sparse
 from qinact.estimation.subjects import CENSORED, EVENT
-from qinact.estimation.weighting import Observation, Weighting
+from qinact.estimation.weights.base import Observation
 
 # Tolerances on the gradient, in its own standard errors.
 ESTIMATE_TOLERANCE = 1e-10
@@ -32,8 +32,7 @@ class Cohort:
     def __init__(self, observation: Observation, t0: float) -> None:
         s = self.subjects = observation.subjects
         known = (s.outcome != CENSORED) | (s.time >= s.before(t0))
-        if s.entry is not None:
-            known &= s.entry < s.before(t0)
+        known &= s.in_window(t0)
         self.t0, self.rows = t0, np.flatnonzero(known)
         rows, time, shares = self.rows, s.time[self.rows], None
         # 1 for a counted event, or its chance if its interval lies across t0.
@@ -55,7 +54,7 @@ class Cohort:
             self.event[across] *= np.exp(np.subtract(*chances))
         self.lost = np.where(time < s.before(t0), self.event * (t0 - time), 0)
         self.x = s.exog(rows)
-        self.weighting = Weighting(observation, rows, self.times, shares)
+        self.weighting = observation.weighting(rows, self.times, shares)
 
 
 class Logit:

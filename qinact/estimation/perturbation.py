@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
+from scipy import special
 
 from qinact.estimation.linalg import Array
 from qinact.estimation.progress import Progress
-from qinact.estimation.weighting import Weighting
+from qinact.estimation.weights.base import Weighting
 
 # A block's weights take about 32 MB, within these limits on its replicates.
 BLOCK_ELEMENTS = 2**22
@@ -22,8 +23,6 @@ BLOCK_LIMITS = (5, 512)
 USUAL_BLOCK = 50
 # Weights are made a few replicates at a time, so that they stay in the cache.
 CHUNK_ELEMENTS = 2**17
-# But a Cox model reads all its covariates for each chunk, so its chunks are no smaller.
-COX_CHUNK = 4
 # Threads share the data, but only long NumPy calls let them run at once. A fit of few
 # subjects makes short ones, so it uses processes if it is long enough to repay their start.
 FEW_SUBJECTS, MANY_FITS = 30_000, 20_000
@@ -73,6 +72,15 @@ class Draws:
             bits.state = state
             self._generator.standard_exponential(out=row)
         return xi if self._clusters is None else xi.take(self._clusters, axis=1)
+
+
+def widened(xi: Array, rows: Array, factors: Array) -> Array:
+    """Widen some subjects' multipliers by about these factors, keeping their mean of 1."""
+    if not len(rows):
+        return xi
+    xi = xi.copy()
+    xi[:, rows] = xi[:, rows] ** factors / special.gamma(1 + factors)
+    return xi
 
 
 class Task(NamedTuple):
@@ -153,16 +161,17 @@ def _run_block(states: Array, job: _Job) -> list[Array]:
     draws = Draws(n, job.subjects.clusters)
     is_mixed = any(task.weighting is not tasks[0].weighting for task in tasks)
     shared = draws(states) if is_mixed else None
-    is_cox = tasks[0].weighting.observation.z is not None
-    step, outputs = max(COX_CHUNK if is_cox else 1, CHUNK_ELEMENTS // n), list[Array]()
+    outputs: list[Array] = []
     with job.memory(len(states)) as room:
         for weighting, own in groupby(tasks, key=lambda task: task.weighting):
             weights = room[: len(states) * len(weighting.rows)].reshape(
                 len(states), len(weighting.rows)
             )
+            step = max(weighting.least_chunk, CHUNK_ELEMENTS // n)
+            widening = weighting.observation.widening()
             for start in range(0, len(states), step):
                 chunk = slice(start, start + step)
                 xi = draws(states[chunk]) if shared is None else shared[chunk]
-                weighting(xi, out=weights[chunk])
+                weighting(widened(xi, *widening), out=weights[chunk])
             outputs += [task.refit(weights) for task in own]
     return outputs

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qinact.estimation.linalg import Array, row_key
+from qinact.estimation.linalg import Array, column_lengths, pieces, row_key, weighted_gram
 from qinact.estimation.subjects import CENSORED, Subjects
 
 # Where the true time's interval begins, in steps from the recorded time.
@@ -23,17 +23,22 @@ def limits(recorded: Array, step: float, rounding: str) -> tuple[Array, Array]:
     return np.maximum(lower, 0), np.maximum(lower + step, NARROWEST * step)
 
 
-def spread(subjects: Subjects, step: float, rounding: str) -> Subjects:
+def spread(
+    subjects: Subjects, step: float, rounding: str, key: Array | None = None
+) -> Subjects:
     """Place the subjects within their intervals, for the models of censoring and entry.
 
     Events sit in the middle, and tied censorings and entries are spread evenly. The
-    regression itself averages over each event's whole interval.
+    regression itself averages over each event's whole interval. Ties are taken in order
+    of ``key``, if there is one, and then of their other values.
     """
     s = subjects
     intervals = np.array(limits(s.time, step, rounding))
     lower, upper = np.maximum(intervals[0], s.start), intervals[1]
     place = np.full(len(s), 0.5)
     lost = np.flatnonzero(s.outcome == CENSORED)
+    keys = [] if key is None else [key[lost]]
+    lost = lost[np.lexsort([*keys, s.time[lost], s.strata[lost]])]
     place[lost] = _evenly(s.strata[lost], np.round((s.time[lost] - s.start) / step))
     time = lower + place * (upper - lower)
 
@@ -42,7 +47,8 @@ def spread(subjects: Subjects, step: float, rounding: str) -> Subjects:
         late = np.flatnonzero(entry > -np.inf)
         keys = [s.rows[late]] if spells is not None else []
         keys += [row_key(a[late]) for a in (s.weights, s.censor_exog) if a is not None]
-        keys += [row_key(s.exog(late)), entry[late], s.strata[late]]
+        keys += [row_key(s.exog(late)) if key is None else key[late]]
+        keys += [entry[late], s.strata[late]]
         late, entry = late[np.lexsort(keys)], entry.copy()
         place = _evenly(s.strata[late], np.round((entry[late] - s.start) / step))
         first, last = limits(entry[late], step, rounding)
@@ -51,6 +57,29 @@ def spread(subjects: Subjects, step: float, rounding: str) -> Subjects:
     if spells is not None:  # a value counts from the start of its interval
         spells = spells._replace(begin=limits(spells.begin, step, rounding)[0])
     return replace(s, time=time, entry=entry, spells=spells, intervals=intervals)
+
+
+def key_without_coding(s: Subjects, t0: float) -> Array:
+    """Return a number that tells the design's rows apart, however its terms are coded.
+
+    It is the least-squares prediction of the time up to t0, among those in the window.
+    """
+    x = s.design
+    inside = s.in_window(t0)
+    used = s.rows[inside]
+    is_used, time = np.zeros(len(x)), np.zeros(len(x))
+    is_used[used] = 1
+    time[used] = np.minimum(s.time[inside], t0)
+    time[used] -= time[used].mean()
+    centre = is_used @ x / len(used)
+    squares = sum(weighted_gram(x[rows] - centre, is_used[rows]) for rows in pieces(x))
+    scale = np.sqrt(np.diag(squares)) + 1e-10 * column_lengths(x)
+    unit = squares / np.outer(scale, scale)
+    slopes = np.linalg.lstsq(unit, time @ x / scale, rcond=1e-10)[0] / scale
+    key = np.zeros(len(x))
+    for column, slope in zip(x.T, slopes, strict=True):  # so that equal rows tie exactly
+        key += column * slope
+    return np.asarray(key[s.rows])
 
 
 def _evenly(strata: Array, cells: Array) -> Array:

@@ -7,8 +7,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from qinact.estimation.censoring import CensoringModel
-from qinact.estimation.cox import Cox, PartialLikelihood
 from qinact.estimation.fitting import Horizon, exact_regressions
 from qinact.estimation.linalg import (
     EIGENVALUE_TOLERANCE,
@@ -23,7 +21,9 @@ from qinact.estimation.linalg import (
 )
 from qinact.estimation.regression import Rows
 from qinact.estimation.response import Response
-from qinact.estimation.weighting import Observation
+from qinact.estimation.weights.censoring import CensoringModel
+from qinact.estimation.weights.cox import Cox, PartialLikelihood
+from qinact.estimation.weights.hazards import HazardModels
 
 # The density at the null fit is estimated from this many times m^(2/3) of m events.
 NEAREST = 2.0
@@ -54,7 +54,7 @@ def coefficient_score(
     else:
         below = response.below(0.0)
     terms = tested * (q - below)[:, None]
-    plain = horizon.subjects.outer_sum(horizon.weighting.influence(terms))
+    plain = horizon.weighting.score_covariance(terms)
 
     # The plain variance rests on the few events on the thin side of the fit, though
     # the null fixes their share. This term has mean 0, and cancels most of that noise.
@@ -80,7 +80,7 @@ def _at_least(variance: Array, plain: Array) -> Array:
     return np.asarray(variance - (vectors * np.minimum(values, 0)) @ vectors.T)
 
 
-def censoring_score(observation: Observation, t0: float) -> tuple[float, int]:
+def censoring_score(observation: HazardModels, t0: float) -> tuple[float, int]:
     """Test adding the covariates to the hazards of censoring and entry before t0.
 
     The variance is the information, or a sandwich with weights, clusters or entry.

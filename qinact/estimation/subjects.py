@@ -140,11 +140,23 @@ class Subjects:
             return np.empty(0, np.intp)
         return np.flatnonzero((self.entry > -np.inf) & (self.entry < self.before(t0)))
 
+    def in_window(self, t0: float) -> Array:
+        """Mark those who come under observation before t0."""
+        if self.entry is None:
+            return np.ones(len(self), bool)
+        return np.asarray(self.entry < self.before(t0))
+
+    def stratum_rows(self) -> list[Array]:
+        """Return the positions of each stratum's subjects, in order."""
+        order = np.argsort(self.strata, kind="stable")
+        return np.split(order, np.flatnonzero(np.diff(self.strata[order])) + 1)
+
     def short_strata(self, t0: float) -> Array:
         """Return the strata whose follow-up ends before t0, in a censoring."""
-        bounds = np.flatnonzero(np.diff(self.strata, prepend=-1, append=-1))
-        ends_early = np.maximum.reduceat(self.time, bounds[:-1]) < self.before(t0)
-        last = bounds[1:] - 1
+        order = np.argsort(self.strata, kind="stable")
+        bounds = np.flatnonzero(np.diff(self.strata[order], prepend=-1, append=-1))
+        ends_early = np.maximum.reduceat(self.time[order], bounds[:-1]) < self.before(t0)
+        last = order[bounds[1:] - 1]
         return np.asarray(
             self.strata[last[ends_early & (self.outcome[last] == CENSORED)]]
         )

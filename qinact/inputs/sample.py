@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qinact.estimation import rounding
 from qinact.estimation.linalg import Array, dependent_columns
 from qinact.estimation.subjects import (
     CENSORED,
@@ -39,19 +38,16 @@ class Sample:
             values.flags.writeable = False
 
     def subjects(self, about: Description) -> Subjects:
-        """Arrange the sample for estimation."""
+        """Arrange the sample for estimation, with its times as they were recorded."""
         fields: dict[str, Any] = {str(ROLES[r].field): v for r, v in self.columns.items()}
         if "entry" in fields and not np.isfinite(fields["entry"]).any():
             del fields["entry"]
-        subjects = Subjects.arrange(
+        return Subjects.arrange(
             **fields,
             spells=self.spells and Spells(*self.spells),
             start=about.start or 0.0,
             tolerance=about.tolerance,
         )
-        if about.resolution and about.rounding:
-            return rounding.spread(subjects, about.resolution, about.rounding)
-        return subjects
 
 
 class Variables(NamedTuple):
@@ -80,7 +76,7 @@ def validate(
         **chosen.facts,
         ties=arguments.choice("ties", options["ties"], ["events_first", "pooled"]),
         cause=None if cause is None else listing(code_list(cause), 20),
-        model_entry=all(each is None for each in censoring),
+        default_weights=all(each is None for each in censoring),
         is_pandas=variables.is_pandas,
         has_constant=_spans_constant(columns["exog"]),
         nobs=len(outcome),

@@ -46,13 +46,10 @@ def terms_of(design: ArrayDesign | FormulaDesign) -> list[Term]:
             [design.info.factor_infos[f] for f in term.factors],
             [f.code for f in term.factors],
         )
-        read = (
-            n for code in codes for n, is_function in names_in(code) if not is_function
-        )
-        variables = [n for n in dict.fromkeys(read) if n in design.dtypes]
+        variables = variables_in(design, codes)
         is_basis = any((info.num_columns or 1) > 1 for info in infos)
         found = Term(
-            name, columns[name], codes, list(map(_title, codes)), variables, is_basis
+            name, columns[name], codes, list(map(title_of, codes)), variables, is_basis
         )
         if len(infos) == 1 and infos[0].categories and len(subterms) == 1:
             names = design.info.column_names[design.info.term_slices[term]]
@@ -63,7 +60,14 @@ def terms_of(design: ArrayDesign | FormulaDesign) -> list[Term]:
     return out
 
 
-def _title(code: str) -> str:
+def variables_in(design: FormulaDesign, codes: list[str]) -> list[str]:
+    """List the columns of the data that some factors read."""
+    read = (n for code in codes for n, is_function in names_in(code) if not is_function)
+    return [name for name in dict.fromkeys(read) if name in design.dtypes]
+
+
+def title_of(code: str) -> str:
+    """Return a factor as it is written, less any coding."""
     node = tree(code)
     if isinstance(node, ast.Call) and called(node) in CODINGS and node.args:
         return bare_name(node.args[0]) or ast.unparse(node.args[0])

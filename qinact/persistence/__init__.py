@@ -21,7 +21,7 @@ from qinact.results import (
     TimeLost,
 )
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def state_of(saved: Any) -> dict[str, Any]:
@@ -63,6 +63,8 @@ def restore(state: dict[str, Any]) -> Any:
     content = decode(state["content"])
     if state["version"] == 1:
         content = migration.from_version_1(content)
+    if state["version"] <= 2:
+        content = migration.from_version_2(content, state["kind"])
     if state["kind"] == "time lost":
         return TimeLost(*layout.read_groups(content))
     study, estimates = layout.read(content)

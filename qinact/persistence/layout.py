@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from qinact.estimation.weights.base import WeightModel
 from qinact.inputs.sample import Sample
 from qinact.persistence.designs import design_from_state, design_state
 from qinact.records import (
@@ -19,16 +20,17 @@ from qinact.records import (
     MeanEstimate,
     QuantileEstimate,
     RiskEstimate,
+    Weighted,
 )
 from qinact.study import Study
 
-DESCRIPTION = """t0 start model_entry n_outside
+DESCRIPTION = """t0 start default_weights n_outside
     in_days ties resolution rounding cause is_pandas has_constant nobs
     n_dropped n_missing tolerance n_censored n_competing n_clusters names"""
 SAMPLE = "index columns stratum_labels spells"
-WEIGHTED = "t0 start seed is_cox n_late smallest_risk_set doubts"
+WEIGHTED = "t0 start seed weight_model n_late smallest_risk_set doubts"
 ESTIMATE = f"""{WEIGHTED} params replicates n_events n_censored_by_t0 largest_weight
-    effective_events all_follow_up counts"""
+    effective_events counts"""
 # For each kind of fit, its record and the keys that it adds.
 KINDS: dict[str, tuple[type[Estimate], str]] = {
     "quantile": (QuantileEstimate, "q method objective null_objective thin_events"),
@@ -63,7 +65,7 @@ def read(content: dict[str, Any]) -> tuple[Study, list[Any]]:
     )
     return study, [
         KINDS[kind][0](
-            **numbers,
+            **_read_weighted(numbers),
             ipcw=content["ipcw"][numbers["t0"]],
             tests={name: HypothesisTest(**test) for name, test in tests.items()},
         )
@@ -75,21 +77,29 @@ def write_groups(
     about: Description, estimates: Sequence[GroupEstimate]
 ) -> dict[str, Any]:
     """Return the content of a file of figures by group."""
-    cells = [_keys(each, GROUPS) for each in estimates]
+    cells = [_write_weighted(each, GROUPS) for each in estimates]
     return {"description": _keys(about, DESCRIPTION), "cells": cells}
 
 
 def read_groups(content: dict[str, Any]) -> tuple[Description, list[GroupEstimate]]:
     """Undo :func:`write_groups`."""
     return Description(**content["description"]), [
-        GroupEstimate(**c) for c in content["cells"]
+        GroupEstimate(**_read_weighted(c)) for c in content["cells"]
     ]
 
 
 def _write_estimate(estimate: Estimate) -> tuple[str, dict[str, Any], dict[str, Any]]:
     (kind,) = (kind for kind, (record, _) in KINDS.items() if type(estimate) is record)
     tests = {name: _keys(test, TEST) for name, test in estimate.tests.items()}
-    return kind, _keys(estimate, f"{ESTIMATE} {KINDS[kind][1]}"), tests
+    return kind, _write_weighted(estimate, f"{ESTIMATE} {KINDS[kind][1]}"), tests
+
+
+def _write_weighted(record: Weighted, keys: str) -> dict[str, Any]:
+    return _keys(record, keys) | {"weight_model": record.weight_model.value}
+
+
+def _read_weighted(numbers: dict[str, Any]) -> dict[str, Any]:
+    return numbers | {"weight_model": WeightModel(numbers["weight_model"])}
 
 
 def _keys(record: Any, keys: str) -> dict[str, Any]:

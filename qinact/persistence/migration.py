@@ -49,3 +49,31 @@ def from_version_1(content: dict[str, Any]) -> dict[str, Any]:
         "sample": sample,
         "cells": cells,
     }
+
+
+def from_version_2(content: dict[str, Any], kind: str) -> dict[str, Any]:
+    """Return version 2's content as version 3's."""
+    about = dict(content["description"])
+    about["default_weights"] = about.pop("model_entry")
+    cells: list[Any]
+    if kind == "time lost":
+        cells = [_name_weights(numbers, about) for numbers in content["cells"]]
+    else:
+        cells = [
+            (fit, _name_weights(numbers, about), tests)
+            for fit, numbers, tests in content["cells"]
+        ]
+    return content | {"description": about, "cells": cells}
+
+
+def _name_weights(numbers: dict[str, Any], about: dict[str, Any]) -> dict[str, Any]:
+    """Replace two flags with the name of the weights that the fit was made with."""
+    numbers = dict(numbers)
+    is_cox = numbers.pop("is_cox")
+    if numbers.pop("all_follow_up", False):
+        numbers["weight_model"] = "cox of all follow-up"
+    elif about["default_weights"] and numbers["n_late"] and is_cox:
+        numbers["weight_model"] = "cox of design"
+    else:
+        numbers["weight_model"] = "cox" if is_cox else "product limit"
+    return numbers

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from qinact.estimation.curves import Curves
+from qinact.estimation.weights.base import Curves, Observation, WeightModel
 from qinact.records import Description, Estimate, RiskEstimate
 from qinact.reporting import canvas
 from qinact.reporting.canvas import COLOURS, LINES, MARKERS, REFERENCE
@@ -155,7 +155,7 @@ def censoring(
     curves: Curves,
     points: pd.DataFrame,
     labels: list[str],
-    is_relative: bool,
+    observation: Observation,
     about: Description,
     ax: Any,
 ) -> Figure:
@@ -175,7 +175,9 @@ def censoring(
         for chance, colour, line in zip(chances, COLOURS, cycle(LINES)):
             handles += axes[0].step(times, chance, color=colour, linestyle=line)
         if len(percentiles) > 1:
-            names = [f"Risk of censoring: {p}th percentile" for p in percentiles]
+            is_balanced = observation.model is WeightModel.BALANCED
+            what = "Chance" if is_balanced else "Risk of censoring"
+            names = [f"{what}: {p}th percentile" for p in percentiles]
         elif labels:
             typical = ", at median risk" if percentiles else ""
             names = [canvas.literal(labels[stratum]) + typical for stratum in strata]
@@ -190,7 +192,9 @@ def censoring(
         panel.axvline(times[-1], **REFERENCE)
         window = times[0], times[-1] + 0.02 * np.ptp(times)
         panel.set(xlabel=f"Time ({canvas.unit(about)})", xlim=window)
-    height = "Relative chance of being observed" if is_relative else "Share uncensored, G"
+    height = "Share uncensored, G"
+    if observation.has_entry:
+        height = "Relative chance of being observed"
     axes[0].set(ylabel=height, ylim=(0, 1.03))
     axes[1].set_ylabel("Weight in the regression")
     if names:

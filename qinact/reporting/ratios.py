@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from qinact.estimation.weights.base import WeightModel
 from qinact.records import Description, Estimate, MeanEstimate, RiskEstimate
 from qinact.reporting.summary import censoring_model, format_pvalue
 from qinact.reporting.tables import Summary, Table
@@ -153,12 +154,11 @@ def _setting(about: Description, fit: Estimate) -> str:
     facts = [f"t0 = {fit.t0:g}{' days' * about.in_days} ({about.time_name})"]
     facts += [f"start = {fit.start:g}"] * bool(fit.start)
     facts += [f"cause {about.cause}"] * (about.cause is not None)
-    covariates = about.named("censor_exog") or "the model's terms"
     model = censoring_model(about, fit).replace("KM", "Kaplan-Meier")
-    model += (
-        f" on {covariates}" * fit.is_cox
-        + f" by {about.named('censor_strata')}" * bool(about.named("censor_strata"))
-    )
+    if fit.weight_model not in (WeightModel.PRODUCT_LIMIT, WeightModel.CELLS):
+        model += " on " + (about.named("censor_exog") or "the model's terms")
+    if about.named("censor_strata"):
+        model += f" by {about.named('censor_strata')}"
     facts.append(f"weights for {'entry and ' * bool(fit.n_late)}censoring: {model}")
     facts += [f"sampling weights: {about.named('weights')}"] * bool(
         about.named("weights")

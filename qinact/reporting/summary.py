@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from qinact.estimation.linalg import Array
+from qinact.estimation.weights.base import WeightModel
 from qinact.inputs import arguments
 from qinact.records import (
     Description,
@@ -19,6 +20,7 @@ from qinact.records import (
     QuantileEstimate,
     RiskEstimate,
     Weighted,
+    dependence,
 )
 from qinact.reporting.tables import Summary, Summary2, Table
 
@@ -95,10 +97,33 @@ def format_pvalue(value: float) -> str:
 
 
 def censoring_model(about: Description, fit: Weighted) -> str:
-    """Name the model behind the weights."""
-    if fit.is_cox:
-        return "stratified Cox" if about.named("censor_strata") else "Cox"
-    return "stratified KM" if about.named("censor_strata") else "Kaplan-Meier"
+    """Name the model behind the weights, in a word or two."""
+    is_stratified = bool(about.named("censor_strata"))
+    match fit.weight_model:
+        case WeightModel.BALANCED:
+            return "balanced"
+        case WeightModel.CELLS:
+            return "KM within cells"
+        case WeightModel.PRODUCT_LIMIT:
+            return "stratified KM" if is_stratified else "Kaplan-Meier"
+        case _:
+            return "stratified Cox" if is_stratified else "Cox"
+
+
+def _entry_weights(about: Description, fit: Weighted) -> str:
+    """Say what the weights under delayed entry are."""
+    cohort = f"The fit describes a cohort with the sample's mix of covariates at {fit.start:g}."
+    tested = "The censoring test covers both."
+    match fit.weight_model:
+        case WeightModel.BALANCED:
+            return f"balanced on the model's own terms. {cohort}"
+        case WeightModel.CELLS:
+            return f"balanced exactly, by product-limit curves within cells. {cohort}"
+        case WeightModel.PRODUCT_LIMIT:
+            return f"product-limit curves. {tested}"
+        case _:
+            covariates = about.named("censor_exog") or "the model's own terms"
+            return f"Cox models on {covariates}. {tested}"
 
 
 def _test_facts(label: str, test: HypothesisTest | None) -> list[tuple[str, str]]:
@@ -156,11 +181,9 @@ def _window_notes(about: Description, fits: Sequence[Weighted]) -> list[str]:
             f"Smallest risk set: {last.smallest_risk_set}."
         )
     if last.n_late:
-        covariates = about.named("censor_exog") or "the model's own terms"
-        model = f"Cox models on {covariates}" if last.is_cox else "product-limit curves"
         notes.append(
             f"Delayed entry: {last.n_late} subjects enter after {last.start:g}. Weights for entry "
-            f"and censoring: {model}. The censoring test covers both."
+            f"and censoring: {_entry_weights(about, last)}"
         )
     if about.named("id"):
         notes.append(
@@ -211,12 +234,8 @@ def warnings_of(
         for t0, test in tests.items()
         if test.pvalue < CENSORING_LEVEL and t0 not in told
     ]:
-        what = "Censoring or entry" if cells[-1].n_late else "Censoring"
-        notes.append(
-            f"{what} before t0={', '.join(failed)} depends on the covariates "
-            f"(censoring test, p < {CENSORING_LEVEL}), which can bias the estimates. Add "
-            "them to the censoring model with censor_strata= or censor_formula=."
-        )
+        has_entry = cells[-1].n_late > 0
+        notes.append(dependence(", ".join(failed), CENSORING_LEVEL, has_entry))
     return [f"Warning: {note}" for note in notes]
 
 

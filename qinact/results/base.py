@@ -68,8 +68,9 @@ class BaseResults(SavedResults, Plots, WaldTests):
     def ipcw(self) -> pd.Series | Array:
         """Each subject's weight in the regression, 0 if not counted.
 
-        It is 1 / G, times the sampling weight scaled to a mean of 1. Under delayed entry
-        it is relative to the weight at the median time.
+        It is 1 / G, times the sampling weight scaled to a mean of 1. Under delayed entry,
+        a default weight is the number of the cohort that the subject stands for. That of a
+        named model is relative to the weight at the median time.
         """
         index = self.study.index
         return prediction.labelled(np.array(self.estimate.ipcw), index, "ipcw")
@@ -117,7 +118,7 @@ class BaseResults(SavedResults, Plots, WaldTests):
         """
         fit = self.estimate
         if "censoring" not in fit.tests:
-            fit.tests["censoring"] = self.study.censoring_test(fit.t0, fit.all_follow_up)
+            fit.tests["censoring"] = self.study.censoring_test(fit.t0, fit.weight_model)
         return fit.tests["censoring"]
 
     def summary_tests(self) -> dict[str, HypothesisTest]:

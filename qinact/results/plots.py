@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from qinact.estimation.curves import observation_curves
 from qinact.inputs.terms import positions
 from qinact.records import Estimate
 from qinact.reporting import fit_plots
@@ -108,8 +107,9 @@ class Plots:
     def plot_censoring(self, *, ax: Any = None) -> Figure:
         """Draw the chance of being under observation, and the weights that it gives.
 
-        A Cox model shows curves at a low, middle and high risk of censoring. More than
-        eight strata show the spread of their curves.
+        A Cox model shows curves at a low, middle and high risk of censoring, and
+        balanced weights show percentiles of the chance. More than eight strata show the
+        spread of their curves.
 
         Parameters
         ----------
@@ -120,10 +120,8 @@ class Plots:
         -------
         matplotlib.figure.Figure
         """
-        observation, data = (
-            self.study.observation(self.estimate.t0, self.estimate.all_follow_up),
-            self.study.data,
-        )
+        fit = self.estimate
+        observation = self.study.observation(fit.t0, fit.weight_model)
         s, weights = observation.subjects, np.array(self.estimate.ipcw)
         points = pd.DataFrame(
             {
@@ -132,13 +130,11 @@ class Plots:
                 "stratum": s.strata,
             }
         )
-        curves = observation_curves(observation, self.estimate.t0)
-        is_relative = observation.entry is not None
         return fit_plots.censoring(
-            curves,
+            observation.curves(fit.t0),
             points[points["weight"] > 0],
-            data.stratum_labels,
-            is_relative,
+            self.study.stratum_labels(observation),
+            observation,
             self.study.about,
             ax,
         )

@@ -214,7 +214,7 @@ class QuantInactResults(BaseResults):
         return chi2_test(*score.coefficient_score(horizon, self.q, free, tested, offset))
 
     def _horizon(self) -> Horizon:
-        return self.study.horizon(self.t0, self.estimate.all_follow_up)
+        return self.study.horizon(self.t0, self.estimate.weight_model)
 
     def _slope_doubts(self) -> list[str]:
         return list(thin_side(self.estimate, self.df_model, "score"))

@@ -7,7 +7,7 @@ from statsmodels.duration.hazard_regression import PHReg
 from qinact.estimation import score
 from qinact.estimation.fitting import Horizon
 from qinact.estimation.subjects import CENSORED, EVENT, Subjects
-from qinact.estimation.weighting import Observation
+from qinact.estimation.weights.hazards import HazardModels
 
 
 def tied_subjects(n=90, *, strata=False, weights=False, causes=3, cox=True):
@@ -24,7 +24,7 @@ def tied_subjects(n=90, *, strata=False, weights=False, causes=3, cox=True):
 
 
 def horizon(subjects, t0, ties="events_first"):
-    return Horizon(Observation(subjects, ties, t0), t0)
+    return Horizon(HazardModels(subjects, ties, t0), t0)
 
 
 def finite_differences(weighting, values):
@@ -75,7 +75,7 @@ def test_cox_matches_phreg_on_the_censorings_before_t0(strata):
     lost = (s.outcome == CENSORED) & (s.time < 9)
     expected = PHReg(s.time, s.censor_exog, lost, strata=s.strata).fit()
     assert_allclose(
-        Observation(s, "pooled", 9).censoring.params, expected.params, atol=1e-8
+        HazardModels(s, "pooled", 9).censoring.params, expected.params, atol=1e-8
     )
 
 
@@ -94,6 +94,6 @@ def test_the_close_of_a_study_does_not_shrink_the_cox_coefficient():
     event, dropout = rng.exponential(10, len(z)), rng.exponential(20 / np.exp(z[:, 0]))
     time = np.minimum(np.minimum(event, dropout), 5)
     s = Subjects.arrange(time, np.where(event == time, EVENT, CENSORED), z, censor_exog=z)
-    assert Observation(s, "events_first", 6).censoring.params[0] == pytest.approx(
+    assert HazardModels(s, "events_first", 6).censoring.params[0] == pytest.approx(
         1, abs=0.1
     )  # 3 SEs

@@ -204,4 +204,4 @@ def test_a_lambda_from_another_python_can_be_defined_again(df, monkeypatch):
 
 def test_a_newer_format_asks_for_an_upgrade(res):
     with pytest.raises(ValueError, match="Upgrade qinact"):
-        persistence.restore({**persistence.state_of(res), "version": 3})
+        persistence.restore({**persistence.state_of(res), "version": 4})

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from qinact.estimation.censoring import CensoringModel, Paths
 from qinact.estimation.linalg import (
     Array,
     centre_within,
@@ -14,7 +13,8 @@ from qinact.estimation.linalg import (
     triangle,
     weighted_gram,
 )
-from qinact.estimation.risk_sets import RiskSets
+from qinact.estimation.weights.censoring import CensoringModel, Paths
+from qinact.estimation.weights.risk_sets import RiskSets
 
 MAX_NEWTON_STEPS = 50
 MAX_HALVINGS = 12

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qinact.estimation.linalg import Array, GroupSums
-from qinact.estimation.risk_sets import RiskSets
+from qinact.estimation.weights.risk_sets import RiskSets
 
 
 class Paths(NamedTuple):

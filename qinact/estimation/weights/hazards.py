@@ -1,14 +1,22 @@
-"""From subjects to weights: 1 / the chance of being under observation."""
+"""Weights from the hazards of censoring and entry: 1 / the chance of being observed."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from qinact.estimation.censoring import CensoringModel, KaplanMeier, Paths
-from qinact.estimation.cox import Cox
 from qinact.estimation.linalg import Array, GroupSums, column_lengths, residuals
-from qinact.estimation.risk_sets import RiskSets, Spans
 from qinact.estimation.subjects import CENSORED, Subjects
+from qinact.estimation.weights.base import (
+    CURVE_PERCENTILES,
+    Curves,
+    Observation,
+    Weighting,
+    WeightModel,
+    thinned,
+)
+from qinact.estimation.weights.censoring import CensoringModel, KaplanMeier, Paths
+from qinact.estimation.weights.cox import Cox
+from qinact.estimation.weights.risk_sets import RiskSets, Spans
 
 # Beside a weight this large, the others are lost to rounding.
 LARGEST_WEIGHT = 1e15
@@ -18,20 +26,21 @@ LARGEST_WEIGHT = 1e15
 CLOSING_SHARE = 0.05
 # The points at which the chance of ever entering is integrated.
 ENTRY_POINTS = 64
+# A Cox model reads all its covariates for each chunk of replicates, so none is smaller.
+COX_CHUNK = 4
 
 
-class Observation:
+class HazardModels(Observation):
     """The models of censoring and of entry, fitted to what happens before ``until``.
 
-    If anyone enters late and ``model_entry`` is set, both are Cox models of the design.
+    Both are product limits within strata or, with censoring covariates, Cox models.
     """
 
-    def __init__(
-        self, subjects: Subjects, ties: str, until: float, model_entry: bool = False
-    ) -> None:
+    def __init__(self, subjects: Subjects, ties: str, until: float) -> None:
         s = self.subjects = subjects
         late = s.late(until)
-        self.z = s.exog() if model_entry and len(late) else s.censor_exog
+        self.has_entry = len(late) > 0
+        self.z = s.censor_exog
         if (
             self.z is not None
             and len(late)
@@ -39,7 +48,8 @@ class Observation:
             and _is_flat(self.z, s.strata)
         ):
             self.z = None  # the product limit is then exact
-        spread_ties = self.z is not None and len(late) > 0
+        self.model = WeightModel.PRODUCT_LIMIT if self.z is None else WeightModel.COX
+        spread_ties = self.z is not None and self.has_entry
 
         # The censoring model's rows are spells, if covariates change, or else subjects.
         self.owners = None if s.spells is None else s.spells.subject
@@ -113,6 +123,10 @@ class Observation:
         starts[is_first] = sets.starts[strata] if begins is None else begins
         return Paths(spells, starts, stops, owners, GroupSums(owners, len(rows)))
 
+    def weighting(self, rows: Array, times: Array, shares: Array | None) -> Weighting:
+        """See :class:`Observation`."""
+        return HazardWeighting(self, rows, times, shares)
+
     def log_chance(self, rows: Array, times: Array | float) -> Array:
         """Return log K(t) / K(start) at the covariates with which subjects entered."""
         gained = 0 if self.entry is None else self.entry.hazard_before(rows, times)
@@ -120,7 +134,59 @@ class Observation:
             gained - self.censoring.hazard_before(self.first_rows(rows), times)
         )
 
-    def log_entrants(self, rows: Array) -> Array:
+    def standing(self, rows: Array, times: Array, t0: float) -> Array:
+        """See :class:`Observation`. They are relative to the middle of the window."""
+        paths = self.censoring_paths(rows, times, None)
+        curve = self.censoring.cumulative_hazard
+        begun = 0 if paths.begins is None else curve[paths.begins]
+        log_weights = (curve[paths.ends] - begun) * np.exp(
+            self.censoring.log_risk[paths.rows]
+        )
+        if paths.by_owner is not None:
+            log_weights = paths.by_owner(log_weights)
+        if self.entry is not None:
+            log_weights -= self.entry.hazard_before(rows, times)
+        log_weights += self.log_chance(rows, (self.subjects.start + t0) / 2)
+        with np.errstate(over="ignore"):
+            inverse = np.minimum(np.exp(log_weights), LARGEST_WEIGHT)
+        return np.asarray(self.subjects.sampling_weights[rows] * inverse)
+
+    def curves(self, t0: float) -> Curves:
+        """Return G or, under delayed entry, K relative to its highest value.
+
+        There is a curve for each stratum or, under an unstratified Cox model, for three
+        percentiles of the risk of censoring.
+        """
+        s = self.subjects
+        models = [each for each in (self.censoring, self.entry) if each is not None]
+        times = np.unique(
+            np.concatenate([[s.start, t0], *(m.sets.times for m in models)])
+        )
+        times = thinned(times[(times >= s.start) & (times <= t0)])
+
+        risk = self.censoring.log_risk[self.first_rows(np.arange(len(s)))]
+        bounds = np.flatnonzero(np.diff(np.sort(s.strata), prepend=-1, append=-1))
+        percentiles = CURVE_PERCENTILES if len(bounds) == 2 and np.ptp(risk) else (50,)
+        places = bounds[:-1, None] + np.outer(np.diff(bounds) - 1, percentiles) // 100
+        rows = np.lexsort([risk, s.strata])[places.ravel()]
+        logs = self.log_chance(np.repeat(rows, len(times)), np.tile(times, len(rows)))
+        logs = logs.reshape(len(rows), -1)
+        chances = np.exp(logs - logs.max(axis=1, keepdims=True))
+        return Curves(times, chances, s.strata[rows], percentiles if np.ptp(risk) else ())
+
+    def levels(self, rows: Array, since: Array) -> Array | None:
+        """Return the factor to put on weights that are relative to those at ``since``.
+
+        What the design can't absorb decides whom the fit describes, so that part of
+        each weight's level is kept.
+        """
+        x = self.subjects.exog(rows)
+        if _describes(x, self.z, rows, self.subjects.strata[rows]):
+            return None
+        level = self._log_entrants(rows) - self.log_chance(rows, since)
+        return np.asarray(np.exp(residuals(level, np.column_stack([np.ones(len(x)), x]))))
+
+    def _log_entrants(self, rows: Array) -> Array:
         """Return the log number who ever enter, for each one there at the start."""
         assert self.entry is not None
         entries = np.sort(self.entry.sets.times[self.entry.sets.slot_of_marked])
@@ -152,36 +218,32 @@ def _closing(sets: RiskSets, spans: Spans, mass: Array) -> Array:
     return np.asarray(closing & (censored @ closing > CLOSING_SHARE * censored.sum()))
 
 
-class Weighting:
-    """The weights of some subjects, each read just before its own time.
+class HazardWeighting(Weighting):
+    """Some subjects' weights, from the hazards of censoring and entry.
 
     Under delayed entry, any factor that depends on the design alone leaves a fit
     unbiased. So weights are relative to those at the stratum's median time, which
     keeps them even.
     """
 
+    observation: HazardModels
+
     def __init__(
-        self,
-        observation: Observation,
-        rows: Array,
-        times: Array,
-        shares: Array | None = None,
+        self, observation: HazardModels, rows: Array, times: Array, shares: Array | None
     ) -> None:
-        s = self.subjects = observation.subjects
-        self.observation, self.rows, self._factor = observation, rows, shares
+        s = observation.subjects
+        self.observation = observation
+        self.rows = rows
+        self._factor = shares
         self._entry: Paths | None = None
         since = None
         if observation.entry is not None and len(rows):
             sets, strata = observation.entry.sets, s.strata[rows]
-            since, x = _medians(times, strata), s.exog(rows)
+            since = _medians(times, strata)
             self._entry = Paths(rows, sets.slot(strata, since), sets.slot(strata, times))
-            if not _describes(x, observation.z, rows, strata):
-                # What the design can't absorb decides whom the fit describes: keep it.
-                level = observation.log_entrants(rows) - observation.log_chance(
-                    rows, since
-                )
-                kept = np.exp(residuals(level, np.column_stack([np.ones(len(x)), x])))
-                self._factor = kept if shares is None else kept * shares
+            levels = observation.levels(rows, since)
+            if levels is not None:
+                self._factor = levels if shares is None else levels * shares
         self._censoring = observation.censoring_paths(rows, times, since)
         if self._entry is not None and len(observation.censoring.sets.starts) == 1:
             self._entry = _one_begin(self._entry)
@@ -189,10 +251,12 @@ class Weighting:
         self.is_plain = all(
             each is None for each in (observation.z, observation.entry, shares)
         )
+        if observation.z is not None:
+            self.least_chunk = COX_CHUNK
         self.fitted = self(np.ones((1, len(s))))[0]
 
     def __call__(self, xi: Array, out: Array | None = None) -> Array:
-        """Return the (B, m) weights for (B, n) multipliers."""
+        """See :class:`Weighting`."""
         observation, weights = self.observation, self.subjects.weights
         mass = xi if weights is None else xi * weights
         with np.errstate(all="ignore"):  # refused below
@@ -214,19 +278,8 @@ class Weighting:
         out *= inverse
         return out
 
-    def positions_in(self, other: Weighting) -> Array | None:
-        """Return where a later horizon has these same weights in every replicate, if it does.
-
-        A product-limit weight depends only on what happens before its own time.
-        """
-        if not (self.is_plain and other.is_plain):
-            return None
-        found = other.rows.searchsorted(self.rows)
-        is_same = np.allclose(other.fitted[found], self.fitted, rtol=1e-10, atol=0)
-        return found if is_same else None
-
     def influence(self, values: Array) -> Array:
-        """Differentiate ``weights(xi) @ values`` in xi at 1: (m, k) gives (k, n)."""
+        """See :class:`Weighting`."""
         observation, terms = self.observation, values.T * self.fitted
         out = observation.by_subject(
             observation.censoring.influence(terms, self._censoring)
@@ -243,9 +296,10 @@ def _one_begin(paths: Paths) -> Paths:
 
 
 def _medians(times: Array, strata: Array) -> Array:
-    """Give each row the median time of its stratum. Strata are in order."""
-    first, last = strata.searchsorted(strata), strata.searchsorted(strata, "right") - 1
-    return np.asarray(times[np.lexsort([times, strata])][(first + last) // 2])
+    """Give each row the median time of its stratum."""
+    sizes = np.bincount(strata)
+    middles = np.cumsum(sizes) - sizes + (sizes - 1) // 2
+    return np.asarray(times[np.lexsort([times, strata])][middles[strata]])
 
 
 def _describes(x: Array, z: Array | None, rows: Array, strata: Array) -> bool:

@@ -1,0 +1,1 @@
+"""From subjects to weights: how many of the cohort each one stands for."""

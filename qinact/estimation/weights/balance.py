@@ -1,0 +1,312 @@
+"""Balanced weights: a life table whose risk set is raked, bin by bin, to a closed cohort.
+
+They model neither entry nor censoring. The cohort starts with the sample's mix of
+covariates, and loses each weighted event. In every bin, those at risk are tilted until
+they have the mix of its survivors.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from qinact.estimation.linalg import Array, row_key
+from qinact.estimation.subjects import CENSORED, Subjects
+from qinact.estimation.weights.base import (
+    CURVE_PERCENTILES,
+    Curves,
+    Observation,
+    Weighting,
+    WeightModel,
+    thinned,
+)
+from qinact.estimation.weights.moments import Moments, gram, squared_lengths
+from qinact.estimation.weights.raking import rake
+
+N_BINS = 30
+# The penalty on the variance of the log tilt. It leaves an imbalance of this many
+# standard deviations for each standard deviation of tilt.
+RIDGE = 0.001
+# The ranks refine the design, and in a thin bin they would add more noise than they take
+# away bias. So their part of the tilt is held back, as if by this many balanced subjects.
+RANK_PRIOR = 30
+# A smaller share of the cohort is lost in the rounding of the sums that it is left from.
+FEWEST_SURVIVORS = 1e-10
+# Each replicate reads the moments of everyone at risk in every bin, so they share that.
+LEAST_CHUNK = 64
+
+
+@dataclass(frozen=True)
+class Bin:
+    """The raking of one stretch of time."""
+
+    points: slice
+    theta: Array
+    pull: Array  # of the ridge, which is also the imbalance that is left
+    inverse: Array  # of the derivative of the raking's equation
+    at_risk: Array
+    exposures: Array  # the weights of those at risk, averaged over the bin
+    events: Array
+    losses: Array  # their weights, which leave the cohort
+    lost_gram: Array
+
+
+class Balance(Observation):
+    """The balanced life table up to t0.
+
+    It is read at *points*: the times of events, of any cause, and last t0.
+    """
+
+    model = WeightModel.BALANCED
+    has_entry = True
+    leverage: Array
+
+    def __init__(
+        self, subjects: Subjects, t0: float, continuous: Sequence[Array]
+    ) -> None:
+        s = self.subjects = subjects
+        assert s.entry is not None
+        self.mass = s.sampling_weights * s.in_window(t0)
+        self.moments = Moments(s, self.mass, continuous)
+        self._has_event = (s.outcome != CENSORED) & (s.time < s.before(t0))
+        self.points = _points(s, self._has_event, t0)
+        # Each subject is at risk from its first point, up to but not at its stop.
+        self._stop = self.points.searchsorted(s.time, "right")
+        self._first = self.points.searchsorted(s.entry, "right")
+        self._first = np.minimum(self._first, self._stop - self._has_event)
+
+        self.bin_of_point = _bins(self.points, s.start, t0)
+        # At each point, the weight of a subject with a sampling weight and a tilt of 1.
+        self._scales = np.empty(len(self.points))
+        self.bins: list[Bin] = []
+        self.leverage = np.zeros(len(s))
+        self._novelty = _novelty(s)
+        survivors = self.moments.totals
+        edges = np.flatnonzero(np.diff(self.bin_of_point, prepend=-1, append=-1))
+        for first, stop in pairwise(edges):
+            raked = self._rake(slice(first, stop), survivors)
+            survivors = survivors - self.moments[raked.events].T @ raked.losses
+            if not survivors[0] > FEWEST_SURVIVORS * self.moments.totals[0]:
+                raise ValueError(
+                    f"The weights cannot be balanced after {self.points[stop - 1]:.6g}: by "
+                    "then, the few subjects who stand for the whole cohort have all had "
+                    "an event."
+                )
+            self.bins.append(raked)
+
+    def _rake(self, points: slice, survivors: Array) -> Bin:
+        """Balance one bin, and fill in the scales of its points."""
+        size = points.stop - points.start
+        first = np.maximum(self._first, points.start)
+        stop = np.minimum(self._stop, points.stop)
+        at_risk = np.flatnonzero(first < stop)
+        first, stop = first[at_risk] - points.start, stop[at_risk] - points.start
+        ends_here = self._has_event[at_risk] & (self._stop[at_risk] <= points.stop)
+        mass, g = self.mass[at_risk], self.moments[at_risk]
+
+        # Before the tilt, the weights are those of the product limit. An event keeps
+        # its weight to the end of the bin, where it stands for those who have left.
+        scales = survivors[0] * _product_limit(mass, first, stop, ends_here, size)
+        cumulated = np.r_[0, np.cumsum(scales)]
+        exposures = cumulated[stop] - cumulated[first]
+        exposures += ends_here * scales[stop - 1] * (size - stop)
+        exposures *= mass / size
+
+        ridge = RIDGE * self.moments.totals[0] * self.moments.variance
+        prior = RANK_PRIOR * survivors[0] / self._novelty[at_risk].sum()
+        ridge += prior * self.moments.rank_variance
+        guess = self.bins[-1].theta if self.bins else np.zeros(len(survivors))
+        theta, tilts, hessian = rake(g, exposures, survivors, ridge, guess)
+        tilted = mass * tilts
+        scales = survivors[0] * _product_limit(tilted, first, stop, ends_here, size)
+        self._scales[points] = scales
+        losses = (tilted * scales[stop - 1])[ends_here]
+        exposures *= tilts
+        inverse = np.linalg.inv(hessian)
+        # Only the weight with which a subject stands for others comes from the raking.
+        leverage = (exposures - mass) * squared_lengths(g, inverse)
+        self.leverage[at_risk] = np.maximum(self.leverage[at_risk], leverage)
+        return Bin(
+            points=points,
+            theta=theta,
+            pull=ridge @ theta,
+            inverse=inverse,
+            at_risk=at_risk,
+            exposures=exposures,
+            events=at_risk[ends_here],
+            losses=losses,
+            lost_gram=gram(self.moments[at_risk[ends_here]], losses),
+        )
+
+    def imbalance(self, theta: Array) -> float:
+        """Return the standard deviations by which the ridge leaves the design unbalanced."""
+        of_design = self.moments.variance - self.moments.rank_variance
+        return RIDGE * float(np.sqrt(abs(theta @ of_design @ theta)))
+
+    def span(self, raked: Bin, t0: float) -> tuple[float, float]:
+        """Return the times between which a bin lies."""
+        edges = np.r_[self.subjects.start, self.points[:-1], t0]
+        return float(edges[raked.points.start]), float(edges[raked.points.stop])
+
+    def nearest_points(self, times: Array) -> Array:
+        """Return the position of the point that each time stands for."""
+        middles = (self.points[1:] + self.points[:-1]) / 2
+        return np.asarray(middles.searchsorted(times))
+
+    def by_bin(self, points: Array) -> list[Array]:
+        """Return, for each bin, the positions of those of these points that are in it."""
+        bins = self.bin_of_point[points]
+        sizes = np.bincount(bins, minlength=len(self.bins))
+        return np.split(np.argsort(bins, kind="stable"), np.cumsum(sizes)[:-1])
+
+    def weighting(self, rows: Array, times: Array, shares: Array | None) -> Weighting:
+        """See :class:`Observation`."""
+        return BalancedWeighting(self, rows, times, shares)
+
+    def log_chance(self, rows: Array, times: Array | float) -> Array:
+        """See :class:`Observation`."""
+        points = self.nearest_points(np.broadcast_to(times, len(rows)))
+        log_weights = np.log(self._scales[points])
+        for each, members in zip(self.bins, self.by_bin(points), strict=True):
+            log_weights[members] += self.moments[rows[members]] @ each.theta
+        return np.asarray(-log_weights)
+
+    def standing(self, rows: Array, times: Array, t0: float) -> Array:
+        """See :class:`Observation`."""
+        inverse = np.exp(-self.log_chance(rows, times))
+        return np.asarray(self.subjects.sampling_weights[rows] * inverse)
+
+    def curves(self, t0: float) -> Curves:
+        """Return, at each time, percentiles of the cohort's chances of being observed."""
+        cohort = self.moments[np.flatnonzero(self.mass)]
+        log_tilts = np.array(
+            [np.percentile(-(cohort @ b.theta), CURVE_PERCENTILES) for b in self.bins]
+        )
+        times = thinned(np.r_[self.subjects.start, self.points[:-1], t0])
+        points = self.nearest_points(times)
+        logs = log_tilts[self.bin_of_point[points]].T - np.log(self._scales[points])
+        strata = np.zeros(len(CURVE_PERCENTILES), np.intp)
+        return Curves(times, np.exp(logs - logs.max()), strata, CURVE_PERCENTILES)
+
+
+class BalancedWeighting(Weighting):
+    """Some subjects' balanced weights.
+
+    A replicate takes one Newton step from each bin's fitted theta, so that the steps
+    are linear in the multipliers. It keeps the bins, the ranks, and the product limit's
+    shape within each bin.
+    """
+
+    observation: Balance
+    least_chunk = LEAST_CHUNK
+
+    def __init__(
+        self, balance: Balance, rows: Array, times: Array, shares: Array | None
+    ) -> None:
+        self.observation = balance
+        self.rows = rows
+        self.fitted = balance.standing(rows, times, balance.points[-1])
+        if shares is not None:
+            self.fitted *= shares
+        self._members = balance.by_bin(balance.nearest_points(times))
+
+    def __call__(self, xi: Array, out: Array | None = None) -> Array:
+        """See :class:`Weighting`."""
+        balance, moments = self.observation, self.observation.moments
+        # Subjects run down the rows here, so that each one's replicates are read at once.
+        changes = np.subtract(xi.T, 1, order="C")
+        weights = np.empty((len(self.rows), len(xi)))
+        survivors = moments.sums(np.arange(len(changes)), balance.mass, changes)
+        growth = survivors[0] / balance.mass.sum()
+        for each, members in zip(balance.bins, self._members, strict=True):
+            present = moments.sums(each.at_risk, each.exposures, changes)
+            step = each.inverse @ (survivors - present - np.outer(each.pull, growth))
+            survivors -= moments.sums(each.events, each.losses, changes)
+            survivors -= each.lost_gram @ step
+            rows = self.rows[members]
+            weights[members] = _gentle_exp(moments[rows] @ step)
+        out = xi.take(self.rows, axis=1, out=out, mode="clip")
+        out *= self.fitted
+        out *= weights.T
+        return out
+
+    def influence(self, values: Array) -> Array:
+        """See :class:`Weighting`. These are the steps of a replicate, in reverse."""
+        balance, moments = self.observation, self.observation.moments
+        terms = values * self.fitted[:, None]
+        out = np.zeros((len(self.subjects), terms.shape[1]))
+        out[self.rows] = terms
+        # The derivatives in the cohort's survivors, and in the total weight.
+        by_survivors = np.zeros((moments.size, terms.shape[1]))
+        by_growth = np.zeros(terms.shape[1])
+        for each, members in zip(balance.bins[::-1], self._members[::-1], strict=True):
+            by_step = moments[self.rows[members]].T @ terms[members]
+            by_shortfall = each.inverse @ (by_step - each.lost_gram @ by_survivors)
+            _add_products(out, moments, each.events, -each.losses, by_survivors)
+            _add_products(out, moments, each.at_risk, -each.exposures, by_shortfall)
+            by_growth -= each.pull @ by_shortfall
+            by_survivors += by_shortfall
+        by_survivors[0] += by_growth / balance.mass.sum()
+        everyone = np.arange(len(out))
+        _add_products(out, moments, everyone, balance.mass, by_survivors)
+        return out.T
+
+
+def _add_products(
+    out: Array, moments: Moments, rows: Array, weights: Array, slopes: Array
+) -> None:
+    out[rows] += weights[:, None] * (moments[rows] @ slopes)
+
+
+def _gentle_exp(x: Array) -> Array:
+    """Return exp(asinh(x)), which is exp(x) to second order, but grows only as 2x.
+
+    In a thin bin, one Newton step can overshoot far enough for exp itself to overflow.
+    """
+    root = np.square(x)
+    root += 1
+    np.sqrt(root, out=root)
+    root += x
+    return np.asarray(root)
+
+
+def _novelty(s: Subjects) -> Array:
+    """Return 1 / the number of subjects who are just alike, so that a copy adds nothing."""
+    assert s.entry is not None
+    key = row_key(s.design)[s.rows] + row_key(s.time, np.maximum(s.entry, s.start))
+    _, which, counts = np.unique(key, return_inverse=True, return_counts=True)
+    return np.asarray(1 / counts[which])
+
+
+def _points(s: Subjects, has_event: Array, t0: float) -> Array:
+    """Return the times at which weights are read, in order."""
+    times = s.time[has_event]
+    if s.intervals is not None:  # the part before t0 of an interval that lies across it
+        lower, upper = s.intervals[:, s.outcome != CENSORED]
+        across = (lower < s.before(t0)) & (upper * (1 - s.tolerance) > t0)
+        times = np.r_[times, (np.maximum(lower[across], s.start) + t0) / 2]
+    return np.asarray(np.r_[np.unique(times), s.before(t0)])
+
+
+def _bins(points: Array, start: float, t0: float) -> Array:
+    """Return each point's bin. Bins are short both in time and in events; t0 has its own."""
+    count = len(points) - 1
+    by_time = (points[:-1] - start) / (t0 - start)
+    by_events = (np.arange(count) + 0.5) / max(count, 1)
+    # The small offset keeps round times off the edges, where rounding would decide.
+    bins = np.floor(N_BINS * (by_time + by_events) / 2 - 1e-4 / np.pi).clip(min=0)
+    return np.unique(np.r_[bins, N_BINS], return_inverse=True)[1]
+
+
+def _product_limit(
+    mass: Array, first: Array, stop: Array, has_event: Array, size: int
+) -> Array:
+    """Return S(t-) / R(t) at a bin's points, where S is 1 at its start."""
+    arrivals = np.bincount(first, mass, size + 1) - np.bincount(stop, mass, size + 1)
+    lost = np.bincount(stop[has_event] - 1, mass[has_event], size)
+    at_risk = np.maximum(np.cumsum(arrivals)[:size], lost)
+    survival = np.cumprod(np.r_[1, 1 - lost[:-1] / at_risk[:-1]])
+    return np.asarray(survival / at_risk)

@@ -1,0 +1,162 @@
+"""The functions of the covariates whose sums balanced weights keep right."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from qinact.estimation.linalg import (
+    Array,
+    dependent_columns,
+    orthogonaliser,
+    times_matrix,
+    triangle,
+    weighted_gram,
+)
+from qinact.estimation.sparse_design import WIDE
+from qinact.estimation.subjects import Subjects
+
+# The powers of each continuous variable's rank. The even ones let its spread and its
+# tails change with the time of entry.
+RANK_POWERS = (1, 2, 4)
+# A sparse column is dependent when this share of its squared length, or less, is its own.
+SQUARED_TOLERANCE = 1e-9
+# Dense rows are gathered this many at a time, so that they stay in the cache.
+PIECE = 1024
+
+# Rows of moments: an array or, for a factor of many levels, a sparse array.
+Matrix = Any
+
+
+class Moments:
+    """Each subject's independent functions g, of which the first is 1.
+
+    They span the design and the powers of each continuous variable's rank. ``mass`` is
+    the weight in the cohort, and the variables are in the user's order.
+    """
+
+    def __init__(self, s: Subjects, mass: Array, continuous: Sequence[Array]) -> None:
+        share = mass / mass.sum()
+        is_sparse = _sparse_columns(s.design)
+        dense = np.flatnonzero(~is_sparse)
+        columns = np.ones((1 + len(dense) + len(RANK_POWERS) * len(continuous), len(s)))
+        for column, j in zip(columns[1:], dense, strict=False):
+            column[:] = s.design[:, j].take(s.rows)
+        powers = (
+            each for values in continuous for each in _powers(values[s.rows], share)
+        )
+        for column, power in zip(columns[1 + len(dense) :], powers, strict=True):
+            column[:] = power
+        self._matrix, kept = _orthonormal(np.ascontiguousarray(columns.T), share)
+        is_rank = kept > len(dense)
+
+        if is_sparse.any():
+            dummies = sparse.csr_array(s.design)[s.rows][:, np.flatnonzero(is_sparse)]
+            self._matrix, is_rank = _with_sparse(self._matrix, is_rank, dummies, share)
+        self.size = len(is_rank)
+        self.totals = self._matrix.T @ mass
+        # Over the cohort, theta' (each) theta is the variance of theta'g, and of its part
+        # that the design does not explain.
+        squares = gram(self._matrix, share)
+        self.variance = _unexplained(squares, np.arange(self.size) > 0)
+        self.rank_variance = _unexplained(squares, is_rank)
+
+    def __getitem__(self, rows: Array) -> Matrix:
+        if sparse.issparse(self._matrix):
+            return self._matrix[rows]
+        return self._matrix.take(rows, axis=0)
+
+    def sums(self, rows: Array, weights: Array, values: Array) -> Array:
+        """Sum ``weights * g * values`` over some rows: (n, B) values give (moments, B)."""
+        if sparse.issparse(self._matrix):
+            return np.asarray(_scaled(self[rows], weights).T @ values.take(rows, axis=0))
+        total = np.zeros((self.size, values.shape[1]))
+        for start in range(0, len(rows), PIECE):
+            piece = slice(start, start + PIECE)
+            g = self[rows[piece]]
+            g *= weights[piece, None]
+            total += g.T @ values.take(rows[piece], axis=0)
+        return total
+
+
+def gram(g: Matrix, weights: Array) -> Array:
+    """Return the weighted sum of the rows' outer products."""
+    if sparse.issparse(g):
+        return np.asarray((g.T @ _scaled(g, weights)).toarray())
+    return weighted_gram(g, weights)
+
+
+def squared_lengths(g: Matrix, metric: Array) -> Array:
+    """Return ``row @ metric @ row`` for each row."""
+    lengths = np.empty(g.shape[0])
+    for start in range(0, len(lengths), PIECE):
+        piece = g[start : start + PIECE]
+        dense = piece.toarray() if sparse.issparse(piece) else piece
+        lengths[start : start + PIECE] = np.einsum("ij,ij->i", piece @ metric, dense)
+    return lengths
+
+
+def _scaled(g: sparse.csr_array, weights: Array) -> sparse.csr_array:
+    data = g.data * weights.repeat(np.diff(g.indptr))
+    return sparse.csr_array((data, g.indices, g.indptr), shape=g.shape)
+
+
+def _powers(values: Array, share: Array) -> list[Array]:
+    """Return the powers of the weighted mid-ranks, which are scaled to (-1, 1)."""
+    which = np.unique(values, return_inverse=True)[1]
+    of_value = np.bincount(which, share)
+    rank = 2 * np.cumsum(of_value) - of_value - 1
+    rising = np.vander(rank, max(RANK_POWERS) + 1, increasing=True)
+    return [rising[:, power].take(which) for power in RANK_POWERS]
+
+
+def _sparse_columns(design: Array) -> Array:
+    """Mark the columns that are mostly zeros, if there are enough to keep apart."""
+    least_columns, most_nonzero = WIDE
+    if design.shape[1] < least_columns:
+        return np.zeros(design.shape[1], bool)
+    is_sparse = np.count_nonzero(design, axis=0) <= most_nonzero * len(design)
+    return np.asarray(is_sparse & (is_sparse.sum() >= least_columns / 2))
+
+
+def _orthonormal(x: Array, share: Array) -> tuple[Array, Array]:
+    """Return an orthonormal basis of x, in its memory, and the columns that add to it."""
+    factor = triangle(x * np.sqrt(share)[:, None])
+    kept = np.delete(np.arange(x.shape[1]), dependent_columns(factor))
+    transform = np.zeros((x.shape[1], len(kept)))
+    transform[kept] = orthogonaliser(factor[:, kept], n_rows=1)
+    return times_matrix(x, transform, overwrite=True), kept
+
+
+def _with_sparse(
+    dense: Array, is_rank: Array, dummies: sparse.csr_array, share: Array
+) -> tuple[Matrix, Array]:
+    """Join the design's sparse columns to a dense basis, and drop what is then dependent."""
+    lengths = np.sqrt(dummies.power(2).T @ share)
+    dummies.data /= np.where(lengths > 0, lengths, 1)[dummies.indices]
+    joined = sparse.csr_array(sparse.hstack([sparse.csr_array(dense), dummies], "csr"))
+    squares = gram(joined, share)
+    kept = np.flatnonzero(~is_rank)
+    for added in (np.arange(dense.shape[1], joined.shape[1]), np.flatnonzero(is_rank)):
+        both = np.r_[kept, added]
+        is_added = np.arange(len(both)) >= len(kept)
+        left = _unexplained(squares[np.ix_(both, both)], is_added)[
+            len(kept) :, len(kept) :
+        ]
+        if len(added):
+            factor, order = linalg.qr(left, mode="r", pivoting=True)
+            is_new = np.abs(np.diag(factor)) > SQUARED_TOLERANCE
+            kept = np.r_[kept, added[np.sort(order[is_new])]]
+    return joined[:, kept], np.isin(kept, np.flatnonzero(is_rank))
+
+
+def _unexplained(squares: Array, chosen: Array) -> Array:
+    """Return the products of the chosen columns' residuals on the others, and 0 elsewhere."""
+    shared = squares[np.ix_(~chosen, chosen)]
+    explained = shared.T @ np.linalg.solve(squares[np.ix_(~chosen, ~chosen)], shared)
+    left = np.zeros(squares.shape)
+    left[np.ix_(chosen, chosen)] = squares[np.ix_(chosen, chosen)] - explained
+    return left

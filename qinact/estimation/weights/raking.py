@@ -1,0 +1,72 @@
+"""Raking: tilting weights by exp(theta'g), so that the weighted sum of g meets a target."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qinact.estimation.linalg import Array
+from qinact.estimation.weights.moments import Matrix, gram
+
+MOST_STEPS = 200
+# The solution is taken once a step would move the typical log weight by less than this.
+TOLERANCE = 1e-10
+# A Hessian is kept for as long as each step is this much shorter than the last.
+FAST = 0.1
+# Steps this short are taken whole, since rounding would hide what they gain.
+SAFE_STEP = 1e-4
+
+
+class Raked(NamedTuple):
+    """A solution, and the derivative of its equation."""
+
+    theta: Array
+    tilts: Array  # exp(theta'g) for each row
+    hessian: Array
+
+
+def rake(g: Matrix, weights: Array, target: Array, ridge: Array, guess: Array) -> Raked:
+    """Solve ``sum(weights * exp(g @ theta) * g) + ridge @ theta == target``.
+
+    This is where a convex loss is least. The first column of g is 1, and the ridge
+    on the others makes sure that there is a solution.
+    """
+
+    def evaluate(theta: Array) -> tuple[Array, float]:
+        with np.errstate(over="ignore"):  # an overflow is an overshoot
+            tilts = np.exp(g @ theta)
+            loss = weights @ tilts - theta @ target + theta @ ridge @ theta / 2
+        return tilts, float(loss)
+
+    theta = np.zeros(len(target))
+    theta[0] = np.log(target[0] / weights.sum())
+    tilts, loss = evaluate(theta)
+    guessed_tilts, guessed_loss = evaluate(guess)
+    if guessed_loss < loss:
+        theta, tilts, loss = guess, guessed_tilts, guessed_loss
+
+    hessian = gram(g, weights * tilts) + ridge
+    last_length = np.inf
+    for _ in range(MOST_STEPS):
+        shortfall = target - ridge @ theta - g.T @ (weights * tilts)
+        step, length = _newton_step(hessian, shortfall, target[0])
+        if length < TOLERANCE:
+            break
+        if length > FAST * last_length:
+            hessian = gram(g, weights * tilts) + ridge
+            step, length = _newton_step(hessian, shortfall, target[0])
+        last_length = length
+        tilts, new_loss = evaluate(theta + step)
+        while not new_loss < loss and (length > SAFE_STEP or np.isinf(new_loss)):
+            step = step / 2
+            length /= 2
+            tilts, new_loss = evaluate(theta + step)
+        theta, loss = theta + step, new_loss
+    return Raked(theta, tilts, gram(g, weights * tilts) + ridge)
+
+
+def _newton_step(hessian: Array, shortfall: Array, total: float) -> tuple[Array, float]:
+    """Return the step, and the root mean square by which it moves the log weights."""
+    step = np.linalg.solve(hessian, shortfall)
+    return step, float(np.sqrt(abs(step @ shortfall) / total))
