@@ -70,6 +70,13 @@ def dataset(n: int, k: int, coarse: bool = False, levels: int = 0) -> pd.DataFra
     )
 
 
+def with_entry(data: pd.DataFrame) -> pd.DataFrame:
+    """Let 80% of the subjects enter late, at any time before they leave."""
+    rng = np.random.default_rng(1)
+    late = rng.uniform(size=len(data)) < 0.8
+    return data.assign(entry=late * data["time"] * rng.uniform(size=len(data)))
+
+
 def model_of(data: pd.DataFrame, status: str = "status", **options: Any) -> QuantInact:
     """Build the model from its formula, as a user would."""
     terms = " + ".join(data.filter(regex="^x").columns)
@@ -157,19 +164,22 @@ def time_statsmodels(data: pd.DataFrame, replicates: int) -> float:
     return (time.perf_counter() - start) / replicates * (REPLICATES + 1)
 
 
-def _fit_once(n: int, k: int, levels: int) -> tuple[float, float]:
+def _fit_once(n: int, k: int, levels: int, has_entry: bool) -> tuple[float, float]:
     data = dataset(n, k, levels=levels)
+    data = with_entry(data) if has_entry else data
     start = time.perf_counter()
-    fit(data)
+    fit(data, entry="entry" if has_entry else None)
     unit = 1 if sys.platform == "darwin" else 1024
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
     return time.perf_counter() - start, peak
 
 
-def alone(n: int, k: int, levels: int = 0) -> tuple[float, float]:
+def alone(
+    n: int, k: int, levels: int = 0, has_entry: bool = False
+) -> tuple[float, float]:
     """Fit once in a new process. Return the seconds, and its peak GB with the data."""
     with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
-        return fresh.submit(_fit_once, n, k, levels).result()
+        return fresh.submit(_fit_once, n, k, levels, has_entry).result()
 
 
 def dask_megabytes(data: pd.DataFrame, replicates: int) -> float:
@@ -191,6 +201,7 @@ def large_table() -> None:
     cases = [(1_000_000, 10, 0), (10_000_000, 10, 0), (50_000, 4, 200), (50_000, 4, 400)]
     # A child inherits its parent's peak, so peaks are read before this process holds data.
     peaks = [alone(*case)[1] for case in cases]
+    late = alone(150_000, 4, 200, has_entry=True)
     million, (growth,) = ratios(
         lambda: alone(*cases[0])[0], lambda: alone(*cases[1])[0], rounds=LONG_ROUNDS
     )
@@ -204,6 +215,8 @@ def large_table() -> None:
     for (n, k, levels), peak, (ours, *others) in zip(cases, peaks, times, strict=True):
         shape = f"{n:,} x {k}" + f", and {levels} levels" * bool(levels)
         rows.append([shape, f"{ours:.1f}", f"{peak:.2f}", *others])
+    shape = "150,000 x 4, and 200 levels, with entry times"
+    rows.append([shape, f"{late[0]:.1f}", f"{late[1]:.2f}", "", ""])
     header = ["Subjects x coefficients", "Seconds", "Peak GB", "Time / a million's"]
     write_table("speed_large", [*header, "R / qinact"], rows)
 
@@ -234,8 +247,7 @@ def options_table() -> None:
     small["cause"] = small["status"] * rng.choice([1, 2], len(small), p=[0.8, 0.2])
     middling = dataset(50_000, 6).assign(centre=rng.integers(0, 2000, 50_000))
     wide = dataset(50_000, 4, levels=200)
-    late = rng.uniform(size=len(large)) < 0.8
-    large["entry"] = late * large["time"] * rng.uniform(size=len(large))
+    large = with_entry(large)
     cells = [(t0, q) for t0 in (9, 12, 15) for q in (0.25, 0.5, 0.75)]
     formula, paper = model_of(small).formula, dataset(1_665, 4)
 
@@ -306,7 +318,13 @@ def options_table() -> None:
         "Entry times, product limit": partial(
             fit, large, entry="entry", censor_formula="~ 1"
         ),
-        "Entry times, Cox models": partial(fit, large, entry="entry"),
+        "Entry times, balanced": partial(fit, large, entry="entry"),
+        "Entry times, Cox models": partial(
+            fit,
+            large,
+            entry="entry",
+            censor_formula=model_of(large).formula.split("~")[1],
+        ),
         "fit_risk": lambda: model_of(large).fit_risk(**drawn),
         "fit_mean": lambda: model_of(large).fit_mean(**drawn),
         "Fit and summary": lambda: model_of(large).fit(**drawn).summary(),

@@ -42,27 +42,28 @@ class Census:
         self.inside = s.in_window(t0)
         if start > s.start:
             self.inside &= s.time > start
-        self._has_event = self.inside & (s.outcome != CENSORED) & (s.time < s.before(t0))
-        events = np.sort(s.time[self._has_event])
+        has_event = self.inside & (s.outcome != CENSORED) & (s.time < s.before(t0))
+        events = np.sort(s.time[has_event])
         even = np.linspace(start, t0, CENSUS_POINTS + 1)[1:-1]
         # Just before round times, so that ties with them don't turn on rounding.
         even -= 1e-6 * (t0 - start)
         picked = events[:: len(events) // CENSUS_POINTS + 1]
         self.times = np.unique(np.r_[even, picked, s.before(t0)])
-        self._first = self.times.searchsorted(s.entry, "right")
-        self._stop = self.times.searchsorted(s.time, "right")
+        self._first = self.times.searchsorted(s.entry[self.inside], "right")
+        self._stop = self.times.searchsorted(s.time[self.inside], "right")
+        self._has_event = has_event[self.inside]
 
     def counts(self, groups: Subgroups) -> tuple[Array, Array, Array]:
         """Return each subgroup's number at risk, survival and entries to come, at each time."""
         shape = len(groups.names) + 1, len(self.times) + 1
-        offsets = groups.codes.astype(np.intp) * shape[1]
+        offsets = groups.codes[self.inside].astype(np.intp) * shape[1]
 
-        def tally(places: Array, who: Array) -> Array:
-            counts = np.bincount((offsets + places)[who], minlength=shape[0] * shape[1])
+        def tally(places: Array, weights: Array | None = None) -> Array:
+            counts = np.bincount(offsets + places, weights, shape[0] * shape[1])
             return counts.reshape(shape)[:-1, :-1]
 
-        entered = tally(self._first, self.inside).cumsum(axis=1)
-        exits = tally(self._stop, self.inside)
+        entered = tally(self._first).cumsum(axis=1)
+        exits = tally(self._stop)
         at_risk = entered - exits.cumsum(axis=1)
         # With one more at risk, a lone event does not end the subgroup.
         hazard = tally(self._stop, self._has_event) / (at_risk + exits + 1)

@@ -72,12 +72,13 @@ class Kinds:
         if covariate.levels is not None:
             names = [f"{name} = {level}" for level in covariate.level_names()]
             return Subgroups((name,), names, np.where(values < 0, len(names), values))
-        low, high = np.quantile(values[inside], [0.2, 0.8])
+        low, high = np.quantile(values[inside], [0.2, 0.8], overwrite_input=True)
         # Where most values are the same, an end is whatever lies beyond them.
         is_low = values <= low if low < high else values < low
         is_high = values >= high if low < high else values > high
         names = [f"the lowest fifth of {name}", f"the highest fifth of {name}"]
-        return Subgroups((name,), names, np.select([is_low, is_high], [0, 1], 2))
+        codes = 2 - 2 * is_low.view(np.int8) - is_high.view(np.int8)
+        return Subgroups((name,), names, codes)
 
 
 def _crossed(parts: Sequence[Subgroups]) -> Iterator[Subgroups]:

@@ -74,13 +74,9 @@ class Draws:
         return xi if self._clusters is None else xi.take(self._clusters, axis=1)
 
 
-def widened(xi: Array, rows: Array, factors: Array) -> Array:
+def widen(xi: Array, rows: Array, factors: Array) -> None:
     """Widen some subjects' multipliers by about these factors, keeping their mean of 1."""
-    if not len(rows):
-        return xi
-    xi = xi.copy()
     xi[:, rows] = xi[:, rows] ** factors / special.gamma(1 + factors)
-    return xi
 
 
 class Task(NamedTuple):
@@ -171,7 +167,8 @@ def _run_block(states: Array, job: _Job) -> list[Array]:
             widening = weighting.observation.widening()
             for start in range(0, len(states), step):
                 chunk = slice(start, start + step)
-                xi = draws(states[chunk]) if shared is None else shared[chunk]
-                weighting(widened(xi, *widening), out=weights[chunk])
+                xi = draws(states[chunk]) if shared is None else shared[chunk].copy()
+                widen(xi, *widening)
+                weighting(xi, out=weights[chunk])
             outputs += [task.refit(weights) for task in own]
     return outputs

@@ -17,14 +17,15 @@ from qinact.estimation.linalg import Array, row_key
 from qinact.estimation.subjects import CENSORED, Subjects
 from qinact.estimation.weights.base import (
     CURVE_PERCENTILES,
+    LEVERAGES,
     Curves,
     Observation,
     Weighting,
     WeightModel,
     thinned,
 )
-from qinact.estimation.weights.moments import Moments, gram, squared_lengths
-from qinact.estimation.weights.raking import rake
+from qinact.estimation.weights.moments import PIECE, Moments, gram, squared_lengths
+from qinact.estimation.weights.raking import Raked, rake
 
 N_BINS = 30
 # The penalty on the variance of the log tilt. It leaves an imbalance of this many
@@ -84,6 +85,7 @@ class Balance(Observation):
         self.bins: list[Bin] = []
         self.leverage = np.zeros(len(s))
         self._novelty = _novelty(s)
+        self._latest: Raked | None = None
         survivors = self.moments.totals
         edges = np.flatnonzero(np.diff(self.bin_of_point, prepend=-1, append=-1))
         for first, stop in pairwise(edges):
@@ -118,8 +120,8 @@ class Balance(Observation):
         ridge = RIDGE * self.moments.totals[0] * self.moments.variance
         prior = RANK_PRIOR * survivors[0] / self._novelty[at_risk].sum()
         ridge += prior * self.moments.rank_variance
-        guess = self.bins[-1].theta if self.bins else np.zeros(len(survivors))
-        theta, tilts, hessian = rake(g, exposures, survivors, ridge, guess)
+        self._latest = rake(g, exposures, survivors, ridge, self._latest)
+        theta, tilts, hessian = self._latest
         tilted = mass * tilts
         scales = survivors[0] * _product_limit(tilted, first, stop, ends_here, size)
         self._scales[points] = scales
@@ -127,8 +129,7 @@ class Balance(Observation):
         exposures *= tilts
         inverse = np.linalg.inv(hessian)
         # Only the weight with which a subject stands for others comes from the raking.
-        leverage = (exposures - mass) * squared_lengths(g, inverse)
-        self.leverage[at_risk] = np.maximum(self.leverage[at_risk], leverage)
+        self._note_leverage(at_risk, exposures - mass, inverse)
         return Bin(
             points=points,
             theta=theta,
@@ -140,6 +141,13 @@ class Balance(Observation):
             losses=losses,
             lost_gram=gram(self.moments[at_risk[ends_here]], losses),
         )
+
+    def _note_leverage(self, rows: Array, weights: Array, inverse: Array) -> None:
+        """Keep each subject's highest leverage in any bin, if it can be high enough to matter."""
+        bound = weights * self.moments.squared_norms[rows] * np.linalg.norm(inverse, 2)
+        rows, weights = rows[bound > LEVERAGES[0]], weights[bound > LEVERAGES[0]]
+        leverage = weights * squared_lengths(self.moments[rows], inverse)
+        self.leverage[rows] = np.maximum(self.leverage[rows], leverage)
 
     def imbalance(self, theta: Array) -> float:
         """Return the standard deviations by which the ridge leaves the design unbalanced."""
@@ -216,9 +224,9 @@ class BalancedWeighting(Weighting):
     def __call__(self, xi: Array, out: Array | None = None) -> Array:
         """See :class:`Weighting`."""
         balance, moments = self.observation, self.observation.moments
-        # Subjects run down the rows here, so that each one's replicates are read at once.
-        changes = np.subtract(xi.T, 1, order="C")
-        weights = np.empty((len(self.rows), len(xi)))
+        changes = _changes(xi)
+        out = xi.take(self.rows, axis=1, out=out, mode="clip")
+        out *= self.fitted
         survivors = moments.sums(np.arange(len(changes)), balance.mass, changes)
         growth = survivors[0] / balance.mass.sum()
         for each, members in zip(balance.bins, self._members, strict=True):
@@ -226,11 +234,10 @@ class BalancedWeighting(Weighting):
             step = each.inverse @ (survivors - present - np.outer(each.pull, growth))
             survivors -= moments.sums(each.events, each.losses, changes)
             survivors -= each.lost_gram @ step
-            rows = self.rows[members]
-            weights[members] = _gentle_exp(moments[rows] @ step)
-        out = xi.take(self.rows, axis=1, out=out, mode="clip")
-        out *= self.fitted
-        out *= weights.T
+            for start in range(0, len(members), PIECE):
+                piece = members[start : start + PIECE]
+                log_factors = step.T @ moments[self.rows[piece]].T
+                out[:, _as_slice(piece)] *= _gentle_exp(log_factors)
         return out
 
     def influence(self, values: Array) -> Array:
@@ -253,6 +260,20 @@ class BalancedWeighting(Weighting):
         everyone = np.arange(len(out))
         _add_products(out, moments, everyone, balance.mass, by_survivors)
         return out.T
+
+
+def _changes(xi: Array) -> Array:
+    """Return xi - 1 with a row for each subject, whose replicates are then read at once."""
+    changes = np.empty(xi.shape[::-1], np.float32)
+    for start in range(0, len(changes), PIECE):
+        changes[start : start + PIECE] = (xi[:, start : start + PIECE] - 1).T
+    return changes
+
+
+def _as_slice(positions: Array) -> slice | Array:
+    """Return rising positions as a slice if they have no gaps, since that is faster."""
+    first, last = positions[0], positions[-1]
+    return slice(first, last + 1) if last - first + 1 == len(positions) else positions
 
 
 def _add_products(

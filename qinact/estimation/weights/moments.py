@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,8 @@ from qinact.estimation.linalg import (
 from qinact.estimation.sparse_design import WIDE
 from qinact.estimation.subjects import Subjects
 
-# The powers of each continuous variable's rank. The even ones let its spread and its
-# tails change with the time of entry.
-RANK_POWERS = (1, 2, 4)
+# The number of powers of each continuous variable's rank.
+N_POWERS = 3
 # A sparse column is dependent when this share of its squared length, or less, is its own.
 SQUARED_TOLERANCE = 1e-9
 # Dense rows are gathered this many at a time, so that they stay in the cache.
@@ -42,7 +42,7 @@ class Moments:
         share = mass / mass.sum()
         is_sparse = _sparse_columns(s.design)
         dense = np.flatnonzero(~is_sparse)
-        columns = np.ones((1 + len(dense) + len(RANK_POWERS) * len(continuous), len(s)))
+        columns = np.ones((1 + len(dense) + N_POWERS * len(continuous), len(s)))
         for column, j in zip(columns[1:], dense, strict=False):
             column[:] = s.design[:, j].take(s.rows)
         powers = (
@@ -69,14 +69,31 @@ class Moments:
             return self._matrix[rows]
         return self._matrix.take(rows, axis=0)
 
-    def sums(self, rows: Array, weights: Array, values: Array) -> Array:
-        """Sum ``weights * g * values`` over some rows: (n, B) values give (moments, B)."""
+    @cached_property
+    def squared_norms(self) -> Array:
+        """Each subject's sum of squares."""
         if sparse.issparse(self._matrix):
-            return np.asarray(_scaled(self[rows], weights).T @ values.take(rows, axis=0))
+            return np.asarray(self._matrix.power(2).sum(axis=1)).ravel()
+        return np.asarray(np.einsum("ij,ij->i", self._matrix, self._matrix))
+
+    @cached_property
+    def _single(self) -> Matrix:
+        return self._matrix.astype(np.float32)
+
+    def sums(self, rows: Array, weights: Array, values: Array) -> Array:
+        """Sum ``weights * g * values`` over some rows: (n, B) values give (moments, B).
+
+        This is most of a replicate's work, so the products are in single precision.
+        Their rounding is about a millionth of the spread between replicates.
+        """
+        weights = weights.astype(np.float32)
+        if sparse.issparse(self._matrix):
+            scaled = _scaled(self._single[rows], weights)
+            return np.asarray(scaled.T @ values.take(rows, axis=0), float)
         total = np.zeros((self.size, values.shape[1]))
         for start in range(0, len(rows), PIECE):
             piece = slice(start, start + PIECE)
-            g = self[rows[piece]]
+            g = self._single.take(rows[piece], axis=0)
             g *= weights[piece, None]
             total += g.T @ values.take(rows[piece], axis=0)
         return total
@@ -105,12 +122,16 @@ def _scaled(g: sparse.csr_array, weights: Array) -> sparse.csr_array:
 
 
 def _powers(values: Array, share: Array) -> list[Array]:
-    """Return the powers of the weighted mid-ranks, which are scaled to (-1, 1)."""
+    """Return r, r^2 and r^4 for the weighted mid-ranks r, which are scaled to (-1, 1).
+
+    The even powers let a variable's spread and tails change with the time of entry.
+    """
     which = np.unique(values, return_inverse=True)[1]
     of_value = np.bincount(which, share)
     rank = 2 * np.cumsum(of_value) - of_value - 1
-    rising = np.vander(rank, max(RANK_POWERS) + 1, increasing=True)
-    return [rising[:, power].take(which) for power in RANK_POWERS]
+    rank = rank.take(which)
+    square = rank * rank
+    return [rank, square, square * square]
 
 
 def _sparse_columns(design: Array) -> Array:

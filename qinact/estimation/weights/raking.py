@@ -26,11 +26,14 @@ class Raked(NamedTuple):
     hessian: Array
 
 
-def rake(g: Matrix, weights: Array, target: Array, ridge: Array, guess: Array) -> Raked:
+def rake(
+    g: Matrix, weights: Array, target: Array, ridge: Array, similar: Raked | None
+) -> Raked:
     """Solve ``sum(weights * exp(g @ theta) * g) + ridge @ theta == target``.
 
     This is where a convex loss is least. The first column of g is 1, and the ridge
-    on the others makes sure that there is a solution.
+    on the others makes sure that there is a solution. The search starts from a
+    ``similar`` problem's solution, if that is better than no tilt.
     """
 
     def evaluate(theta: Array) -> tuple[Array, float]:
@@ -42,11 +45,15 @@ def rake(g: Matrix, weights: Array, target: Array, ridge: Array, guess: Array) -
     theta = np.zeros(len(target))
     theta[0] = np.log(target[0] / weights.sum())
     tilts, loss = evaluate(theta)
-    guessed_tilts, guessed_loss = evaluate(guess)
-    if guessed_loss < loss:
-        theta, tilts, loss = guess, guessed_tilts, guessed_loss
+    hessian = None
+    if similar is not None:
+        its_tilts, its_loss = evaluate(similar.theta)
+        if its_loss < loss:
+            theta, tilts, loss = similar.theta, its_tilts, its_loss
+            hessian = similar.hessian * (weights @ tilts / similar.hessian[0, 0])
+    if hessian is None:
+        hessian = gram(g, weights * tilts) + ridge
 
-    hessian = gram(g, weights * tilts) + ridge
     last_length = np.inf
     for _ in range(MOST_STEPS):
         shortfall = target - ridge @ theta - g.T @ (weights * tilts)
