@@ -6,6 +6,7 @@ Each table's samples are described in the module that makes it.
 
 import sys
 
+import balance
 import coarse
 import entry
 import fit_checks
@@ -21,6 +22,9 @@ TABLES = {
     "horizons": horizons.table,
     "coarse": coarse.table,
     "entry": entry.table,
+    "balance": balance.large_table,
+    "balance_small": balance.small_table,
+    "balance_checks": balance.checks_table,
     "means": means.table,
     "fit_checks": fit_checks.table,
 }

@@ -25,8 +25,20 @@ from qinact.inputs.covariates import Covariate
 CHECKPOINTS = (0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 1.0)
 # A gap under this share of the later risk set is too small to matter.
 SMALLEST_GAP = 0.03
-# Right weights are doubted at most this often: for one covariate, and for a pair.
-FALSE_ALARMS = (0.04, 0.01)
+
+
+class Standard(NamedTuple):
+    """How strictly some subgroups are judged."""
+
+    false_alarms: float  # right weights are doubted at most this often
+    allowance: float  # the log ratio that a gap must clearly exceed
+
+
+MODELLED = Standard(0.04, 0.0)
+# Balance on the design cancels most of the bias that a gap elsewhere would cause.
+BALANCED = Standard(0.02, 0.05)
+# A gap within a pair of covariates biases their slopes far less than one within either.
+PAIRED = Standard(0.01, 0.25)
 
 
 class Gap(NamedTuple):
@@ -45,39 +57,34 @@ class Ledger:
 
     def __init__(self, observation: Observation, t0: float) -> None:
         s = observation.subjects
-        assert s.entry is not None
         unit = round_unit(t0 - s.start, 100)
         shares = np.array(CHECKPOINTS[:-1])
         inner = np.round((s.start + shares * (t0 - s.start)) / unit) * unit
-        self.times = np.r_[inner, t0]
+        size = len(CHECKPOINTS)
+        self.times = np.empty(size)
         self._clusters = s.clusters
-        size = len(self.times)
         # The first columns are for those at risk, and the others for earlier events.
         self._weights = np.zeros((len(s), 2 * size))
         events = np.flatnonzero((s.outcome != CENSORED) & (s.time < s.before(t0)))
         at_event = observation.standing(events, s.time[events], t0)
-        for j, time in enumerate(s.before(each) for each in self.times):
-            rows = np.flatnonzero((s.entry < time) & (s.time >= time))
-            self._weights[rows, j] = observation.standing(
-                rows, np.full(len(rows), time), t0
-            )
+        for j, wanted in enumerate([*inner, t0]):
+            time, rows, weights = observation.risk_set(wanted, t0)
+            self.times[j] = round(time / unit) * unit
+            self._weights[rows, j] = weights
             self._weights[events, size + j] = at_event * (s.time[events] < time)
 
-    def widest(self, every: Iterable[Subgroups], false_alarms: float) -> Gap | None:
+    def widest(self, every: Iterable[Subgroups], standard: Standard) -> Gap | None:
         """Return the clearest gap in any subgroup, if it is too wide to be chance."""
-        found = [gap for groups in every for gap in self._gaps(groups)]
+        found = [gap for groups in every for gap in self._gaps(groups, standard)]
         if not found:
             return None
-        size = len(self.times)
-        n_comparisons = len(found) * size * (size - 1) / 2
+        # Every gap is a sum of those between neighbouring times.
+        n_comparisons = len(found) * (len(self.times) - 1)
+        critical = stats.norm.isf(standard.false_alarms / n_comparisons / 2)
         widest = max(found, key=lambda gap: (gap.z, gap.who))
-        return (
-            widest
-            if widest.z > stats.norm.isf(false_alarms / n_comparisons / 2)
-            else None
-        )
+        return widest if widest.z > critical else None
 
-    def _gaps(self, groups: Subgroups) -> Iterator[Gap]:
+    def _gaps(self, groups: Subgroups, standard: Standard) -> Iterator[Gap]:
         """Yield each subgroup's clearest gap between two times."""
         size = len(self.times)
         earlier, later = np.triu_indices(size, 1)
@@ -99,7 +106,8 @@ class Ledger:
             slopes = accounted[pairs] / after[:, None] - present[pairs] / before[:, None]
             variances = np.sum(slopes @ self._squares(rows, weights) * slopes, axis=1)
             is_large = np.abs(after - before) > SMALLEST_GAP * totals[later[pairs]]
-            z = is_large * np.abs(np.log(after / before)) / np.sqrt(variances.clip(1e-12))
+            excess = np.abs(np.log(after / before)) - standard.allowance
+            z = is_large * excess / np.sqrt(variances.clip(1e-12))
             best = z.argmax()
             first, last = self.times[[earlier[pairs[best]], later[pairs[best]]]]
             yield Gap(
@@ -109,7 +117,7 @@ class Ledger:
     def _squares(self, rows: Array, weights: Array) -> Array:
         """Sum the outer products, cluster by cluster.
 
-        This takes the weights as known. Estimating them narrows a gap, so it errs
+        This takes the weights as known. Estimating them mostly narrows a gap, so it errs
         toward silence.
         """
         if self._clusters is not None:
@@ -127,10 +135,11 @@ def doubts(
         return  # a product limit accounts for its own strata exactly
     ledger, inside = Ledger(observation, t0), observation.subjects.in_window(t0)
     singles = chain(kinds.of_design(inside), (kinds.of(each, inside) for each in others))
-    alone, paired = FALSE_ALARMS
-    gap = ledger.widest(singles, alone) or ledger.widest(kinds.of_pairs(inside), paired)
+    gap = ledger.widest(singles, BALANCED if observation.model in DEFAULTS else MODELLED)
     if gap is None and is_cox:
-        gap = ledger.widest([kinds.strata], paired)
+        gap = ledger.widest([kinds.strata], MODELLED._replace(false_alarms=0.01))
+    if gap is None:
+        gap = ledger.widest(kinds.of_pairs(inside), PAIRED)
     if gap is None:
         return
     who = f"the subjects with {gap.who}" if gap.who else "the cohort"

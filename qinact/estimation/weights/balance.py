@@ -20,6 +20,7 @@ from qinact.estimation.weights.base import (
     LEVERAGES,
     Curves,
     Observation,
+    RiskSet,
     Weighting,
     WeightModel,
     thinned,
@@ -186,6 +187,11 @@ class Balance(Observation):
         """See :class:`Observation`."""
         inverse = np.exp(-self.log_chance(rows, times))
         return np.asarray(self.subjects.sampling_weights[rows] * inverse)
+
+    def risk_set(self, time: float, t0: float) -> RiskSet:
+        """See :class:`Observation`. A bin is balanced as a whole, so this is a bin's."""
+        raked = self.bins[self.bin_of_point[self.nearest_points(np.array(time))]]
+        return RiskSet(self.points[raked.points.start], raked.at_risk, raked.exposures)
 
     def curves(self, t0: float) -> Curves:
         """Return, at each time, percentiles of the cohort's chances of being observed."""

@@ -45,6 +45,14 @@ class Curves(NamedTuple):
     percentiles: tuple[int, ...]  # empty if the chance is the same throughout a stratum
 
 
+class RiskSet(NamedTuple):
+    """Those who stand for the cohort's survivors just before a time, and their weights."""
+
+    time: float
+    rows: Array
+    weights: Array
+
+
 class Observation(ABC):
     """An account of who is under observation when, fitted up to one horizon."""
 
@@ -80,6 +88,14 @@ class Observation(ABC):
 
         Unlike those of :meth:`weighting`, they have one scale in every call.
         """
+
+    def risk_set(self, time: float, t0: float) -> RiskSet:
+        """Return the weighted risk set at this time, or at the nearest that has one."""
+        s = self.subjects
+        assert s.entry is not None
+        time = s.before(time)
+        rows = np.flatnonzero((s.entry < time) & (s.time >= time))
+        return RiskSet(time, rows, self.standing(rows, np.full(len(rows), time), t0))
 
     @abstractmethod
     def curves(self, t0: float) -> Curves:

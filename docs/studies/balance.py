@@ -1,0 +1,253 @@
+"""The default weights under delayed entry, when censoring comes a set time after entry.
+
+People enter at ages 40 to 70, if they are alive, and are followed for 12 to 14 years. The
+window is from 45 to 80. ``x`` is 0 or 1, is more often 1 in those who enter late, and has
+no effect. ``z`` is tied to the age at entry too, and raises the hazard. No regression is
+then exactly right, so the truth is what it gives on a closed cohort with the sample's mix
+of covariates.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from common import listening, percent, simulate, write_table
+from scipy import optimize, special, stats
+
+from qinact import QuantInact, quantinact
+
+START = 45
+# Small samples are drawn more often, since only those that do not warn are counted.
+N_SAMPLES, N_SMALL = 500, 1500
+# The hazard of death sums to RATE * ((age - START) / SPAN) ** SHAPE * exp(EFFECT * z).
+RATE, SPAN, SHAPE, EFFECT = 0.7, 35, 2.5, 0.3
+COMPETING_RATE, CLUSTER_SIZE, CLUSTER_CORRELATION, N_LEVELS = 0.35, 5, 0.4, 20
+KINDS = ("fit_risk", "fit_mean", "fit")
+
+
+@dataclass(frozen=True)
+class Setting:
+    """How a cohort is drawn, and how it is fitted."""
+
+    terms: str = "x + z"
+    n: int = 20_000
+    z: str = "normal"  # or "lognormal", "V", or "none" for no effect
+    start: float = START
+    t0: float = 80
+    whole_years: bool = False
+    follow_up: tuple[float, float] = (12, 14)
+    options: dict[str, Any] = field(default_factory=dict)
+
+
+LARGE = {
+    "x alone": Setting("x", z="none"),
+    "normal z": Setting(),
+    "lognormal z": Setting(z="lognormal"),
+    "z is V-shaped in entry": Setting(z="V"),
+    "entry in whole years": Setting(whole_years=True),
+    # Nobody could be followed past 80.
+    "exactly ten years, to age 78": Setting(follow_up=(10, 10), t0=78),
+    "a competing cause": Setting(options={"cause": 1}),
+    "clusters of five": Setting(options={"groups": "family"}),
+    "sampling weights": Setting(options={"weights": "weight"}),
+}
+SMALL = {
+    "500, x alone": Setting("x", 500, "none"),
+    "500": Setting(n=500),
+    "500, ages 50 to 72": Setting(n=500, start=50, t0=72),
+    "2,000": Setting(n=2000),
+    "3,000, 20 levels": Setting("x + site", 3000, "none"),
+    "3,000, 20 levels, ages 50 to 75": Setting("x + site", 3000, "none", 50, 75),
+    "8,000, 20 levels, to age 78": Setting("x + site", 8000, "none", t0=78),
+}
+SETTINGS = LARGE | SMALL
+
+
+def cohort(rng: np.random.Generator, setting: Setting, n: int) -> pd.DataFrame:
+    """Invite n people, and follow those who are alive. ``rate`` scales each one's hazard."""
+    size = CLUSTER_SIZE if "groups" in setting.options else 1
+    family = np.arange(n) // size
+    entry = rng.uniform(40, 70, n)[family]
+    entry = np.round(entry) if setting.whole_years else entry
+    late = entry - 55
+    x = rng.uniform(size=n)[family] < special.expit(-1 + 0.08 * late)
+    noise = rng.normal(size=n)
+    z = noise + 0.04 * late
+    if setting.z == "V":
+        z = np.abs(late) / 7.5 - 1 + noise * (1 + late / 30)
+    rate = RATE * np.exp(EFFECT * z * (setting.z != "none"))
+    other = COMPETING_RATE * ("cause" in setting.options)
+
+    shared, own = rng.normal(size=(2, n))
+    frailty = (
+        CLUSTER_CORRELATION**0.5 * shared[family] + (1 - CLUSTER_CORRELATION) ** 0.5 * own
+    )
+    death = START + SPAN * (-stats.norm.logsf(frailty) / (rate + other)) ** (1 / SHAPE)
+    cause = np.where(rng.uniform(size=n) * (rate + other) < rate, 1, 2)
+    leaves = entry + rng.uniform(*setting.follow_up, n)
+    data = pd.DataFrame(
+        {
+            "entry": entry,
+            "time": np.minimum(death, leaves),
+            "status": cause * (death <= leaves),
+            "x": 1 * x,
+            "z": np.exp(0.7 * z) if setting.z == "lognormal" else z,
+            # Sites with higher numbers recruit older people.
+            "site": pd.Categorical(
+                (N_LEVELS * stats.norm.cdf(rng.normal(size=n) + 0.02 * late)).astype(int),
+                range(N_LEVELS),
+            ),
+            "family": family,
+            "rate": rate,
+            "weight": 1,
+        }
+    )
+    is_seen = death > entry
+    if "weights" in setting.options:  # every death is kept, and half of the others
+        data["weight"] = np.where(data["status"] > 0, 1, 2)
+        is_seen &= rng.uniform(size=n) * data["weight"] < 1
+    return data[is_seen]
+
+
+@cache
+def truth(name: str) -> np.ndarray:
+    """Return the slopes of each kind of fit, from the subjects' exact distributions."""
+    setting = SETTINGS[name]
+    data = cohort(np.random.default_rng(0), setting, 400_000)
+    data = data[data["time"] > setting.start]
+    x = np.asarray(patsy.dmatrix(setting.terms, data))
+    if setting.z == "none":
+        return np.zeros((len(KINDS), x.shape[1] - 1))
+    rate, weight = data["rate"].to_numpy(), data["weight"].to_numpy()
+    total = rate + COMPETING_RATE * ("cause" in setting.options)
+    window = setting.t0 - setting.start
+
+    def dead_by(age: Any) -> np.ndarray:
+        scaled = [((a - START) / SPAN) ** SHAPE for a in (setting.start, age)]
+        return rate / total * -np.expm1(total * (scaled[0] - scaled[1]))
+
+    def losing_more(linear: np.ndarray) -> np.ndarray:
+        return dead_by(setting.t0 - np.minimum(np.exp(linear), window))
+
+    def solve(residual: Callable[[np.ndarray], np.ndarray], first: float) -> np.ndarray:
+        guess = np.r_[first, np.zeros(x.shape[1] - 1)]
+        found = optimize.root(lambda b: weight * residual(x @ b) @ x / len(x), guess)
+        assert found.success
+        return found.x[1:]
+
+    risk = dead_by(setting.t0)
+    nodes, shares = np.polynomial.legendre.leggauss(20)
+    ages = setting.start + window * (nodes + 1) / 2
+    mean = window / 2 * shares @ np.array([dead_by(age) for age in ages])
+    return np.array(
+        [
+            solve(lambda linear: risk - special.expit(linear), 0),
+            solve(lambda linear: mean - np.exp(linear), 1),
+            solve(lambda linear: losing_more(linear) - risk / 2, np.log(window / 3)),
+        ]
+    )
+
+
+def model_of(data: pd.DataFrame, setting: Setting, **options: Any) -> QuantInact:
+    """Build a setting's model."""
+    formula = f"Surv(entry, time, status) ~ {setting.terms}"
+    window = {"start": setting.start, "t0": setting.t0}
+    return quantinact(formula, data, **window, **setting.options, **options)
+
+
+def one_sample(
+    rng: np.random.Generator, setting: Setting, n_perturb: int = 200
+) -> np.ndarray:
+    """Return, for each kind of fit: slopes, errors, a warning, and the effective share.
+
+    A refusal counts as a warning, and has no numbers.
+    """
+    model = model_of(cohort(rng, setting, setting.n), setting)
+    out = np.full((4, len(KINDS), model.exog.shape[1] - 1), np.nan)
+    out[2] = 1
+    for j, kind in enumerate(KINDS):
+        try:
+            with listening() as heard:
+                res = getattr(model, kind)(n_perturb=n_perturb, rng=rng, progress=False)
+        except ValueError:
+            continue
+        out[0, j], out[1, j] = res.params.iloc[1:], res.bse.iloc[1:]
+        out[2, j], out[3, j] = bool(heard), res.estimate.effective_events / res.n_events
+    return out
+
+
+def measures(error: np.ndarray, se: np.ndarray) -> str:
+    """Write the largest bias of any slope, in SDs, and the range of their coverage."""
+    if len(error) < 50:
+        return "too few"
+    bias = np.abs(error.mean(axis=0) / error.std(axis=0, ddof=1)).max()
+    covered = np.mean(np.abs(error) <= 1.959964 * se, axis=0)
+    extremes = dict.fromkeys([percent(covered.min()), percent(covered.max())])
+    return f"{bias:.2f}; {'–'.join(extremes)}"
+
+
+def run(name: str, seed: int) -> np.ndarray:
+    """Return a setting's errors, standard errors, warnings and effective shares."""
+    setting = SETTINGS[name]
+    count = N_SMALL if setting.n <= 2000 else N_SAMPLES
+    runs = simulate(one_sample, count, [seed, list(SETTINGS).index(name)], setting)
+    runs[:, 0] -= truth(name)
+    return runs.transpose(1, 2, 0, 3)
+
+
+def large_table(seed: int = 19) -> None:
+    """Every fit of 20,000 people, whether or not it warns."""
+    rows = []
+    for name in LARGE:
+        error, se, warned, effective = run(name, seed)
+        shares = [percent(warned.mean()), percent(effective[-1].mean())]
+        rows.append([name, *map(measures, error, se), *shares])
+    header = ["Setting", "Risk", "Mean", "Median", "Warned", "Effective events"]
+    write_table("balance", header, rows)
+
+
+def small_table(seed: int = 19) -> None:
+    """Small samples and small levels: the fits that don't warn."""
+    rows = []
+    for name in SMALL:
+        error, se, warned, _ = run(name, seed)
+        quiet = warned[:, :, 0] == 0
+        cells = [measures(e[q], s[q]) for e, s, q in zip(error, se, quiet, strict=True)]
+        rows.append([name, *cells, ", ".join(map(percent, 1 - quiet.mean(axis=1)))])
+    write_table("balance_small", ["Sample", "Risk", "Mean", "Median", "Warned"], rows)
+
+
+def one_check(
+    rng: np.random.Generator, setting: Setting, options: dict[str, Any]
+) -> np.ndarray:
+    """Return the log odds ratio of x, and whether the weights are said to lose track."""
+    model = model_of(cohort(rng, setting, setting.n), setting, **options)
+    with listening() as heard:
+        slope = model.fit_risk(n_perturb=0).params["x"]
+    return np.array([slope, any("lose track" in message for message in heard)])
+
+
+def checks_table(seed: int = 20) -> None:
+    """How often the check of the weights warns, when they are wrong and when right."""
+    cases = [
+        ("x alone", "Cox models of x", {"censor_formula": "x"}),
+        ("x alone", "one product limit", {"censor_formula": "1"}),
+        ("x alone", "strata of x", {"censor_strata": "x"}),
+        ("normal z", "Cox models of x and z", {"censor_formula": "x + z"}),
+        ("normal z", "balanced", {}),
+        ("lognormal z", "balanced", {}),
+        ("z is V-shaped in entry", "balanced", {}),
+    ]
+    rows = []
+    for i, (name, weights, options) in enumerate(cases):
+        runs = simulate(one_check, N_SAMPLES, [seed, i], SETTINGS[name], options)
+        error, warned = runs[:, 0] - truth(name)[0, 0], runs[:, 1]
+        bias = error.mean() / error.std(ddof=1)
+        rows.append([name, weights, f"{bias:.2f}", percent(warned.mean())])
+    write_table("balance_checks", ["Setting", "Weights", "Bias / SD", "Warned"], rows)
