@@ -273,7 +273,7 @@ def test_start_stop_rows_without_id_warn(order):
     [
         ("meno", "not observed over the whole window.*meno = 0 between"),
         ("age", "the lowest fifth of age"),
-        ("age", "effective events"),
+        ("meno + nodes", "effective events"),
     ],
 )
 def test_covariates_that_decide_when_subjects_are_seen_warn(df, terms, message):

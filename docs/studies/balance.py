@@ -2,7 +2,7 @@
 
 People enter at ages 40 to 70, if they are alive, and are followed for 12 to 14 years. The
 window is from 45 to 80. ``x`` is 0 or 1, is more often 1 in those who enter late, and has
-no effect. ``z`` is tied to the age at entry too, and raises the hazard. No regression is
+no effect. ``z`` is tied to the age at entry too, and changes the hazard. No regression is
 then exactly right, so the truth is what it gives on a closed cohort with the sample's mix
 of covariates.
 """
@@ -25,8 +25,8 @@ from qinact import QuantInact, quantinact
 START = 45
 # Small samples are drawn more often, since only those that do not warn are counted.
 N_SAMPLES, N_SMALL = 500, 1500
-# The hazard of death sums to RATE * ((age - START) / SPAN) ** SHAPE * exp(EFFECT * z).
-RATE, SPAN, SHAPE, EFFECT = 0.7, 35, 2.5, 0.3
+# The hazard of death sums to RATE * ((age - START) / SPAN) ** SHAPE * exp(effect * z).
+RATE, SPAN, SHAPE = 0.7, 35, 2.5
 COMPETING_RATE, CLUSTER_SIZE, CLUSTER_CORRELATION, N_LEVELS = 0.35, 5, 0.4, 20
 KINDS = ("fit_risk", "fit_mean", "fit")
 
@@ -37,18 +37,21 @@ class Setting:
 
     terms: str = "x + z"
     n: int = 20_000
-    z: str = "normal"  # or "lognormal", "V", or "none" for no effect
+    effect: float = 0.3
     start: float = START
     t0: float = 80
+    z: str = "normal"  # or "lognormal", or "V"
     whole_years: bool = False
     follow_up: tuple[float, float] = (12, 14)
     options: dict[str, Any] = field(default_factory=dict)
 
 
 LARGE = {
-    "x alone": Setting("x", z="none"),
+    "x alone": Setting("x", effect=0),
     "normal z": Setting(),
-    "lognormal z": Setting(z="lognormal"),
+    # A mean that rose with a lognormal z would have no true log-linear slope, since
+    # exp(slope * z) then has no expectation.
+    "lognormal z": Setting(z="lognormal", effect=-0.3),
     "z is V-shaped in entry": Setting(z="V"),
     "entry in whole years": Setting(whole_years=True),
     # Nobody could be followed past 80.
@@ -58,13 +61,13 @@ LARGE = {
     "sampling weights": Setting(options={"weights": "weight"}),
 }
 SMALL = {
-    "500, x alone": Setting("x", 500, "none"),
+    "500, x alone": Setting("x", 500, 0),
     "500": Setting(n=500),
     "500, ages 50 to 72": Setting(n=500, start=50, t0=72),
     "2,000": Setting(n=2000),
-    "3,000, 20 levels": Setting("x + site", 3000, "none"),
-    "3,000, 20 levels, ages 50 to 75": Setting("x + site", 3000, "none", 50, 75),
-    "8,000, 20 levels, to age 78": Setting("x + site", 8000, "none", t0=78),
+    "3,000, 20 levels": Setting("x + site", 3000, 0),
+    "3,000, 20 levels, ages 50 to 75": Setting("x + site", 3000, 0, 50, 75),
+    "8,000, 20 levels, to age 78": Setting("x + site", 8000, 0, t0=78),
 }
 SETTINGS = LARGE | SMALL
 
@@ -81,7 +84,7 @@ def cohort(rng: np.random.Generator, setting: Setting, n: int) -> pd.DataFrame:
     z = noise + 0.04 * late
     if setting.z == "V":
         z = np.abs(late) / 7.5 - 1 + noise * (1 + late / 30)
-    rate = RATE * np.exp(EFFECT * z * (setting.z != "none"))
+    rate = RATE * np.exp(setting.effect * z)
     other = COMPETING_RATE * ("cause" in setting.options)
 
     shared, own = rng.normal(size=(2, n))
@@ -122,7 +125,7 @@ def truth(name: str) -> np.ndarray:
     data = cohort(np.random.default_rng(0), setting, 400_000)
     data = data[data["time"] > setting.start]
     x = np.asarray(patsy.dmatrix(setting.terms, data))
-    if setting.z == "none":
+    if not setting.effect:
         return np.zeros((len(KINDS), x.shape[1] - 1))
     rate, weight = data["rate"].to_numpy(), data["weight"].to_numpy()
     total = rate + COMPETING_RATE * ("cause" in setting.options)
@@ -189,7 +192,7 @@ def measures(error: np.ndarray, se: np.ndarray) -> str:
     bias = np.abs(error.mean(axis=0) / error.std(axis=0, ddof=1)).max()
     covered = np.mean(np.abs(error) <= 1.959964 * se, axis=0)
     extremes = dict.fromkeys([percent(covered.min()), percent(covered.max())])
-    return f"{bias:.2f}; {'–'.join(extremes)}"
+    return f"{bias:.2f}; {' to '.join(extremes)}"
 
 
 def run(name: str, seed: int) -> np.ndarray:

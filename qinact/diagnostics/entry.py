@@ -106,7 +106,7 @@ def doubts(
     kinds = Kinds(study, observation.subjects, study.stratum_labels(observation))
     unbalanced = []
     if isinstance(observation, Balance):
-        unbalanced = _unbalanced(kinds, observation, t0)
+        unbalanced = _unbalanced(kinds, observation)
         if study.about.ties == "pooled":
             yield (
                 "ties='pooled' has no effect on balanced weights, which have no model of "
@@ -183,7 +183,7 @@ def _advice(study: Study, kinds: Kinds, t0: float, avoided: list[Stretch]) -> st
     return f"With start={window[0]:.12g} and t0={window[1]:.12g}, enough are at risk throughout."
 
 
-def _unbalanced(kinds: Kinds, balance: Balance, t0: float) -> list[Stretch]:
+def _unbalanced(kinds: Kinds, balance: Balance) -> list[Stretch]:
     """List each run of bins that stay unbalanced, with the subgroup that it most lacks."""
     imbalances = np.array([balance.imbalance(each.theta) for each in balance.bins])
     failed = np.flatnonzero(imbalances > IMBALANCE)
@@ -191,8 +191,8 @@ def _unbalanced(kinds: Kinds, balance: Balance, t0: float) -> list[Stretch]:
     for run in np.split(failed, np.flatnonzero(np.diff(failed) > 1) + 1):
         if len(run):
             worst = balance.bins[run[imbalances[run].argmax()]]
-            begin = balance.span(balance.bins[run[0]], t0)[0]
-            end = balance.span(balance.bins[run[-1]], t0)[1]
+            begin = balance.span(balance.bins[run[0]].points)[0]
+            end = balance.span(balance.bins[run[-1]].points)[1]
             who = _most_tilted(kinds, balance, worst.theta)
             stretches.append(Stretch(who, begin, end, len(worst.at_risk)))
     return stretches

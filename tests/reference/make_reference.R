@@ -196,4 +196,25 @@ keep("mets_risk", setNames(risk$se.coef, 1:3))
 lost <- resmeanIPCW(Event(time, status) ~ node_positive, causes, cause = 1, time = 10,
                     cens.model = ~ strata(node_positive), model = "exp")
 keep("mets_mean", setNames(lost$se.coef, 1:2))
+
+# The product limit on the age scale, from 45 to 80, within each level of a factor.
+late <- transform(aged[aged$time > 45, ], entry = pmax(entry, 45))
+late$cause <- factor(late$status * (2 - late$recur))
+limit <- function(case, curve, incidence) {
+  times <- curve$time[curve$time <= 80]
+  incidence <- incidence[curve$time <= 80]
+  risk <- max(incidence)
+  lost <- sapply(c(0.25, 0.5, 0.75), function(q) 80 - times[incidence > (1 - q) * risk][1])
+  mean <- sum(diff(c(0, incidence)) * (80 - times))
+  keep(case, setNames(c(risk, mean, lost), c("risk", "mean", "q0.25", "q0.5", "q0.75")), 80)
+}
+for (level in 1:3) {
+  own <- late[as.integer(late$size) == level, ]
+  curve <- survfit(Surv(entry, time, status) ~ 1, own)
+  limit(paste0("limit_plain_", level), curve, 1 - curve$surv)
+  curve <- survfit(Surv(entry, time, status) ~ 1, own, weights = w, id = pid)
+  limit(paste0("limit_weights_", level), curve, 1 - curve$surv)
+  curve <- survfit(Surv(entry, time, cause) ~ 1, own, id = pid)
+  limit(paste0("limit_cause_", level), curve, curve$pstate[, 2])
+}
 write.csv(do.call(rbind, out), "reference.csv", row.names = FALSE, na = "", quote = 4)

@@ -37,6 +37,8 @@ RIDGE = 0.001
 RANK_PRIOR = 30
 # A smaller share of the cohort is lost in the rounding of the sums that it is left from.
 FEWEST_SURVIVORS = 1e-10
+# A tilt below this is as good as 0. It counts as this, since the solvers divide by weights.
+SMALLEST_TILT = 1e-10
 # Each replicate reads the moments of everyone at risk in every bin, so they share that.
 LEAST_CHUNK = 64
 
@@ -71,6 +73,7 @@ class Balance(Observation):
     ) -> None:
         s = self.subjects = subjects
         assert s.entry is not None
+        self._t0 = t0
         self.mass = s.sampling_weights * s.in_window(t0)
         self.moments = Moments(s, self.mass, continuous)
         self._has_event = (s.outcome != CENSORED) & (s.time < s.before(t0))
@@ -121,14 +124,20 @@ class Balance(Observation):
         ridge = RIDGE * self.moments.totals[0] * self.moments.variance
         prior = RANK_PRIOR * survivors[0] / self._novelty[at_risk].sum()
         ridge += prior * self.moments.rank_variance
-        self._latest = rake(g, exposures, survivors, ridge, self._latest)
-        theta, tilts, hessian = self._latest
+        raked = self._latest = rake(g, exposures, survivors, ridge, self._latest)
+        if raked is None:
+            begin, end = self.span(points)
+            raise ValueError(
+                f"The weights cannot be balanced between {begin:.4g} and {end:.4g}: those at "
+                "risk then are nothing like the cohort."
+            )
+        theta, tilts = raked.theta, np.maximum(raked.tilts, SMALLEST_TILT)
         tilted = mass * tilts
         scales = survivors[0] * _product_limit(tilted, first, stop, ends_here, size)
         self._scales[points] = scales
         losses = (tilted * scales[stop - 1])[ends_here]
         exposures *= tilts
-        inverse = np.linalg.inv(hessian)
+        inverse = np.linalg.inv(raked.hessian)
         # Only the weight with which a subject stands for others comes from the raking.
         self._note_leverage(at_risk, exposures - mass, inverse)
         return Bin(
@@ -155,10 +164,10 @@ class Balance(Observation):
         of_design = self.moments.variance - self.moments.rank_variance
         return RIDGE * float(np.sqrt(abs(theta @ of_design @ theta)))
 
-    def span(self, raked: Bin, t0: float) -> tuple[float, float]:
-        """Return the times between which a bin lies."""
-        edges = np.r_[self.subjects.start, self.points[:-1], t0]
-        return float(edges[raked.points.start]), float(edges[raked.points.stop])
+    def span(self, points: slice) -> tuple[float, float]:
+        """Return the times between which a bin's points lie."""
+        edges = np.r_[self.subjects.start, self.points[:-1], self._t0]
+        return float(edges[points.start]), float(edges[points.stop])
 
     def nearest_points(self, times: Array) -> Array:
         """Return the position of the point that each time stands for."""
@@ -180,7 +189,8 @@ class Balance(Observation):
         points = self.nearest_points(np.broadcast_to(times, len(rows)))
         log_weights = np.log(self._scales[points])
         for each, members in zip(self.bins, self.by_bin(points), strict=True):
-            log_weights[members] += self.moments[rows[members]] @ each.theta
+            log_tilts = self.moments[rows[members]] @ each.theta
+            log_weights[members] += np.maximum(log_tilts, np.log(SMALLEST_TILT))
         return np.asarray(-log_weights)
 
     def standing(self, rows: Array, times: Array, t0: float) -> Array:

@@ -28,18 +28,29 @@ class Raked(NamedTuple):
 
 def rake(
     g: Matrix, weights: Array, target: Array, ridge: Array, similar: Raked | None
-) -> Raked:
+) -> Raked | None:
     """Solve ``sum(weights * exp(g @ theta) * g) + ridge @ theta == target``.
 
     This is where a convex loss is least. The first column of g is 1, and the ridge
     on the others makes sure that there is a solution. The search starts from a
     ``similar`` problem's solution, if that is better than no tilt.
-    """
 
+    It returns None if the target is so far out of reach that the arithmetic fails.
+    """
+    try:
+        with np.errstate(all="ignore"):  # an overflow is an overshoot
+            raked = _minimise(g, weights, target, ridge, similar)
+    except np.linalg.LinAlgError:
+        return None
+    return raked if np.isfinite(raked.hessian).all() else None
+
+
+def _minimise(
+    g: Matrix, weights: Array, target: Array, ridge: Array, similar: Raked | None
+) -> Raked:
     def evaluate(theta: Array) -> tuple[Array, float]:
-        with np.errstate(over="ignore"):  # an overflow is an overshoot
-            tilts = np.exp(g @ theta)
-            loss = weights @ tilts - theta @ target + theta @ ridge @ theta / 2
+        tilts = np.exp(g @ theta)
+        loss = weights @ tilts - theta @ target + theta @ ridge @ theta / 2
         return tilts, float(loss)
 
     theta = np.zeros(len(target))
