@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from qinact.results import CohortResults, HypothesisTest, QuantInactResults, TimeLost
     from qinact.tabulating import ratio_table
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CohortResults",

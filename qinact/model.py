@@ -44,8 +44,9 @@ class QuantInact(BaseModel):
         The horizon, in the unit of the times. Required.
     entry : array_like, optional
         When each subject came under observation, on the scale of the times. If anyone
-        enters after ``start`` and no censoring model is named, entry and censoring get
-        Cox models on the columns of ``exog``.
+        enters after ``start`` and no censoring model is named, the weights are
+        balanced on the columns of ``exog``. For a saturated design they are the product
+        limit within its cells.
     start : float or timedelta, optional
         Count events in (start, t0], among those who are event-free at ``start``. The
         default is the origin, where a time of 0 is counted too.
@@ -167,7 +168,8 @@ class QuantInact(BaseModel):
             Column names or values. See :class:`QuantInact`.
         censor_formula : str, optional
             The terms of a Cox model for censoring, such as ``"~ age + arm"``. Under
-            delayed entry they model entry too, and ``"~ 1"`` pools all subjects.
+            delayed entry they model entry too, in place of the default weights, and
+            ``"~ 1"`` pools all subjects.
         missing : {"drop", "raise"}
             What to do with rows that lack a value that the model uses.
         eval_env : int or dict

@@ -162,6 +162,7 @@ def test_a_version_2_fit_keeps_its_cox_models_and_a_new_fit_does_not():
     assert_allclose(np.sort(old._results._horizon().weights), weights, rtol=1e-9)
     assert "balanced" in str(old.model.fit(rng=1).summary())
     assert re.search("Censoring model: +Cox", str(old.summary()))
+    assert "Fit the model again." in " ".join(str(old.summary()).split())
 
 
 @pytest.mark.parametrize("name", ["x alone", "lognormal z", "sampling weights"])

@@ -48,6 +48,10 @@ WORDING = {
 }
 TIDY = "estimate se z pvalue lower upper ratio ratio_lower ratio_upper"
 CENSORING_LEVEL = 0.05
+RUN_AGAIN = (
+    "This fit was saved by qinact 0.2.0, whose default weights under delayed entry could be "
+    "badly biased. Fit the model again."
+)
 NO_INFERENCE = "No standard errors or tests of coefficients: n_perturb was 0."
 
 
@@ -113,17 +117,17 @@ def censoring_model(about: Description, fit: Weighted) -> str:
 def _entry_weights(about: Description, fit: Weighted) -> str:
     """Say what the weights under delayed entry are."""
     cohort = f"The fit describes a cohort with the sample's mix of covariates at {fit.start:g}."
-    tested = "The censoring test covers both."
+    tested = " The censoring test covers both." * isinstance(fit, Estimate)
     match fit.weight_model:
         case WeightModel.BALANCED:
             return f"balanced on the model's own terms. {cohort}"
         case WeightModel.CELLS:
             return f"balanced exactly, by product-limit curves within cells. {cohort}"
         case WeightModel.PRODUCT_LIMIT:
-            return f"product-limit curves. {tested}"
+            return f"product-limit curves.{tested}"
         case _:
             covariates = about.named("censor_exog") or "the model's own terms"
-            return f"Cox models on {covariates}. {tested}"
+            return f"Cox models on {covariates}.{tested}"
 
 
 def _test_facts(label: str, test: HypothesisTest | None) -> list[tuple[str, str]]:
@@ -236,6 +240,8 @@ def warnings_of(
     ]:
         has_entry = cells[-1].n_late > 0
         notes.append(dependence(", ".join(failed), CENSORING_LEVEL, has_entry))
+    if any(cell.weight_model is WeightModel.COX_OF_DESIGN for cell in cells):
+        notes.append(RUN_AGAIN)
     return [f"Warning: {note}" for note in notes]
 
 

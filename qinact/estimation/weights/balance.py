@@ -204,16 +204,19 @@ class Balance(Observation):
         return RiskSet(self.points[raked.points.start], raked.at_risk, raked.exposures)
 
     def curves(self, t0: float) -> Curves:
-        """Return, at each time, percentiles of the cohort's chances of being observed."""
-        cohort = self.moments[np.flatnonzero(self.mass)]
-        log_tilts = np.array(
-            [np.percentile(-(cohort @ b.theta), CURVE_PERCENTILES) for b in self.bins]
-        )
+        """Return, at each time, percentiles of the survivors' chances of being observed."""
+        log_tilts = np.array([self._percentiles(each) for each in self.bins])
         times = thinned(np.r_[self.subjects.start, self.points[:-1], t0])
         points = self.nearest_points(times)
         logs = log_tilts[self.bin_of_point[points]].T - np.log(self._scales[points])
         strata = np.zeros(len(CURVE_PERCENTILES), np.intp)
         return Curves(times, np.exp(logs - logs.max()), strata, CURVE_PERCENTILES)
+
+    def _percentiles(self, raked: Bin) -> Array:
+        log_chances = -(self.moments[raked.at_risk] @ raked.theta)
+        order = np.argsort(log_chances)
+        percents = 100 * np.cumsum(raked.exposures[order]) / raked.exposures.sum()
+        return np.asarray(log_chances[order[percents.searchsorted(CURVE_PERCENTILES)]])
 
 
 class BalancedWeighting(Weighting):
