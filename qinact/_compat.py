@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import inspect
-import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import islice
 from typing import Any
 
 import statsmodels.formula
@@ -30,16 +28,27 @@ def patsy_engine() -> Iterator[None]:
     if options is None or options.formula_engine == "patsy":
         yield
         return
-    chosen, options.formula_engine = options.formula_engine, "patsy"
+    chosen = options.formula_engine
+    options.formula_engine = "patsy"
     try:
         yield
     finally:
         options.formula_engine = chosen
 
 
-def stargazer_is_asking() -> bool:
-    """Say whether stargazer is the caller. It prints a residual SD for any ``resid``."""
-    frames = islice(traceback.walk_stack(None), 4)
-    return any(
-        f.f_globals.get("__name__", "").startswith("stargazer.") for f, _ in frames
-    )
+def register_with_stargazer(*classes: type) -> None:
+    """Tell stargazer, if it is installed, that these results have no residual SD.
+
+    It would otherwise print one for anything that has ``resid``.
+    """
+    try:
+        from stargazer.translators import register_class
+        from stargazer.translators.statsmodels import extract_model_data
+    except ImportError:
+        return
+
+    def extract(results: Any) -> Any:
+        return extract_model_data(results) | {"resid_std_err": None}
+
+    for results_class in classes:
+        register_class(results_class, extract)

@@ -9,8 +9,8 @@ import pandas as pd
 from statsmodels.base.model import Model
 
 from qinact._compat import attach_design
-from qinact.inputs.design import FormulaDesign
-from qinact.saving import Saved
+from qinact.inputs.formula.design import FormulaDesign
+from qinact.saveable import Saved
 from qinact.study import Study
 
 
@@ -32,18 +32,22 @@ class BaseModel(Saved, Model):
 
     def __init__(self, study: Study) -> None:
         self.study = study
-        about, design, sample = study.about, study.design, study.sample
+        about = study.about
+        design = study.design
+        sample = study.sample
         names = about.exog_names
-        endog: Any = np.zeros(1) if sample is None else sample.columns["endog"]
-        exog: Any = (
-            np.zeros((1, len(names))) if sample is None else sample.columns["exog"]
-        )
+        # statsmodels cannot start without a row. A made-up one is taken out again below.
+        endog: Any = np.zeros(1)
+        exog: Any = np.zeros((1, len(names)))
+        if sample is not None:
+            endog, exog = sample.columns["endog"], sample.columns["exog"]
         if about.is_pandas:
             index = None if sample is None else sample.index
             endog = pd.Series(endog, index, name=about.time_name, copy=False)
             exog = pd.DataFrame(exog, index, names, copy=False)
         Model.__init__(self, endog, exog, hasconst=False)
-        self.data.ynames, self.data.xnames = about.time_name, list(names)
+        self.data.ynames = about.time_name
+        self.data.xnames = list(names)
         if sample is None:
             self.endog = self.exog = self.data.endog = self.data.exog = None
             self.data.orig_endog = self.data.orig_exog = None

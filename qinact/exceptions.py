@@ -28,9 +28,11 @@ class UnavailableError(ValueError, AttributeError):
 
 def warn(message: str) -> None:
     """Warn at the first line outside this package."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] == "qinact":
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, QuantInactWarning, stacklevel=level)
 
 

@@ -3,29 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from qinact.base_model import BaseModel
-from qinact.diagnostics.inference import few_replicates
-from qinact.estimation import simultaneous
-from qinact.estimation.linalg import Array
-from qinact.exceptions import listing, warn
-from qinact.inputs import arguments, frames, terms, times
+from qinact.diagnostics.reliability import few_replicates
+from qinact.doubts import warn_of
+from qinact.exceptions import listing
+from qinact.inference.hypotheses import HypothesisTest
+from qinact.inference.uncertainty import Uncertainty
+from qinact.inputs import arguments, frames, times
 from qinact.inputs.arrays import ArrayDesign
-from qinact.inputs.expressions import find_column
+from qinact.inputs.formula import terms
+from qinact.inputs.formula.expressions import find_column
 from qinact.prediction import warn_past_horizon
-from qinact.records import HypothesisTest, QuantileEstimate
+from qinact.records import QuantileEstimate
 from qinact.reporting import grid_plots, summary
 from qinact.reporting.canvas import COLOURS
 from qinact.reporting.labels import Numbers, label
 from qinact.reporting.tables import Summary
 from qinact.results import QuantInactResults, QuantInactResultsWrapper
-from qinact.results.ratios import coefficient_labels, level_counts
-from qinact.saving import SavedResults
+from qinact.results.ratio_rows import coefficient_labels
+from qinact.saveable import SavedResults
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,7 +55,9 @@ class GridResults(SavedResults):
         self.t0 = sorted({label(cell.t0) for cell in cells})
         self.q = sorted({label(cell.q) for cell in cells})
         self._index = self._labels()
-        self.model, self.study, self.seed = model, model.study, cells[0].seed
+        self.model = model
+        self.study = model.study
+        self.seed = cells[0].seed
 
     def __getitem__(self, key: tuple[Any, float]) -> QuantInactResultsWrapper:
         if not isinstance(key, tuple) or len(key) != 2:
@@ -82,7 +85,7 @@ class GridResults(SavedResults):
     @property
     def bse(self) -> pd.DataFrame:
         """The standard errors, laid out as ``params``."""
-        values = [summary.standard_errors(cell) for cell in self.estimates]
+        values = [cell.uncertainty.se for cell in self.estimates]
         return pd.DataFrame(values, self._index, self.model.exog_names)
 
     def cov_params(self) -> pd.DataFrame:
@@ -100,17 +103,16 @@ class GridResults(SavedResults):
                 f"{arguments.MAX_STORED_VALUES:,} values. Use grid[t0, q].cov_params(), or take "
                 "the covariance of the cells' perturbed_params that you need."
             )
-        deviations = np.hstack([cell.deviations() for cell in self.estimates])
-        return pd.DataFrame(deviations.T @ deviations, index, index, copy=False)
+        joint = Uncertainty.stack([cell.uncertainty for cell in self.estimates])
+        return pd.DataFrame(joint.covariance(), index, index, copy=False)
 
     def _labels(self, terms: list[str] | None = None) -> pd.MultiIndex:
-        axes = [self.t0, self.q, *([terms] if terms else [])]
-        levels = [
-            Numbers.of(self.t0),
-            Numbers.of(self.q),
-            *([sorted(terms)] if terms else []),
-        ]
-        plain = pd.MultiIndex.from_product(axes, names=["t0", "q", "term"][: len(axes)])
+        axes: dict[str, list[Any]] = {"t0": self.t0, "q": self.q}
+        levels = [Numbers.of(self.t0), Numbers.of(self.q)]
+        if terms:
+            axes["term"] = terms
+            levels.append(sorted(terms))
+        plain = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
         return plain.set_levels(levels)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -127,7 +129,7 @@ class GridResults(SavedResults):
             Indexed by (t0, q, term). See :meth:`QuantInactResults.summary_frame`.
         """
         names = self.model.exog_names
-        frames = [summary.tidy(cell, names, alpha) for cell in self.estimates]
+        frames = [summary.tidy(cell.uncertainty, names, alpha) for cell in self.estimates]
         return pd.concat(frames).set_axis(self._labels(names))
 
     def summary(
@@ -149,11 +151,7 @@ class GridResults(SavedResults):
         statsmodels.iolib.summary.Summary
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        firsts = self.estimates[:: len(self.q)]
-        tests = {c.t0: QuantInactResults(self.model, c).censoring_test() for c in firsts}
-        return summary.of_grid(
-            self.study.about, self.estimates, tests, title, alpha, digits
-        )
+        return summary.of_grid(self.study.about, self.estimates, title, alpha, digits)
 
     def conf_band(self, name: str, alpha: float = 0.05) -> pd.DataFrame:
         """Return a sup-t band that covers a coefficient in all cells at once.
@@ -170,14 +168,10 @@ class GridResults(SavedResults):
         DataFrame
             ``estimate``, ``lower`` and ``upper``, indexed by (t0, q).
         """
-        alpha = arguments.probability("alpha", alpha)
-        estimates, replicates = self._path(
-            name, arguments.position(name, self.model.exog_names)
-        )
-        critical = simultaneous.critical_value(replicates, alpha)
-        half = critical * replicates.std(axis=0, ddof=1)
+        path = self._path(name, arguments.position(name, self.model.exog_names))
+        lower, upper = path.band(alpha)
         return pd.DataFrame(
-            {"estimate": estimates, "lower": estimates - half, "upper": estimates + half},
+            {"estimate": path.estimates, "lower": lower, "upper": upper},
             index=self._index,
         )
 
@@ -195,7 +189,7 @@ class GridResults(SavedResults):
             The largest ``|z|`` or, for a term, root of Wald's statistic. The p-value
             is at least 1 / (replicates + 1).
         """
-        return HypothesisTest(*simultaneous.zero_test(*self._term(name)), None)
+        return self._term(name).zero_test()
 
     def test_constant(self, name: str) -> HypothesisTest:
         """Test that a coefficient, or a whole term, is the same in every cell.
@@ -214,28 +208,26 @@ class GridResults(SavedResults):
             raise ValueError(
                 "A grid of one cell has nothing to compare. Add a q or a t0."
             )
-        return HypothesisTest(*simultaneous.constancy_test(*self._term(name)), None)
+        return self._term(name).constancy_test()
 
-    def _term(self, name: str) -> tuple[Array, Array]:
-        own = terms.positions(self.study.design, name)
-        for doubt in few_replicates(
-            len(self.estimates[0].require_replicates()), len(own)
-        ):
-            warn(doubt)
-        return self._path(name, own)
+    def _term(self, name: str) -> Uncertainty:
+        columns = terms.positions(self.study.design, name)
+        warn_of(
+            few_replicates(self.estimates[0].uncertainty.require().n_draws, len(columns))
+        )
+        return self._path(name, columns)
 
-    def _path(self, name: str, own: Any) -> tuple[Array, Array]:
-        for cell in self.estimates:
-            if not np.ptp(cell.require_replicates()[:, own], axis=0).all():
+    def _path(self, name: str, columns: int | list[int]) -> Uncertainty:
+        """Return some coefficients in every cell, if each of them varies."""
+        parts = [cell.uncertainty[columns] for cell in self.estimates]
+        for cell, part in zip(self.estimates, parts, strict=True):
+            if not part.se.all():
                 raise ValueError(
                     f"{name!r} has a standard error of 0 at t0={cell.t0:g}, q={cell.q:g}, "
                     "because the times are heavily tied. Leave that cell out of the grid, or "
                     "pass resolution= and rounding=."
                 )
-        replicates = np.stack(
-            [cell.replicates[:, own] for cell in self.estimates], axis=1
-        )
-        return np.array([cell.params[own] for cell in self.estimates]), replicates
+        return Uncertainty.stack(parts)
 
     def predict(self, exog: Any = None) -> pd.DataFrame:
         """Predict time lost in every cell, sorted over q so that quantiles don't cross.
@@ -256,21 +248,20 @@ class GridResults(SavedResults):
         """Return the predictions and, with alpha, their lower and upper limits."""
         x, index = self.study.rows(exog)
         shape = len(x), len(self.t0), len(self.q)
-        linear = [(x @ self.params.to_numpy().T).reshape(shape)]
+        linear = (x @ self.params.to_numpy().T).reshape(shape)
         for i, cell in enumerate(self.estimates[:: len(self.q)]):
-            warn_past_horizon(linear[0][:, i], cell)
+            warn_past_horizon(linear[:, i], cell)
+        lines = [linear]
         if alpha is not None:
-            se = [
-                np.linalg.norm(x @ cell.deviations().T, axis=1) for cell in self.estimates
+            by_cell = [
+                cell.uncertainty.linear(x).limits(alpha) for cell in self.estimates
             ]
-            linear += summary.normal_limits(
-                linear[0], np.transpose(se).reshape(shape), alpha
-            )
-        lost = (
-            np.exp(np.sort(each, axis=2)).reshape(len(x), len(self.estimates))
-            for each in linear
-        )
-        return [pd.DataFrame(each, index, self._index) for each in lost]
+            lines += list(np.stack(by_cell, axis=-1).reshape(2, *shape))
+        lost = [
+            np.exp(np.sort(line, axis=2)).reshape(len(x), len(self.estimates))
+            for line in lines
+        ]
+        return [pd.DataFrame(values, index, self._index) for values in lost]
 
     def plot(
         self,
@@ -306,24 +297,30 @@ class GridResults(SavedResults):
         """
         design = self.study.design
         if names is None:
-            is_shown = [
-                not (ratio and t.is_basis)
-                for t in terms.terms_of(design)
-                for _ in t.columns
-            ]
-            names = terms.slopes(
-                np.array(design.names)[is_shown].tolist() or design.names
-            )
+            shown = [
+                design.names[j]
+                for term in terms.terms_of(design)
+                if not (ratio and term.is_basis)
+                for j in term.columns
+            ] or design.names
+            names = [
+                name for name in shown if name not in self.study.about.intercepts
+            ] or shown
         chosen = [
             design.names[j]
             for n in np.ravel(names).tolist()
             for j in terms.positions(design, n)
         ]
         bands = {name: self.conf_band(name, alpha) for name in chosen}
-        options: dict[str, Any] = {"over": over, "alpha": alpha, "ratio": ratio, "ax": ax}
-        shown = coefficient_labels(design, labels) if labels else {}
         return grid_plots.paths(
-            bands, self.summary_frame(alpha), self.study.about, labels=shown, **options
+            bands,
+            self.summary_frame(alpha),
+            self.study.about,
+            over=over,
+            alpha=alpha,
+            ratio=ratio,
+            labels=coefficient_labels(design, labels) if labels else {},
+            ax=ax,
         )
 
     def plot_predictions(
@@ -349,7 +346,9 @@ class GridResults(SavedResults):
         -------
         matplotlib.figure.Figure
         """
-        lost = self._predict(exog, alpha if len(self.estimates[0].replicates) else None)
+        lost = self._predict(
+            exog, alpha if self.estimates[0].uncertainty.is_known else None
+        )
         if not 0 < len(lost[0]) <= len(COLOURS):
             raise ValueError(
                 f"Plot from 1 to {len(COLOURS)} profiles, not {len(lost[0])}."
@@ -367,9 +366,9 @@ class GridResults(SavedResults):
 
     def remove_data(self) -> None:
         """Forget every subject's values, keeping the summaries, bands and prediction."""
-        for cell in self.estimates:
-            QuantInactResults(self.model, cell).summary_tests()
-            level_counts(self.study, cell)
-        self.estimates = [replace(cell, ipcw=None) for cell in self.estimates]
+        self.estimates = [
+            QuantInactResults(self.model, cell).estimate_without_data()
+            for cell in self.estimates
+        ]
         self.model = self.model.without_data()
         self.study = self.model.study

@@ -7,18 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from qinact import fits
 from qinact.base_model import BaseModel
-from qinact.estimation.fitting import Horizon, replicate
-from qinact.estimation.linalg import Array
-from qinact.estimation.perturbation import Plan, Task, perturb
+from qinact.estimation.replication import Plan
 from qinact.grid import GridResults
-from qinact.inputs import arguments, roles, times
+from qinact.inputs import arguments, times
 from qinact.inputs.arrays import ArrayDesign, read_arrays
-from qinact.inputs.formula import caller_namespace, read_formula
+from qinact.inputs.formula.reading import caller_namespace, read_formula
+from qinact.inputs.options import FormulaOptions, Options
 from qinact.inputs.sample import validate
-from qinact.records import QuantileEstimate
+from qinact.linalg import Array
+from qinact.records import CohortEstimate, MeanEstimate, QuantileEstimate, RiskEstimate
 from qinact.results import CohortResults, QuantInactResults, QuantInactResultsWrapper
+from qinact.steps.fit_cohort import fit_cohort
+from qinact.steps.fit_quantiles import fit_quantiles
 from qinact.study import Study
 
 
@@ -112,9 +113,27 @@ class QuantInact(BaseModel):
         missing: str = "none",
         **unknown: Any,
     ) -> None:
-        arguments.reject_unknown(unknown, QuantInact, self.fit)
-        options = dict(locals())
-        about, sample = validate(read_arrays(roles.given(options), options), options)
+        arguments.reject_unknown(unknown, QuantInact, fit=self.fit)
+        options = Options(
+            endog=endog,
+            exog=exog,
+            t0=t0,
+            status=status,
+            entry=entry,
+            start=start,
+            id=id,
+            cause=cause,
+            censored=censored,
+            weights=weights,
+            groups=groups,
+            censor_strata=censor_strata,
+            censor_exog=censor_exog,
+            ties=ties,
+            resolution=resolution,
+            rounding=rounding,
+            missing=missing,
+        )
+        about, sample = validate(read_arrays(options), options)
         super().__init__(Study(ArrayDesign(about.exog_names), about, sample))
 
     @classmethod
@@ -182,10 +201,30 @@ class QuantInact(BaseModel):
         -------
         QuantInact
         """
-        arguments.reject_unknown(unknown, cls.from_formula, cls.fit)
-        options = dict(locals())
-        caller = caller_namespace(eval_env)
-        variables, design, frame = read_formula(roles.given(options), options, caller)
+        arguments.reject_unknown(unknown, cls.from_formula, fit=cls.fit)
+        options = FormulaOptions(
+            formula=formula,
+            data=data,
+            subset=subset,
+            drop_cols=drop_cols,
+            censor_formula=censor_formula,
+            t0=t0,
+            status=status,
+            entry=entry,
+            start=start,
+            id=id,
+            cause=cause,
+            censored=censored,
+            weights=weights,
+            groups=groups,
+            censor_strata=censor_strata,
+            censor_exog=censor_exog,
+            ties=ties,
+            resolution=resolution,
+            rounding=rounding,
+            missing=missing,
+        )
+        variables, design, frame = read_formula(options, caller_namespace(eval_env))
         about, sample = validate(variables, options)
         return cls.of(Study(design, about, sample, frame))
 
@@ -231,11 +270,11 @@ class QuantInact(BaseModel):
         QuantInactResults
             In statsmodels' wrapper, which labels arrays if the input had labels.
         """
-        arguments.reject_unknown(unknown, self.fit, self.from_formula)
+        arguments.reject_unknown(unknown, self.fit, model=self.from_formula)
         q = arguments.probability("q", q)
         plan = arguments.plan(n_perturb, rng, n_jobs, progress)
         (estimate,) = self._fit_quantiles(
-            [self.t0], [q], method, plan, start_params, False
+            [self.t0], [q], method, plan, start_params, is_grid=False
         )
         return QuantInactResultsWrapper(QuantInactResults(self, estimate))
 
@@ -267,7 +306,7 @@ class QuantInact(BaseModel):
         -------
         GridResults
         """
-        arguments.reject_unknown(unknown, self.fit_grid, self.from_formula)
+        arguments.reject_unknown(unknown, self.fit_grid, model=self.from_formula)
         quantiles = arguments.axis("q", q, partial(arguments.probability, "q"))
         about = self.study.about
         check_t0 = partial(times.horizon, in_days=about.in_days, start=about.start)
@@ -275,7 +314,9 @@ class QuantInact(BaseModel):
         plan = arguments.plan(n_perturb, rng, n_jobs, progress)
         n_cells = len(horizons) * len(quantiles)
         arguments.check_grid_size(n_cells, plan.n_perturb, len(self.exog_names))
-        cells = self._fit_quantiles(horizons, quantiles, method, plan, start_params, True)
+        cells = self._fit_quantiles(
+            horizons, quantiles, method, plan, start_params, is_grid=True
+        )
         return GridResults(self, cells)
 
     def fit_risk(
@@ -304,9 +345,9 @@ class QuantInact(BaseModel):
         -------
         CohortResults
         """
-        arguments.reject_unknown(unknown, self.fit_risk, self.from_formula)
+        arguments.reject_unknown(unknown, self.fit_risk, model=self.from_formula)
         plan = arguments.plan(n_perturb, rng, n_jobs, progress)
-        return self._fit_cohort(True, plan, start_params)
+        return self._fit_cohort(RiskEstimate, plan, start_params)
 
     def fit_mean(
         self,
@@ -333,9 +374,9 @@ class QuantInact(BaseModel):
         -------
         CohortResults
         """
-        arguments.reject_unknown(unknown, self.fit_mean, self.from_formula)
+        arguments.reject_unknown(unknown, self.fit_mean, model=self.from_formula)
         plan = arguments.plan(n_perturb, rng, n_jobs, progress)
-        return self._fit_cohort(False, plan, start_params)
+        return self._fit_cohort(MeanEstimate, plan, start_params)
 
     def predict(self, params: Any, exog: Any = None, which: str = "quantile") -> Array:
         """Return time lost for rows of the design, at any coefficients.
@@ -364,16 +405,11 @@ class QuantInact(BaseModel):
         return self.study.about.t0
 
     def _fit_cohort(
-        self, is_risk: bool, plan: Plan, start_params: Any
+        self, record: type[CohortEstimate], plan: Plan, start_params: Any
     ) -> QuantInactResultsWrapper:
         # MICE passes a start. Newton's own is as quick, and keeps separation detectable.
         arguments.start(start_params, self.exog_names)
-        known = fits.cohort(self.study, self.t0)
-        regression = fits.solve_cohort(self.study, known, is_risk)
-        (replicates,) = perturb([Task(known.weighting, regression)], plan)
-        estimate = fits.record_cohort(
-            self.study, known, is_risk, regression.params, replicates, plan
-        )
+        estimate = fit_cohort(self.study, record, plan)
         return QuantInactResultsWrapper(CohortResults(self, estimate))
 
     def _fit_quantiles(
@@ -383,18 +419,20 @@ class QuantInact(BaseModel):
         method: str,
         plan: Plan,
         start_params: Any,
+        *,
         is_grid: bool,
     ) -> list[QuantileEstimate]:
         method = arguments.choice("method", method, ["exact", "irls"])
         start = arguments.start(start_params, self.exog_names)
-        grid = []
-        for t0 in horizons:
-            naming = partial(fits.naming_cell, is_grid, t0)
-            with naming(quantiles[0]):
-                horizon = Horizon(fits.observe(self.study, t0), t0)
-            grid.append(fits.solve(self.study, horizon, quantiles, method, start, naming))
-        replicates = replicate(grid, plan)
-        return fits.record(self.study, grid, replicates, method, plan)
+        return fit_quantiles(
+            self.study,
+            horizons,
+            quantiles,
+            plan,
+            method=method,
+            start=start,
+            is_grid=is_grid,
+        )
 
 
 quantinact = QuantInact.from_formula

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
-from qinact.estimation.linalg import Array, triangle
 from qinact.exceptions import warn
-from qinact.records import Estimate, RiskEstimate
-from qinact.reporting.summary import normal_limits
+from qinact.inference.schemes import Perturbation
+from qinact.inference.uncertainty import Uncertainty
+from qinact.linalg import Array
+from qinact.records import Estimate
 
 CONTRAST = """difference difference_se difference_lower difference_upper
     ratio ratio_lower ratio_upper pvalue"""
@@ -26,20 +27,16 @@ def labelled(
 
 def warn_past_horizon(linear: Array, fit: Estimate) -> None:
     """Warn of predictions of more time lost than there is."""
-    if isinstance(fit, RiskEstimate):
+    if not fit.kind.is_time:
         return
-    most, limit = fit.t0 - fit.start, "t0 - start" if fit.start else "t0"
+    most = fit.t0 - fit.start
+    limit = "t0 - start" if fit.start else "t0"
     if (past := linear > np.log(most) + 1e-9).any():
         warn(
             f"The prediction exceeds {limit}={most:g} in {past.sum()} of {past.size} cases "
             f"(largest {np.exp(linear[past].max()):.4g}), but nobody can lose more than "
             f"{limit}. The log-linear model does not hold for those covariates."
         )
-
-
-def _standard_errors(fit: Estimate, gradient: Array) -> Array:
-    # Through a triangular factor, since g'Vg cancels badly for year + year**2.
-    return np.asarray(np.linalg.norm(gradient @ triangle(fit.deviations()).T, axis=1))
 
 
 class PredictionResults:
@@ -60,26 +57,38 @@ class PredictionResults:
     def __init__(
         self, fit: Estimate, x: Array, index: pd.Index | None, which: str
     ) -> None:
-        self._fit, self._x, self.row_labels = fit, x, index
-        self._linear = x @ fit.params
-        warn_past_horizon(self._linear, fit)
+        self._coefficients = fit.uncertainty
+        self._link = fit.kind.link
+        self._x = x
         self._is_linear = which == "linear"
-        self.predicted = (
-            self._linear if self._is_linear else fit.inverse_link(self._linear)
-        )
+        self.row_labels = index
+        linear = x @ fit.params
+        warn_past_horizon(linear, fit)
+        self.predicted = linear if self._is_linear else self._link.inverse(linear)
         self.predicted_mean = self.predicted
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Unpickle. Version 0.2.0 kept its whole record of the fit."""
+        vars(self).update(state)
+        if "_fit" in state:
+            fit = vars(self).pop("_fit")
+            self._coefficients = Perturbation.uncertainty(
+                vars(fit)["params"], fit.replicates
+            )
+            self._link = fit.kind.link
+
     @cached_property
-    def _linear_se(self) -> Array:
-        return _standard_errors(self._fit, self._x)
+    def _linear_predictors(self) -> Uncertainty:
+        return self._coefficients.linear(self._x)
 
     @property
     def se(self) -> Array:
         """Standard errors, by the delta method when in units of time."""
-        slope = (
-            1 if self._is_linear else self.predicted * self._fit.log_slope(self._linear)
-        )
-        return self._linear_se * slope
+        linear = self._linear_predictors
+        if self._is_linear:
+            return linear.se
+        slopes = self.predicted * self._link.log_slope(linear.estimates)
+        return linear.mapped(self.predicted, slopes).se
 
     se_mean = se
 
@@ -95,8 +104,8 @@ class PredictionResults:
         -------
         ndarray
         """
-        limits = np.column_stack(normal_limits(self._linear, self._linear_se, alpha))
-        return limits if self._is_linear else self._fit.inverse_link(limits)
+        limits = self._linear_predictors.limits(alpha).T
+        return limits if self._is_linear else self._link.inverse(limits)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return ``predicted``, ``se``, ``lower`` and ``upper``, with a row for each prediction.
@@ -129,10 +138,10 @@ def compare(
             f"reference has {len(base)} rows. Give one, or one for each of the "
             f"{len(x)} rows of exog."
         )
-    own, other = (_with_gradient(fit, each) for each in (x, base))
     # Equal predictions have equal linear predictors, so this is the coefficients' own test.
-    z = (x - base) @ fit.params, _standard_errors(fit, x - base)
-    return _contrast(fit, own, other, index, alpha, z)
+    tested = fit.uncertainty.linear(x - base)
+    difference, log_ratio = _contrasts(fit, _predict(fit, x), _predict(fit, base))
+    return contrast_frame(difference, log_ratio, index, alpha, tested)
 
 
 def compare_average(
@@ -140,47 +149,60 @@ def compare_average(
 ) -> pd.DataFrame:
     """Return the difference and ratio of two weighted averages of predictions."""
     shares = (weights / weights.sum())[None]
-    own, other = (
-        (shares @ value, shares @ gradient)
-        for value, gradient in (_with_gradient(fit, each) for each in (x, base))
-    )
-    return _contrast(fit, own, other, None, alpha)
+    first = _predict(fit, x).averaged(shares)
+    second = _predict(fit, base).averaged(shares)
+    return contrast_frame(*_contrasts(fit, first, second), None, alpha)
 
 
-def _with_gradient(fit: Estimate, x: Array) -> tuple[Array, Array]:
+class _Predicted(NamedTuple):
+    """Predictions, and their gradient in the coefficients."""
+
+    values: Array
+    gradient: Array
+
+    def averaged(self, shares: Array) -> _Predicted:
+        return _Predicted(shares @ self.values, shares @ self.gradient)
+
+    @property
+    def log_gradient(self) -> Array:
+        return np.asarray(self.gradient / self.values[:, None])
+
+
+def _predict(fit: Estimate, x: Array) -> _Predicted:
     linear = x @ fit.params
     warn_past_horizon(linear, fit)
-    value = fit.inverse_link(linear)
-    return value, (value * fit.log_slope(linear))[:, None] * x
+    values = fit.kind.link.inverse(linear)
+    return _Predicted(values, (values * fit.kind.link.log_slope(linear))[:, None] * x)
 
 
-def _contrast(
-    fit: Estimate,
-    own: tuple[Array, Array],
-    other: tuple[Array, Array],
-    index: pd.Index | None,
-    alpha: float,
-    tested: tuple[Array, Array] | None = None,
-) -> pd.DataFrame:
-    (a, slope_a), (b, slope_b) = own, other
-    se = _standard_errors(fit, slope_a - slope_b)
-    log_se = _standard_errors(fit, slope_a / a[:, None] - slope_b / b[:, None])
-    return contrast_frame(a - b, se, np.log(a / b), log_se, index, alpha, tested)
+def _contrasts(
+    fit: Estimate, a: _Predicted, b: _Predicted
+) -> tuple[Uncertainty, Uncertainty]:
+    """Return a - b, and log(a / b)."""
+    function = fit.uncertainty.function
+    difference = function(a.values - b.values, a.gradient - b.gradient)
+    log_ratio = function(np.log(a.values / b.values), a.log_gradient - b.log_gradient)
+    return difference, log_ratio
 
 
 def contrast_frame(
-    difference: Array,
-    se: Array,
-    log_ratio: Array,
-    log_se: Array,
+    difference: Uncertainty,
+    log_ratio: Uncertainty,
     index: pd.Index | None,
     alpha: float,
-    tested: tuple[Array, Array] | None = None,
+    tested: Uncertainty | None = None,
 ) -> pd.DataFrame:
-    """Lay out differences and ratios. ``tested`` is an estimate and its error, for p."""
-    estimate, error = tested or (log_ratio, log_se)
-    with np.errstate(invalid="ignore", divide="ignore"):  # a profile against itself
-        ratios = np.exp([log_ratio, *normal_limits(log_ratio, log_se, alpha)])
-        pvalue = 2 * stats.norm.sf(np.abs(estimate) / error)
-    values = [difference, se, *normal_limits(difference, se, alpha), *ratios, pvalue]
-    return pd.DataFrame(np.column_stack(values), index, CONTRAST.split())
+    """Lay out differences and ratios. The p-value is of ``tested``, or else of the ratio."""
+    with np.errstate(invalid="ignore"):  # a figure of 0 has no log
+        ratios = np.exp([log_ratio.estimates, *log_ratio.limits(alpha)])
+    pvalues = (log_ratio if tested is None else tested).pvalues
+    columns = [
+        difference.estimates,
+        difference.se,
+        *difference.limits(alpha),
+        *ratios,
+        pvalues,
+    ]
+    return pd.DataFrame(
+        np.column_stack([c.ravel() for c in columns]), index, CONTRAST.split()
+    )

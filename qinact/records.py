@@ -1,16 +1,19 @@
-"""Plain records of a model, a fit and a test."""
+"""Plain records of a model and of a fit."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import numpy as np
-from scipy import special, stats
-
-from qinact.estimation.linalg import Array
+from qinact import kinds
+from qinact.doubts import Doubt
 from qinact.estimation.weights.base import WeightModel
-from qinact.exceptions import UnavailableError
+from qinact.inference.hypotheses import HypothesisTest
+from qinact.inference.uncertainty import Uncertainty
+from qinact.linalg import Array
+
+# A line of a summary's heading: a label, and a value.
+Fact = tuple[str, str]
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Description:
     default_weights: bool  # the user named no censoring model
     is_pandas: bool
     has_constant: bool
+    intercepts: list[str]  # the columns of the design that are constant
     nobs: int
     n_dropped: int
     n_outside: int  # subjects whose follow-up ends by the start
@@ -52,49 +56,6 @@ class Description:
         return ", ".join(self.names.get(role, []))
 
 
-@dataclass(frozen=True)
-class HypothesisTest:
-    """The outcome of a test.
-
-    Attributes
-    ----------
-    statistic : float
-        Chi-squared, or the largest ``|z|`` for a sup test. For a test of fit, it is about 1
-        when the model holds.
-    pvalue : float
-        The p-value.
-    df : int or None
-        Degrees of freedom: None for a resampled test, and 0 if there was nothing to test.
-    """
-
-    statistic: float
-    pvalue: float
-    df: int | None
-
-
-def chi2_test(statistic: float, df: int) -> HypothesisTest:
-    """Refer a statistic to the chi-squared distribution."""
-    pvalue = float(stats.chi2.sf(statistic, df)) if df else 1.0
-    return HypothesisTest(statistic, pvalue, df)
-
-
-def dependence(horizons: str, level: float, has_entry: bool) -> str:
-    """Say what a censoring test that fails at this level means, and what to do."""
-    if has_entry:
-        what = "Censoring or entry"
-        remedy = (
-            "Leave out censor_formula and censor_strata, to get weights that are balanced "
-            "on the formula's terms."
-        )
-    else:
-        what = "Censoring"
-        remedy = "Add them to the censoring model with censor_strata= or censor_formula=."
-    return (
-        f"{what} before t0={horizons} depends on the covariates (censoring test, p < "
-        f"{level}), which can bias the estimates. {remedy}"
-    )
-
-
 @dataclass(frozen=True, kw_only=True)
 class Weighted:
     """What any figures that rest on the weights at one horizon record."""
@@ -105,62 +66,62 @@ class Weighted:
     weight_model: WeightModel
     n_late: int  # subjects who enter after the start and before t0
     smallest_risk_set: int | None  # only with a start or entry times
-    doubts: list[str]
+    doubts: list[Doubt]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Estimate(Weighted):
-    """The numbers that any kind of fit produces. Its link is the log, unless overridden."""
+class WeightedFit(Weighted):
+    """What a regression records that does not depend on its coefficients."""
 
-    params: Array
-    replicates: Array
     ipcw: Array | None  # None once the data is removed
     n_events: int
     n_censored_by_t0: int
     largest_weight: float
     effective_events: float
-    tests: dict[str, HypothesisTest] = field(default_factory=dict)  # those run so far
-    # For each term with levels, its subjects and events, once they have been counted.
-    counts: dict[str, Array] = field(default_factory=dict)
+    counts: dict[
+        str, Array
+    ]  # for each term with levels, its (levels, 2) subjects and events
+    censoring_test: HypothesisTest
 
-    # The words for ``which`` that ask for a prediction on the natural scale.
-    responses: ClassVar[tuple[str, ...]] = ("mean",)
-    inverse_link: ClassVar[Any] = np.exp
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate(WeightedFit):
+    """The numbers that any kind of regression produces."""
+
+    kind: ClassVar[kinds.Kind]
+
+    uncertainty: Uncertainty  # of the coefficients
+    slopes_test: HypothesisTest | None = None  # it is slow, so it waits to be asked for
+
+    @property
+    def params(self) -> Array:
+        """The coefficients."""
+        return self.uncertainty.estimates
 
     @property
     def measure(self) -> str:
         """What is predicted."""
-        raise NotImplementedError
+        return self.kind.measure
 
     @property
     def ratio_name(self) -> str:
         """What exp(coef) is."""
-        return f"Ratio of {self.measure}"
+        return self.kind.ratio_name.format(measure=self.measure)
 
-    @staticmethod
-    def log_slope(linear: Array) -> Array:
-        """Return the derivative of the log of a prediction, in its linear predictor."""
-        return np.ones_like(linear)
+    def settings(self) -> list[Fact]:
+        """Return the two lines of a summary that say what was fitted."""
+        raise NotImplementedError
 
-    def require_replicates(self) -> Array:
-        """Return the replicates, or say why there are none."""
-        if not len(self.replicates):
-            raise UnavailableError(
-                "This fit has no standard errors, intervals or tests, because it was "
-                "run with n_perturb=0. Fit again with n_perturb=400."
-            )
-        return self.replicates
-
-    def deviations(self) -> Array:
-        """Return the (B, k) matrix D for which D'D is the covariance."""
-        # Centred on the estimate first, so that equal replicates give exactly 0.
-        shifts = self.require_replicates() - self.params
-        return (shifts - shifts.mean(axis=0)) / (len(shifts) - 1) ** 0.5
+    def quality(self) -> Fact:
+        """Return the line of a summary that says how well."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True, kw_only=True)
 class QuantileEstimate(Estimate):
     """What a quantile fit adds."""
+
+    kind = kinds.QUANTILE
 
     q: float
     method: str
@@ -168,14 +129,10 @@ class QuantileEstimate(Estimate):
     null_objective: float
     thin_events: float  # the effective number on the scarcer side of the quantile
 
-    responses = ("quantile",)
-
     @property
     def measure(self) -> str:
         """What is predicted."""
-        return (
-            "median time lost" if self.q == 0.5 else f"{self.q:g} quantile of time lost"
-        )
+        return "median time lost" if self.q == 0.5 else f"{self.q:g} {self.kind.measure}"
 
     @property
     def prsquared(self) -> float:
@@ -183,43 +140,64 @@ class QuantileEstimate(Estimate):
         null = self.null_objective
         return 1 - self.objective / null if null else float("nan")
 
+    def settings(self) -> list[Fact]:
+        """See :class:`Estimate`."""
+        return [("Quantile (q):", f"{self.q:g}"), ("Method:", self.method)]
+
+    def quality(self) -> Fact:
+        """See :class:`Estimate`."""
+        return "Pseudo R-squared:", f"{self.prsquared:.4f}"
+
 
 @dataclass(frozen=True, kw_only=True)
 class CohortEstimate(Estimate):
     """What a fit on everyone whose state at t0 is known adds."""
 
+    kind: ClassVar[kinds.CohortKind]
+
     n_known: int
+
+    def settings(self) -> list[Fact]:
+        """See :class:`Estimate`."""
+        return [("Measure:", self.measure), ("Link:", self.kind.link.name)]
+
+    def quality(self) -> Fact:
+        """See :class:`Estimate`."""
+        return "State known at t0:", str(self.n_known)
 
 
 class MeanEstimate(CohortEstimate):
     """A fit of the mean time lost."""
 
-    measure = "mean time lost"
+    kind = kinds.MEAN
 
 
 class RiskEstimate(CohortEstimate):
-    """A fit of the risk, on the logit scale."""
+    """A fit of the risk."""
 
-    responses = ("risk", "mean")
-    inverse_link = special.expit
-    measure, ratio_name = "risk", "Odds ratio"
-
-    @staticmethod
-    def log_slope(linear: Array) -> Array:
-        """See :class:`Estimate`."""
-        return np.asarray(special.expit(-linear))
+    kind = kinds.RISK
 
 
 @dataclass(frozen=True, kw_only=True)
 class GroupEstimate(Weighted):
-    """Model-free figures for G groups and M measures."""
+    """Model-free figures for G groups and M measures: risk, mean, then quantiles."""
 
     groups: list[Any]
     labels: list[str]
-    measures: list[str]
-    values: Array  # (G, M)
-    replicates: Array  # (B, G, M)
+    quantiles: list[float]
+    uncertainty: Uncertainty  # (G, M)
     medians: Array
     counts: Array  # (G, 4): subjects, events, followed at t0, and the largest weight
     effective_sizes: Array
-    curves: Array  # (3, G, points): times, cumulative incidence, and its standard error
+    curve_times: Array  # (G, points)
+    incidence: Uncertainty  # at those times, and pointwise only
+
+    @property
+    def measures(self) -> list[str]:
+        """The measures' names in frames."""
+        return ["risk", "mean", *(f"q{q}" for q in self.quantiles)]
+
+    @property
+    def n_events(self) -> Array:
+        """Each group's counted events."""
+        return self.counts[:, 1]

@@ -95,7 +95,8 @@ def inactivity_quantile(
         The true coefficient of ``group`` is the log ratio of this between the arms.
     """
     _check_model(beta, rho, eta)
-    t0, q = np.asarray(t0, dtype=float), np.asarray(q, dtype=float)
+    t0 = np.asarray(t0, dtype=float)
+    q = np.asarray(q, dtype=float)
     if not np.all((t0 > 0) & (t0 < np.inf)):
         raise ValueError(f"t0 must be positive and finite, not {t0}.")
     if not np.all((q > 0) & (q < 1)):

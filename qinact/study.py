@@ -10,23 +10,27 @@ import numpy as np
 import pandas as pd
 
 from qinact.estimation import rounding
-from qinact.estimation.fitting import Horizon
-from qinact.estimation.linalg import Array
-from qinact.estimation.score import censoring_score
+from qinact.estimation.quantiles import Horizon
+from qinact.estimation.score_tests import censoring_score
 from qinact.estimation.subjects import Subjects
 from qinact.estimation.weights.balance import Balance
 from qinact.estimation.weights.base import DEFAULTS, RETIRED, Observation, WeightModel
 from qinact.estimation.weights.cells import Cells, find_cells
 from qinact.estimation.weights.hazards import HazardModels
 from qinact.exceptions import UnavailableError
+from qinact.inference.hypotheses import NOTHING_TO_TEST, HypothesisTest, chi2_test
 from qinact.inputs.arrays import ArrayDesign
-from qinact.inputs.covariates import Covariate, covariates_of, of_columns
-from qinact.inputs.design import FormulaDesign
+from qinact.inputs.formula.covariates import Covariate, covariates_of, of_columns
+from qinact.inputs.formula.design import FormulaDesign
+from qinact.inputs.formula.expressions import columns_in
+from qinact.inputs.formula.parsing import outcome_codes
+from qinact.inputs.formula.terms import level_codes, terms_of
 from qinact.inputs.sample import Sample
-from qinact.records import Description, HypothesisTest, chi2_test
+from qinact.linalg import Array
+from qinact.records import Description
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Study:
     """Validated data. ``sample`` and ``frame`` are None once the data is removed."""
 
@@ -53,7 +57,8 @@ class Study:
         return found
 
     def _observe(self, t0: float, retired: WeightModel | None) -> Observation:
-        s, ties = self.subjects, self.about.ties
+        s = self.subjects
+        ties = self.about.ties
         if retired is WeightModel.COX_OF_ALL_FOLLOW_UP:
             return HazardModels(s, ties, np.inf)
         if retired is WeightModel.COX_OF_DESIGN:
@@ -75,7 +80,7 @@ class Study:
         if key not in self._tests:
             observation = self.observation(*key)
             if observation.model in DEFAULTS:  # they allow for the whole design
-                self._tests[key] = chi2_test(0.0, 0)
+                self._tests[key] = NOTHING_TO_TEST
             else:
                 assert isinstance(observation, HazardModels)
                 self._tests[key] = chi2_test(*censoring_score(observation, t0))
@@ -96,7 +101,8 @@ class Study:
 
     def _placed(self, recorded: Subjects, key: Array | None = None) -> Subjects:
         """Place rounded times within their intervals."""
-        step, way = self.about.resolution, self.about.rounding
+        step = self.about.resolution
+        way = self.about.rounding
         return rounding.spread(recorded, step, way, key) if step and way else recorded
 
     @cached_property
@@ -133,6 +139,20 @@ class Study:
             for row in members
         ]
 
+    def level_counts(self, t0: float) -> dict[str, Array]:
+        """Return the (levels, 2) subjects and events of each term that has levels."""
+        events = self.subjects.rows[self.subjects.counted(t0)]
+        counts = {}
+        for term in terms_of(self.design):
+            codes = level_codes(self.design, term, self.data.columns["exog"], self.frame)
+            if codes is not None:
+                size = len(term.levels) or 2
+                by_level = [
+                    np.bincount(who, minlength=size) for who in (codes, codes[events])
+                ]
+                counts[term.name] = np.column_stack(by_level)
+        return counts
+
     @property
     def index(self) -> pd.Index | None:
         """The subjects' labels, if the input had any."""
@@ -156,10 +176,19 @@ class Study:
             return pd.DataFrame(x, columns=self.about.exog_names)
         return self.frame[list(self.design.dtypes)].reset_index(drop=True)
 
+    def other_variables(self) -> pd.DataFrame:
+        """Return the variables that the formulas read beside the design's and the outcome's."""
+        if self.frame is None or isinstance(self.design, ArrayDesign):
+            return pd.DataFrame()
+        left_side = outcome_codes(self.design.formula)
+        outcome = [name for code in left_side for name in columns_in(code, self.frame)]
+        return self.frame.drop(columns=[*outcome, *self.design.dtypes]).reset_index(
+            drop=True
+        )
+
     def rows(self, exog: Any, transform: bool = True) -> tuple[Array, pd.Index | None]:
         """Return rows of the design for new data, or the model's own, with their index."""
         if exog is None:
             return self.data.columns["exog"], self.index
-        return (self.design if transform else ArrayDesign(self.about.exog_names)).matrix(
-            exog
-        )
+        design = self.design if transform else ArrayDesign(self.about.exog_names)
+        return design.matrix(exog)

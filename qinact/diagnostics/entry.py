@@ -8,18 +8,19 @@ from contextlib import contextmanager
 import numpy as np
 
 from qinact.diagnostics import gaps, windows
-from qinact.diagnostics.risk_sets import (
+from qinact.diagnostics.census import (
     Stretch,
     empty_stretches,
     thin_stretches,
     unseen_stretches,
 )
 from qinact.diagnostics.subgroups import Kinds
-from qinact.estimation.fitting import effective_size
-from qinact.estimation.linalg import Array
+from qinact.doubts import Code, Doubt
+from qinact.estimation.quantiles import effective_size
 from qinact.estimation.subjects import CENSORED
 from qinact.estimation.weights.balance import Balance
 from qinact.estimation.weights.base import Observation, WeightModel
+from qinact.linalg import Array
 from qinact.study import Study
 
 # Weights are too uneven if the events are worth less than this share of their number.
@@ -34,7 +35,8 @@ MOST_NAMED = 3
 
 def check_someone_at_risk(study: Study, t0: float) -> None:
     """Refuse a window in which, for a while, nobody in some stratum is at risk."""
-    s, labels = study.subjects, study.data.stratum_labels
+    s = study.subjects
+    labels = study.data.stratum_labels
     if s.entry is None or not (len(s.late(t0)) or (s.entry > -np.inf).all()):
         return
     found = [
@@ -70,7 +72,8 @@ def check_cells_go_on(study: Study, observation: Observation, t0: float) -> None
     """Refuse a cell whose curve falls to 0 before others enter it, who would not count."""
     if observation.model is not WeightModel.CELLS:
         return
-    s, labels = observation.subjects, study.stratum_labels(observation)
+    s = observation.subjects
+    labels = study.stratum_labels(observation)
     for rows in s.stratum_rows():
         censored = s.time[rows][s.outcome[rows] == CENSORED]
         for begin, end in empty_stretches(s, rows, t0):
@@ -96,29 +99,31 @@ def explaining(study: Study, t0: float) -> Iterator[None]:
         kinds = Kinds(study, s, study.data.stratum_labels)
         if not (cause := next(_scarcity(study, kinds, t0, []), None)):
             raise
-        raise ValueError(f"{error} {cause}") from None
+        raise ValueError(f"{error} {cause.message}") from None
 
 
 def doubts(
     study: Study, observation: Observation, weights: Array, t0: float
-) -> Iterator[str]:
+) -> Iterator[Doubt]:
     """Yield the doubts about delayed entry. ``weights`` are those of the counted events."""
     kinds = Kinds(study, observation.subjects, study.stratum_labels(observation))
     unbalanced = []
     if isinstance(observation, Balance):
         unbalanced = _unbalanced(kinds, observation)
         if study.about.ties == "pooled":
-            yield (
+            yield Doubt(
+                Code.UNUSED_OPTION,
                 "ties='pooled' has no effect on balanced weights, which have no model of "
-                "censoring. Leave it out, or name a model with censor_strata=."
+                "censoring. Leave it out, or name a model with censor_strata=.",
             )
     yield from _scarcity(study, kinds, t0, unbalanced)
     size = effective_size(weights)
     if size < EFFECTIVE_SHARE * len(weights):
-        yield (
+        yield Doubt(
+            Code.UNEVEN_WEIGHTS,
             f"The weights are so uneven that the {len(weights):,} events by t0={t0:g} are worth "
             f"only {size:.1f} effective events. Narrow the window, transform a skewed covariate, "
-            "or simplify the model."
+            "or simplify the model.",
         )
     if not unbalanced:
         others = kinds.varying(study.censoring_covariates)
@@ -127,7 +132,7 @@ def doubts(
 
 def _scarcity(
     study: Study, kinds: Kinds, t0: float, unbalanced: list[Stretch]
-) -> Iterator[str]:
+) -> Iterator[Doubt]:
     """Yield the doubts about who is unseen, thin or unbalanced, and when."""
     start = kinds.subjects.start
     thin = thin_stretches(kinds, start, t0)
@@ -140,22 +145,25 @@ def _scarcity(
         each for each in unseen_stretches(kinds, t0) if each.end - each.begin > least
     ]
     if unseen:
-        yield (
+        yield Doubt(
+            Code.UNSEEN_SUBJECTS,
             "Some subjects are not observed over the whole window. Nobody is at risk"
             f"{_list(unseen, unit)}. Their events at those times cannot be seen, so the "
-            f"estimates are biased. {advice}"
+            f"estimates are biased. {advice}",
         )
     elif unbalanced:
-        yield (
+        yield Doubt(
+            Code.UNBALANCED,
             "The weights cannot be balanced: those at risk are too unlike the cohort, above "
             f"all in how few there are{_list(unbalanced, unit)}. So the estimates may be "
-            f"biased. {advice}"
+            f"biased. {advice}",
         )
     else:
-        yield (
+        yield Doubt(
+            Code.THIN_RISK_SET,
             f"The risk set is thin{_list(thin, unit)}, where as few as "
             f"{min(each.fewest for each in thin)} are at risk. An event there stands for many, "
-            f"so estimates and errors are unstable. {advice}"
+            f"so estimates and errors are unstable. {advice}",
         )
 
 
@@ -205,7 +213,8 @@ def _most_tilted(kinds: Kinds, balance: Balance, theta: Array) -> str:
     log_tilts -= log_tilts.mean()
     scores = {"": 0.0}
     for groups in kinds.of_design(inside):
-        codes, size = groups.codes[inside], len(groups.names) + 1
+        codes = groups.codes[inside]
+        size = len(groups.names) + 1
         counts = np.bincount(codes, minlength=size)
         z = np.bincount(codes, log_tilts, size) / np.sqrt(np.maximum(counts, 1))
         scores |= dict(zip(groups.names, z[:-1], strict=True))

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from math import floor, log10
+from typing import NamedTuple
 
 import numpy as np
 
-from qinact.estimation.linalg import Array
+from qinact.doubts import Code, Doubt, dependent_censoring
 from qinact.estimation.subjects import CENSORED, Subjects
 from qinact.estimation.weights.base import Weighting
 from qinact.estimation.weights.hazards import HazardModels
-from qinact.records import HypothesisTest, dependence
+from qinact.inference.hypotheses import HypothesisTest
+from qinact.linalg import Array
+from qinact.records import Description
 from qinact.study import Study
 
 LOW_SURVIVAL = 0.05
@@ -25,9 +28,10 @@ SMALLEST_GROUP = (10, 0.005)
 
 def doubts(
     study: Study, weighting: Weighting, t0: float, test: HypothesisTest
-) -> Iterator[str]:
+) -> Iterator[Doubt]:
     """Yield the doubts that hold for any fit with these models of censoring."""
-    observation, s = weighting.observation, weighting.subjects
+    observation = weighting.observation
+    s = weighting.subjects
     assert isinstance(observation, HazardModels)
     short = list(_short_strata(study, s, t0))
     yield from short
@@ -40,23 +44,25 @@ def doubts(
     if not short:
         yield from _out_of_reach(study, observation, t0, is_dependent)
     if is_dependent:
-        yield dependence(f"{t0:g}", CLEAR_DEPENDENCE, observation.has_entry)
+        yield dependent_censoring([t0], CLEAR_DEPENDENCE, observation.has_entry)
 
 
-def _low_survival(survival: Array, t0: float) -> Iterator[str]:
+def _low_survival(survival: Array, t0: float) -> Iterator[Doubt]:
     if survival.min(initial=1) < LOW_SURVIVAL:
-        yield (
+        yield Doubt(
+            Code.LOW_SURVIVAL,
             f"The probability G of remaining uncensored is below {LOW_SURVIVAL} for "
             f"{np.sum(survival < LOW_SURVIVAL)} of the subjects weighted at t0={t0:g} (lowest "
             f"{survival.min():.3g}, a weight of {1 / survival.min():.3g}), so a few "
-            "subjects stand for many. Consider an earlier t0."
+            "subjects stand for many. Consider an earlier t0.",
         )
 
 
 def _hazard_steps(s: Subjects, rows: Array, t0: float) -> tuple[Array, Array]:
     """Return the times of some subjects' events before t0, and the hazard at each."""
     rows = rows[np.argsort(s.time[rows], kind="stable")]
-    time, mass = s.time[rows], s.sampling_weights[rows]
+    time = s.time[rows]
+    mass = s.sampling_weights[rows]
     at_risk = np.cumsum(mass[::-1])[::-1]
     if s.entry is not None:
         order = np.argsort(s.entry[rows])
@@ -66,10 +72,11 @@ def _hazard_steps(s: Subjects, rows: Array, t0: float) -> tuple[Array, Array]:
     return time[events], mass[events] / np.maximum(at_risk, mass)[events]
 
 
-def _short_strata(study: Study, s: Subjects, t0: float) -> Iterator[str]:
+def _short_strata(study: Study, s: Subjects, t0: float) -> Iterator[Doubt]:
     if not len(short := s.short_strata(t0)):
         return
-    labels, parts = study.data.stratum_labels, []
+    labels = study.data.stratum_labels
+    parts = []
     for stratum in short[:5]:
         rows = np.flatnonzero(s.strata == stratum)
         left = np.prod(1 - _hazard_steps(s, rows, t0)[1])
@@ -84,45 +91,67 @@ def _short_strata(study: Study, s: Subjects, t0: float) -> Iterator[str]:
         cut = (
             " If follow-up was cut at exactly t0, record those censorings one step later."
         )
-    yield (
+    yield Doubt(
+        Code.PAST_FOLLOW_UP,
         f"t0={t0:g} lies past follow-up{'; and'.join(parts)}{more}. Later events cannot be "
-        f"seen, so the estimates are biased. Choose an earlier t0.{cut}"
+        f"seen, so the estimates are biased. Choose an earlier t0.{cut}",
     )
+
+
+class _Scale(NamedTuple):
+    """Something along which subjects are ordered."""
+
+    name: str
+    values: Array
+    is_covariate: bool = True  # which is easier to act on than a risk score
+
+
+def _scales(
+    about: Description, observation: HazardModels, is_dependent: bool
+) -> list[_Scale]:
+    """List what censoring is known to depend on."""
+    s = observation.subjects
+    columns: dict[str, Array] = {}
+    scores = []
+    if observation.z is not None:
+        names = about.names.get("censor_exog", about.exog_names)
+        columns |= zip(names, observation.z.T, strict=True)
+        risk = observation.censoring.log_risk[observation.first_rows(np.arange(len(s)))]
+        scores.append(
+            _Scale(f"the risk of censoring, from {', '.join(names[:6])},", risk, False)
+        )
+    if is_dependent:
+        columns |= zip(about.exog_names, s.exog().T, strict=True)
+    return [_Scale(repr(name), values) for name, values in columns.items()] + scores
 
 
 def _out_of_reach(
     study: Study, observation: HazardModels, t0: float, is_dependent: bool
-) -> Iterator[str]:
+) -> Iterator[Doubt]:
     """Look for the end of a covariate's range at which nobody is followed to t0."""
-    s, about = observation.subjects, study.about
-    entered = np.ones(len(s), bool) if s.entry is None else s.entry < s.before(t0)
+    s = observation.subjects
+    entered = s.in_window(t0)
     reaches = entered & (s.time >= s.before(t0))
-    candidates = {}
-    if observation.z is not None:
-        names = about.names.get("censor_exog", about.exog_names)
-        candidates = dict(zip(map(repr, names), observation.z.T, strict=True))
-        risk = observation.censoring.log_risk[observation.first_rows(np.arange(len(s)))]
-        candidates[f"the risk of censoring, from {', '.join(names[:6])},"] = risk
-    if is_dependent:
-        candidates |= dict(zip(map(repr, about.exog_names), s.exog().T, strict=True))
     if not reaches.any():
         return
-    groups = []
-    for name, values in candidates.items():
+    ends = []  # each with its rank, its description, and its subjects from the furthest in
+    for name, values, is_covariate in _scales(study.about, observation, is_dependent):
         for sign, side in [(1, "above"), (-1, "below")]:
             edge = (sign * values[reaches]).max()
             rows = np.flatnonzero(entered & (sign * values > edge))
             if _should_reach(observation, rows, t0):
                 furthest = rows[np.argsort(-sign * values[rows], kind="stable")]
-                groups.append((f"{name} {side} {sign * edge:.5g}", furthest))
-    if groups:
-        # A single covariate is easier to act on than the risk score, so it comes first.
-        where, rows = max(groups, key=lambda g: (not g[0].startswith("the"), len(g[1])))
-        yield (
+                where = f"{name} {side} {sign * edge:.5g}"
+                ends.append(((is_covariate, len(rows)), where, furthest))
+    if ends:
+        _, where, rows = max(ends, key=lambda end: end[0])
+        reached = min(_reached(s, furthest) for _, _, furthest in ends)
+        yield Doubt(
+            Code.PAST_FOLLOW_UP,
             f"t0={t0:g} lies past follow-up for the {len(rows):,} subjects with {where}: "
             "none of them is followed that long. No censoring model can stand in for "
             "their later events, so the estimates are biased. Choose t0 of at most "
-            f"{min(_reached(s, rows) for _, rows in groups):g}, or leave those subjects out."
+            f"{reached:g}, or leave those subjects out.",
         )
 
 
@@ -133,9 +162,9 @@ def _should_reach(observation: HazardModels, rows: Array, t0: float) -> bool:
     if np.sum(s.outcome[rows] == CENSORED) < least or len(rows) < share * len(s):
         return False
     entry = np.full(len(rows), -np.inf) if s.entry is None else s.entry[rows]
-    own = observation.first_rows(rows)
+    first_rows = observation.first_rows(rows)
     hazard = observation.censoring.hazard_before
-    uncensored = np.exp(hazard(own, entry) - hazard(own, t0))
+    uncensored = np.exp(hazard(first_rows, entry) - hazard(first_rows, t0))
     times, steps = _hazard_steps(s, rows, t0)
     ahead = np.r_[np.cumsum(steps[::-1])[::-1], 0][times.searchsorted(entry, "right")]
     is_low = observation.entry is None and uncensored.mean() < LOW_SURVIVAL

@@ -11,15 +11,16 @@ from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
-from qinact.diagnostics.risk_sets import THIN
+from qinact.diagnostics.census import THIN
 from qinact.diagnostics.subgroups import Kinds, Subgroups
 from qinact.diagnostics.windows import round_unit
-from qinact.estimation.linalg import Array, GroupSums
+from qinact.doubts import Code, Doubt
 from qinact.estimation.subjects import CENSORED
 from qinact.estimation.weights.base import DEFAULTS, Observation, WeightModel
-from qinact.inputs.covariates import Covariate
+from qinact.inference.hypotheses import critical_value
+from qinact.inputs.formula.covariates import Covariate
+from qinact.linalg import Array, GroupSums
 
 # The times that are compared, as shares of the window.
 CHECKPOINTS = (0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 1.0)
@@ -71,7 +72,7 @@ class Ledger:
             time, rows, weights = observation.risk_set(wanted, t0)
             self.times[j] = round(time / unit) * unit
             self._weights[rows, j] = weights
-            self._weights[events, size + j] = at_event * (s.time[events] < time)
+            self._weights[events, size + j] = np.where(s.time[events] < time, at_event, 0)
 
     def widest(self, every: Iterable[Subgroups], standard: Standard) -> Gap | None:
         """Return the clearest gap in any subgroup, if it is too wide to be chance."""
@@ -80,7 +81,7 @@ class Ledger:
             return None
         # Every gap is a sum of those between neighbouring times.
         n_comparisons = len(found) * (len(self.times) - 1)
-        critical = stats.norm.isf(standard.false_alarms / n_comparisons / 2)
+        critical = critical_value(standard.false_alarms / n_comparisons)
         widest = max(found, key=lambda gap: (gap.z, gap.who))
         return widest if widest.z > critical else None
 
@@ -107,7 +108,7 @@ class Ledger:
             variances = np.sum(slopes @ self._squares(rows, weights) * slopes, axis=1)
             is_large = np.abs(after - before) > SMALLEST_GAP * totals[later[pairs]]
             excess = np.abs(np.log(after / before)) - standard.allowance
-            z = is_large * excess / np.sqrt(variances.clip(1e-12))
+            z = np.where(is_large, excess / np.sqrt(variances.clip(1e-12)), 0)
             best = z.argmax()
             first, last = self.times[[earlier[pairs[best]], later[pairs[best]]]]
             yield Gap(
@@ -128,12 +129,13 @@ class Ledger:
 
 def doubts(
     kinds: Kinds, observation: Observation, others: list[Covariate], t0: float
-) -> Iterator[str]:
+) -> Iterator[Doubt]:
     """Yield a doubt if the weights lose track of a subgroup, of the design or of ``others``."""
     is_cox = observation.model is WeightModel.COX
     if not (is_cox or kinds.covariates):
         return  # a product limit accounts for its own strata exactly
-    ledger, inside = Ledger(observation, t0), observation.subjects.in_window(t0)
+    ledger = Ledger(observation, t0)
+    inside = observation.subjects.in_window(t0)
     singles = chain(kinds.of_design(inside), (kinds.of(each, inside) for each in others))
     gap = ledger.widest(singles, BALANCED if observation.model in DEFAULTS else MODELLED)
     if gap is None and is_cox:
@@ -143,10 +145,11 @@ def doubts(
     if gap is None:
         return
     who = f"the subjects with {gap.who}" if gap.who else "the cohort"
-    yield (
+    yield Doubt(
+        Code.LOST_TRACK,
         f"The weights lose track of {who}. For every 100 at risk at {gap.earlier:g}, they "
         f"count {100 * gap.accounted:.0f} who have had an event or are still at risk by "
-        f"{gap.later:g}. So the estimates may be biased. {_remedy(observation, gap)}"
+        f"{gap.later:g}. So the estimates may be biased. {_remedy(observation, gap)}",
     )
 
 

@@ -4,24 +4,22 @@ from __future__ import annotations
 
 import numpy as np
 
-from qinact.estimation.fitting import Cell, Horizon
-from qinact.estimation.linalg import Array, DependentColumnsError, column_lengths
-from qinact.estimation.means import Cohort, Log, Logit, MeanRegression, SeparationError
-from qinact.estimation.regression import Rows
+from qinact.estimation.cohort import Cohort
+from qinact.estimation.quantiles import Cell, Horizon
 from qinact.estimation.subjects import Subjects
 from qinact.exceptions import listing
 from qinact.inputs import idioms
+from qinact.kinds import CohortKind
+from qinact.linalg import Array, DependentColumnsError, column_lengths
 from qinact.records import Description
 
 
-def regression_rows(horizon: Horizon, about: Description) -> Rows:
-    """Return the rows to fit, or say why the counted events can't support the model."""
-    m, k, t0, subjects = (
-        len(horizon.rows),
-        len(about.exog_names),
-        horizon.t0,
-        horizon.subjects,
-    )
+def check_events(horizon: Horizon, about: Description) -> None:
+    """Refuse a quantile fit whose counted events are too few, or in one cluster."""
+    m = len(horizon.rows)
+    k = len(about.exog_names)
+    t0 = horizon.t0
+    subjects = horizon.subjects
     if m <= k:
         raise ValueError(
             f"Too few events: {m} by t0={t0:g}, for {k} coefficients "
@@ -34,12 +32,6 @@ def regression_rows(horizon: Horizon, about: Description) -> Rows:
             f"All events by t0={t0:g} lie in a single cluster of {about.named('groups')!r}, "
             "so no variance can be estimated. Raise t0."
         )
-    try:
-        return Rows(horizon.x, horizon.response, horizon.weights, overwrite=True)
-    except DependentColumnsError as error:
-        raise _rank_error(
-            horizon.x, error, about, f"the {m} events by t0={t0:g}"
-        ) from None
 
 
 def check_followed(s: Subjects, t0: float, labels: list[str]) -> None:
@@ -47,7 +39,8 @@ def check_followed(s: Subjects, t0: float, labels: list[str]) -> None:
     if len(short := s.short_strata(t0)):
         rows = np.flatnonzero(s.strata == short[0])
         where = f" in stratum {labels[short[0]]}" if labels else ""
-        where += f" (or in {len(short) - 1} more)" * (len(short) > 1)
+        if len(short) > 1:
+            where += f" (or in {len(short) - 1} more)"
         ends = min(s.time[s.strata == each].max() for each in short[:1000])
         raise ValueError(
             f"Nobody{where} is followed to t0={t0:g}: follow-up ends at {s.time[rows].max():.6g}. "
@@ -56,34 +49,34 @@ def check_followed(s: Subjects, t0: float, labels: list[str]) -> None:
         )
 
 
-def mean_regression(cohort: Cohort, is_risk: bool, about: Description) -> MeanRegression:
-    """Fit the risk or the mean time lost, or say why the data can't support the model."""
-    t0, y = cohort.t0, cohort.event if is_risk else cohort.lost
-    if not y.any() or (is_risk and y.min() == 1):
+def check_outcome_varies(cohort: Cohort, kind: CohortKind) -> None:
+    """Refuse an outcome that is at one end of its range for everyone."""
+    t0 = cohort.t0
+    y = kind.outcome(cohort)
+    if not y.any() or y.min() == kind.link.highest:
         raise ValueError(
             f"{'Everyone' if y.any() else 'Nobody'} has the event by t0={t0:g}, so there is "
             f"nothing to model. Times run from {cohort.subjects.time.min():g} to "
             f"{cohort.subjects.time.max():g}. Check the unit of t0."
         )
-    try:
-        return MeanRegression(
-            cohort.x, y, cohort.weighting.fitted, Logit() if is_risk else Log()
-        )
-    except DependentColumnsError as error:
-        among = f"the {len(y)} subjects whose state at t0={t0:g} is known"
-        raise _rank_error(cohort.x, error, about, among) from None
-    except SeparationError as error:
-        names = [about.exog_names[j] for j in error.columns]
-        raise ValueError(
-            f"The model has no finite estimate, because of separation by {listing(names)}: in some "
-            f"level or range, {'everyone or ' * is_risk}nobody has the event by t0={t0:g}. Merge "
-            "that level or drop the term. time_lost can still describe the groups."
-        ) from None
 
 
-def _rank_error(
+def separation_error(
+    columns: list[int], kind: CohortKind, about: Description, t0: float
+) -> ValueError:
+    """Explain why the coefficients of these columns are infinite."""
+    names = [about.exog_names[j] for j in columns]
+    return ValueError(
+        f"The model has no finite estimate, because of separation by {listing(names)}: in some "
+        f"level or range, {kind.separated} has the event by t0={t0:g}. Merge "
+        "that level or drop the term. time_lost can still describe the groups."
+    )
+
+
+def rank_error(
     x: Array, error: DependentColumnsError, about: Description, among: str
 ) -> ValueError:
+    """Explain which columns depend on which, among the subjects that a fit uses."""
     reasons = [_dependence(x, j, error.columns, about) for j in error.columns[:5]]
     more = f"; and {len(error.columns) - 5} more" if len(error.columns) > 5 else ""
     return ValueError(

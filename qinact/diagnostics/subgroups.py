@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qinact.estimation.linalg import Array
 from qinact.estimation.subjects import Subjects
-from qinact.inputs.covariates import Covariate, crossed_factors
+from qinact.inputs.formula.covariates import Covariate, crossed_factors
+from qinact.linalg import Array
 from qinact.study import Study
 
 # Covariates are crossed only if that makes no more subgroups than this.
@@ -68,7 +68,8 @@ class Kinds:
 
     def of(self, covariate: Covariate, inside: Array) -> Subgroups:
         """Return a factor's levels, or the outer fifths of a number."""
-        name, values = covariate.name, covariate.values[self.subjects.rows]
+        name = covariate.name
+        values = covariate.values[self.subjects.rows]
         if covariate.levels is not None:
             names = [f"{name} = {level}" for level in covariate.level_names()]
             return Subgroups((name,), names, np.where(values < 0, len(names), values))
@@ -77,7 +78,7 @@ class Kinds:
         is_low = values <= low if low < high else values < low
         is_high = values >= high if low < high else values > high
         names = [f"the lowest fifth of {name}", f"the highest fifth of {name}"]
-        codes = 2 - 2 * is_low.view(np.int8) - is_high.view(np.int8)
+        codes = np.where(is_low, np.int8(0), np.where(is_high, np.int8(1), np.int8(2)))
         return Subgroups((name,), names, codes)
 
 

@@ -7,7 +7,7 @@ from math import ceil, floor, log10
 
 import numpy as np
 
-from qinact.diagnostics.risk_sets import Stretch, thin_stretches
+from qinact.diagnostics.census import Stretch, thin_stretches
 from qinact.diagnostics.subgroups import Kinds
 
 # A window under this share of the user's answers another question, so it is not offered.

@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qinact.estimation.fitting import Horizon, exact_regressions
-from qinact.estimation.interval_regression import IntervalRegression
-from qinact.estimation.linalg import Array, GroupSums
-from qinact.estimation.perturbation import Plan, Task, perturb
-from qinact.estimation.regression import ExactRegression, Rows
+from qinact.estimation.quantiles import Horizon, exact_regressions
+from qinact.estimation.replication import Plan, Task, perturb
+from qinact.estimation.solvers.interval_regression import IntervalRegression
+from qinact.estimation.solvers.regression import ExactRegression, Rows
+from qinact.inference.hypotheses import HypothesisTest, resampled_test
+from qinact.inference.uncertainty import Uncertainty
+from qinact.linalg import Array, GroupSums
 
 # A path is read at up to this many points, so memory does not grow with the events.
 POINTS = 100
@@ -24,18 +26,23 @@ class Path(NamedTuple):
     """One variable's sums of w * (q - below), in bins of its values."""
 
     bins: Array  # of each event
-    observed: Array
-    deviations: Array  # (B, bins), of the replicates about their mean
+    sums: Uncertainty  # in units of the mean weight
+
+    @property
+    def is_testable(self) -> bool:
+        """Whether it can vary. A model that has the variable's levels holds it at 0."""
+        return bool(self.sums.se.max() > NO_VARIATION)
 
 
 @dataclass(frozen=True)
 class _Sums:
+    """Maps a block of weights to every variable's sums, side by side."""
+
     regression: ExactRegression | IntervalRegression
     by_bin: Sequence[GroupSums]
 
     def at(self, weights: Array, below: Array) -> Array:
-        signs = self.regression.rows.expand(below)
-        signs = (self.regression.q - signs) * weights
+        signs = (self.regression.q - self.regression.rows.expand(below)) * weights
         return np.concatenate([sums(signs) for sums in self.by_bin], axis=-1)
 
     def __call__(self, weights: Array) -> Array:
@@ -48,35 +55,40 @@ def paths(
     """Return each variable's path, in the fit and in refits on its replicates' weights."""
     # Tied rows are merged so that they share one dual value.
     rows = Rows(horizon.x, horizon.response, horizon.weights, always_merge=True)
+    (regression,) = exact_regressions(rows, [q])
     bins = [_bins(values) for values in variables]
-    sizes = [int(own.max()) + 1 for own in bins]
-    sums = _Sums(exact_regressions(rows, [q])[0], list(map(GroupSums, bins, sizes)))
+    sizes = [int(codes.max()) + 1 for codes in bins]
+    sums = _Sums(regression, list(map(GroupSums, bins, sizes)))
     (replicates,) = perturb([Task(horizon.weighting, sums)], plan)
-    unit, cuts = horizon.weights.mean(), np.cumsum(sizes)[:-1]
-    observed = np.split(sums.at(horizon.weights, sums.regression.below) / unit, cuts)
-    deviations = np.split((replicates - replicates.mean(axis=0)) / unit, cuts, axis=1)
-    return list(map(Path, bins, observed, deviations))
+
+    unit = horizon.weights.mean()
+    observed = sums.at(horizon.weights, regression.below)
+    joined = horizon.subjects.scheme.uncertainty(observed / unit, replicates / unit)
+    places = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+    return [Path(codes, joined[place]) for codes, place in zip(bins, places, strict=True)]
 
 
 def _bins(values: Array) -> Array:
     _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
     if len(counts) <= POINTS:
         return which
-    below = (np.cumsum(counts) - counts / 2) * POINTS // len(values)
-    return np.unique(below, return_inverse=True)[1][which]
+    return merged_bins(counts, POINTS)[which]
 
 
-def is_testable(path: Path) -> bool:
-    """Say whether a path can vary. A model that has the variable's levels holds it at 0."""
-    return bool(path.deviations.std(axis=0).max() > NO_VARIATION)
+def merged_bins(counts: Array, most: int) -> Array:
+    """Assign ordered bins with these counts to at most so many of about equal size."""
+    places = (np.cumsum(counts) - counts / 2) * most // counts.sum()
+    return np.unique(places, return_inverse=True)[1]
 
 
-def test(own: Sequence[Path]) -> tuple[float, float]:
-    """Return the largest mean square of a path, over its null mean, and the p-value."""
+def test(tested: Sequence[Path]) -> HypothesisTest:
+    """Test the largest mean square of any path, over its mean under the null."""
     ratios = []
-    for path in own:
-        cumulated = np.vstack([path.observed, path.deviations]).cumsum(axis=1)
-        squares = cumulated**2 @ np.bincount(path.bins)
+    for path in tested:
+        draws = path.sums.require_draws()
+        # The first row is the fit's, and the others are draws under the null.
+        rows = np.vstack([path.sums.estimates, draws - draws.mean(axis=0)])
+        squares = rows.cumsum(axis=1) ** 2 @ np.bincount(path.bins)
         ratios.append(squares / squares[1:].mean())
     largest = np.max(ratios, axis=0)
-    return float(largest[0]), float(np.mean(largest >= largest[0]))
+    return resampled_test(largest[0], largest[1:])

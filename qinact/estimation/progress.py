@@ -19,7 +19,8 @@ class Progress:
     """Count replicates. ``show=None`` shows a bar only if the run is slow."""
 
     def __init__(self, total: int, show: bool | None) -> None:
-        self._total, self._done = total, 0
+        self._total = total
+        self._done = 0
         self._bar = self._open() if show and sys.stderr is not None else None
         waits = show is None and _someone_is_watching()
         self._opens_at = monotonic() + QUIET_SECONDS if waits else float("inf")

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from qinact.estimation.linalg import Array, column_lengths, pieces, row_key, weighted_gram
 from qinact.estimation.subjects import CENSORED, Subjects
+from qinact.linalg import Array, column_lengths, pieces, row_key, weighted_gram
 
 # Where the true time's interval begins, in steps from the recorded time.
 ROUNDINGS = {"down": 0.0, "up": -1.0, "nearest": -0.5}
@@ -42,14 +42,16 @@ def spread(
     place[lost] = _evenly(s.strata[lost], np.round((s.time[lost] - s.start) / step))
     time = lower + place * (upper - lower)
 
-    entry, spells = s.entry, s.spells
+    entry = s.entry
+    spells = s.spells
     if entry is not None:
         late = np.flatnonzero(entry > -np.inf)
         keys = [s.rows[late]] if spells is not None else []
         keys += [row_key(a[late]) for a in (s.weights, s.censor_exog) if a is not None]
         keys += [row_key(s.exog(late)) if key is None else key[late]]
         keys += [entry[late], s.strata[late]]
-        late, entry = late[np.lexsort(keys)], entry.copy()
+        late = late[np.lexsort(keys)]
+        entry = entry.copy()
         place = _evenly(s.strata[late], np.round((entry[late] - s.start) / step))
         first, last = limits(entry[late], step, rounding)
         within = first + place * (np.minimum(last, time[late]) - first)
@@ -67,7 +69,8 @@ def key_without_coding(s: Subjects, t0: float) -> Array:
     x = s.design
     inside = s.in_window(t0)
     used = s.rows[inside]
-    is_used, time = np.zeros(len(x)), np.zeros(len(x))
+    is_used = np.zeros(len(x))
+    time = np.zeros(len(x))
     is_used[used] = 1
     time[used] = np.minimum(s.time[inside], t0)
     time[used] -= time[used].mean()

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qinact.estimation.linalg import Array, GroupSums, row_key
+from qinact.inference.schemes import Perturbation, Scheme
+from qinact.linalg import Array, row_key
 
 EVENT, COMPETING, CENSORED = 0, 1, 2
 # Times this close, relatively, are one time: 0.1 * 3 must tie with 0.3.
@@ -87,7 +88,8 @@ class Subjects:
 
         if strata is not None:
             by_stratum = np.argsort(strata[rows], kind="stable")
-            rows, time = rows[by_stratum], time[by_stratum]
+            rows = rows[by_stratum]
+            time = time[by_stratum]
         if spells is not None:
             spells = _sort_spells(spells, rows, len(outcome))
             spells = spells._replace(begin=_tie_with(spells.begin, distinct, tolerance))
@@ -162,15 +164,9 @@ class Subjects:
         )
 
     @cached_property
-    def _cluster_sums(self) -> GroupSums:
-        assert self.clusters is not None
-        return GroupSums(self.clusters, int(self.clusters.max()) + 1)
-
-    def outer_sum(self, influence: Array) -> Array:
-        """Sum the outer products of (k, n) influences, cluster by cluster."""
-        if self.clusters is not None:
-            influence = self._cluster_sums(influence)
-        return np.asarray(influence @ influence.T)
+    def scheme(self) -> Scheme:
+        """How replicates reweight these subjects."""
+        return Perturbation(len(self), self.clusters)
 
 
 def _renumber(codes: Array) -> Array:

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinact.estimation.linalg import Array
-from qinact.estimation.perturbation import Plan
+from qinact.estimation.replication import Plan
 from qinact.exceptions import ArgumentError, listing, suggestion
 from qinact.inputs import idioms
+from qinact.linalg import Array
 
 MAX_REPLICATES = 100_000
 MAX_COLUMNS = 500
@@ -32,26 +32,33 @@ def is_number(value: object, kind: type) -> bool:
 def reject_unknown(
     unknown: Mapping[str, Any],
     function: Callable[..., Any],
-    other: Callable[..., Any] | None = None,
+    *,
+    fit: Callable[..., Any] | None = None,
+    model: Callable[..., Any] | None = None,
 ) -> None:
-    """Refuse the keywords that statsmodels would swallow. They may belong to ``other``."""
+    """Refuse the keywords that statsmodels would swallow.
+
+    They may have been meant for another call: that of the ``fit``, or of the ``model``.
+    """
     if not unknown:
         return
-    name, known = (
-        next(iter(unknown)),
-        set(inspect.signature(function).parameters) - {"unknown"},
-    )
-    if other is not None and name in inspect.signature(other).parameters:
-        is_fit = other.__name__.startswith("fit")
-        owner, call = (
-            ("fit", "fit(") if is_fit else ("model", "quantinact(formula, data, ")
-        )
-        hint = f" It belongs to the {owner}: write {call}{name}=...)."
+    name = next(iter(unknown))
+    if fit is not None and name in keywords(fit):
+        hint = f" It belongs to the fit: write fit({name}=...)."
+    elif model is not None and name in keywords(model):
+        hint = f" It belongs to the model: write quantinact(formula, data, {name}=...)."
     elif translation := idioms.for_keyword(name):
         hint = f" {translation}"
     else:
+        known = keywords(function)
         hint = suggestion(name, known) or f" Choose from {', '.join(sorted(known))}."
     raise ArgumentError(f"unknown keyword {name!r}.{hint}")
+
+
+def keywords(function: Callable[..., Any]) -> set[str]:
+    """Return the names of a function's arguments, less its catch-all."""
+    parameters = inspect.signature(function).parameters.values()
+    return {each.name for each in parameters if each.kind is not each.VAR_KEYWORD}
 
 
 def choice(name: str, value: object, options: Sequence[str]) -> str:
@@ -69,15 +76,6 @@ def probability(name: str, value: Any) -> float:
             f"{name} must be a number strictly between 0 and 1, not {value!r}.{hint}"
         )
     return float(value)
-
-
-def with_defaults(
-    options: Mapping[str, Any], function: Callable[..., Any]
-) -> dict[str, Any]:
-    """Check options that are passed on to a function, and fill in its defaults."""
-    known = inspect.signature(function).parameters
-    reject_unknown({k: v for k, v in options.items() if k not in known}, function)
-    return {name: own.default for name, own in known.items()} | dict(options)
 
 
 def listed(name: str, values: Any) -> list[Any]:

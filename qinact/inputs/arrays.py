@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,17 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinact.estimation.linalg import Array
 from qinact.exceptions import ArgumentError, listing
 from qinact.inputs import columns, frames, missing, selection
 from qinact.inputs.arguments import MAX_COLUMNS
+from qinact.inputs.options import Options
 from qinact.inputs.roles import ROLES
 from qinact.inputs.sample import Variables
 from qinact.inputs.status import may_be_blank
+from qinact.linalg import Array
 
 
-def read_arrays(given: dict[str, Any], options: Mapping[str, Any]) -> Variables:
+def read_arrays(options: Options) -> Variables:
     """Align the arguments of ``QuantInact``, and drop or refuse incomplete rows."""
+    given = options.by_role()
     for role, fix in [
         ("endog", "Pass the observed times."),
         ("exog", "For an intercept alone, pass a column of ones."),
@@ -32,16 +33,15 @@ def read_arrays(given: dict[str, Any], options: Mapping[str, Any]) -> Variables:
         given[role] for role in ("endog", "exog") if frames.has_index(given[role])
     ]
     labelled = labelled or [v for v in given.values() if frames.has_index(v)]
-    index = frames.as_columns([*labelled, given["endog"]][0], "endog").index
+    index = frames.as_columns(labelled[0] if labelled else given["endog"], "endog").index
     rows = frames.DataRows(index, labelled=bool(labelled))
 
     taken = take_all(rows, given)
     if taken["endog"].name == "endog":
         taken["endog"] = taken["endog"].rename("time")
+    outcomes = {r: v for r, v in taken.items() if r not in selection.COVARIATES}
     chosen = selection.select(
-        partial(
-            keep_all, {r: v for r, v in taken.items() if r not in selection.COVARIATES}
-        ),
+        partial(keep_all, outcomes),
         gaps_of(taken, options),
         index,
         options,
@@ -89,9 +89,9 @@ def as_spells(
     )
 
 
-def gaps_of(taken: dict[str, Any], options: Mapping[str, Any]) -> dict[str, missing.Gaps]:
+def gaps_of(taken: dict[str, Any], options: Options) -> dict[str, missing.Gaps]:
     """Return the gaps of each argument. A blank status may mean censored."""
-    exempt = "status" if may_be_blank(options["censored"]) else None
+    exempt = "status" if may_be_blank(options.censored) else None
     return {r: missing.of_columns(values) for r, values in taken.items() if r != exempt}
 
 

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinact.estimation.linalg import Array
 from qinact.exceptions import listing, warn
+from qinact.linalg import Array
 
 # How SAS, Stata and spreadsheets write a missing value as text.
 MISSING_MARKS = ("", ".")

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinact.estimation.linalg import Array
 from qinact.exceptions import listing, suggestion
+from qinact.linalg import Array
 
 
 def _is_polars(data: object) -> bool:
@@ -105,14 +105,16 @@ class DataRows:
     """The rows of the user's data, and those of them that a subset chooses."""
 
     def __init__(self, index: pd.Index, labelled: bool, subset: Any = None) -> None:
-        self.index, self._labelled = index, labelled
+        self.index = index
+        self._labelled = labelled
         self.chosen: Array | slice = slice(None)
         if subset is not None:
             self.chosen = self._choose(subset)
 
     def take(self, values: Any, role: str) -> pd.DataFrame:
         """Return the chosen rows of a vector or table, matched by label if it has any."""
-        frame, wanted = as_columns(values, role), self.index[self.chosen]
+        frame = as_columns(values, role)
+        wanted = self.index[self.chosen]
         by_label = self._labelled and has_index(values)
         if by_label and not frame.index.equals(self.index):
             frame = frame if frame.index.equals(wanted) else _align(frame, wanted, role)

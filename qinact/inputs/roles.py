@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from qinact.estimation.linalg import Array
 from qinact.exceptions import listing
 from qinact.inputs import columns
+from qinact.linalg import Array
 
 
 class Role(NamedTuple):
@@ -23,7 +23,8 @@ class Role(NamedTuple):
 
 def read_times(values: pd.Series, role: str) -> Array:
     """Return a column of times or of entry times, in days if they are timedeltas."""
-    name, role = values.name, "time" if role == "endog" else role
+    name = values.name
+    role = "time" if role == "endog" else role
     if values.dtype.kind == "M":
         raise ValueError(
             f"{role} column {name!r} holds dates, but a duration is expected. Subtract "
@@ -62,8 +63,8 @@ def _weights(values: pd.Series) -> Array:
 def _strata(frame: pd.DataFrame) -> Array:
     strata = np.zeros(len(frame), dtype=np.intp)
     for _, values in frame.items():
-        own = columns.codes(values)
-        strata = pd.factorize(strata * (own.max() + 1) + own, sort=True)[0]
+        codes = columns.codes(values)
+        strata = pd.factorize(strata * (codes.max() + 1) + codes, sort=True)[0]
     if (count := strata.max() + 1) > max(len(frame) / 2, 1):
         raise ValueError(
             f"censor_strata {listing(frame.columns)} makes {count} strata of "
@@ -89,8 +90,3 @@ ROLES = {
     "censor_strata": Role("labels", _strata, "strata"),
     "censor_exog": Role("matrix", _matrix, "censor_exog"),
 }
-
-
-def given(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Pick out the per-subject arguments of a call."""
-    return {role: arguments[role] for role in ROLES if arguments.get(role) is not None}

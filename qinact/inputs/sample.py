@@ -2,25 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from qinact.estimation.linalg import Array, dependent_columns
-from qinact.estimation.subjects import (
-    CENSORED,
-    COMPETING,
-    Spells,
-    Subjects,
-)
+from qinact.estimation.subjects import CENSORED, COMPETING, Spells, Subjects
 from qinact.exceptions import listing
 from qinact.inputs import arguments
+from qinact.inputs.options import Options
 from qinact.inputs.roles import ROLES
 from qinact.inputs.selection import Selection
 from qinact.inputs.status import code_list
+from qinact.linalg import Array, constant_columns, dependent_columns
 from qinact.records import Description
 
 
@@ -59,41 +54,43 @@ class Variables(NamedTuple):
     spells: tuple[Array, Array, Array] | None = None
 
 
-def validate(
-    variables: Variables, options: Mapping[str, Any]
-) -> tuple[Description, Sample]:
+def validate(variables: Variables, options: Options) -> tuple[Description, Sample]:
     """Check the variables, and split them into a description and a sample."""
-    chosen, cause = variables.selection, options["cause"]
-    given = {r: v for r, v in variables.values.items() if v.size and ROLES[r].check}
-    names = chosen.names | {
-        role: list(map(str, pd.DataFrame(v))) for role, v in given.items()
-    }
-    columns = {r: check(v) for r, v in given.items() if (check := ROLES[r].check)}
+    chosen = variables.selection
+    names = dict(chosen.names)
+    columns = {}
+    for role, values in variables.values.items():
+        check = ROLES[role].check
+        if check and values.size:
+            names[role] = [str(name) for name in pd.DataFrame(values)]
+            columns[role] = check(values)
     columns |= chosen.outcomes
     outcome = columns["status"]
-    censoring = (options.get(f"censor_{kind}") for kind in ("strata", "formula", "exog"))
+    constant = constant_columns(columns["exog"])
     about = Description(
-        **chosen.facts,
-        ties=arguments.choice("ties", options["ties"], ["events_first", "pooled"]),
-        cause=None if cause is None else listing(code_list(cause), 20),
-        default_weights=all(each is None for each in censoring),
+        **chosen.clock._asdict(),
+        n_dropped=chosen.n_dropped,
+        n_outside=chosen.n_outside,
+        n_missing=chosen.n_missing,
+        ties=arguments.choice("ties", options.ties, ["events_first", "pooled"]),
+        cause=None if options.cause is None else listing(code_list(options.cause), 20),
+        default_weights=not options.names_censoring_model,
         is_pandas=variables.is_pandas,
-        has_constant=_spans_constant(columns["exog"]),
+        has_constant=bool(constant) or _spans_constant(columns["exog"]),
+        intercepts=[names["exog"][j] for j in constant],
         nobs=len(outcome),
         n_censored=int(np.sum(outcome == CENSORED)),
         n_competing=int(np.sum(outcome == COMPETING)),
-        n_clusters=_count_clusters(columns, names) if "groups" in given else None,
+        n_clusters=_count_clusters(columns, names) if "groups" in columns else None,
         names=names,
     )
     labels = []
-    if "censor_strata" in given:
-        labels = labels_of(given["censor_strata"], columns["censor_strata"])
+    if "censor_strata" in columns:
+        labels = labels_of(variables.values["censor_strata"], columns["censor_strata"])
     return about, Sample(chosen.index.copy(deep=True), columns, labels, variables.spells)
 
 
 def _spans_constant(x: Array) -> bool:
-    if any(column[0] != 0 and (column == column[0]).all() for column in x.T):
-        return True
     return x.shape[1] in dependent_columns(np.column_stack([x, np.ones(len(x))]))
 
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinact.estimation.linalg import Array
 from qinact.estimation.subjects import CENSORED
 from qinact.exceptions import listing, warn
 from qinact.inputs import columns, missing
+from qinact.linalg import Array
 
 FIXED = ("weights", "groups", "censor_strata")
 # Rows look like start-stop data if this share of the late entries continue the row
@@ -103,7 +103,8 @@ def usable(
 
 def warn_of_missing_id(entry: Array, time: Array, outcome: Array) -> None:
     """Warn if many rows begin just where a censored one ends."""
-    late, ends = entry > entry.min(), np.where(outcome == CENSORED, time, np.nan)
+    late = entry > entry.min()
+    ends = np.where(outcome == CENSORED, time, np.nan)
     if late.sum() < 5:
         return
     adjacent = np.isclose(entry[1:], ends[:-1], rtol=1e-9, atol=0).sum()

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinact.estimation.linalg import Array
 from qinact.estimation.subjects import CENSORED, COMPETING, EVENT
 from qinact.exceptions import listing, warn
 from qinact.inputs import columns
+from qinact.linalg import Array
 
 # Names of columns in which 1 usually means that there was no event.
 REVERSED = re.compile(
@@ -33,15 +33,19 @@ def may_be_blank(censored: Any) -> bool:
 
 def read_status(status: pd.Series, time_name: object, cause: Any, censored: Any) -> Array:
     """Return EVENT, COMPETING or CENSORED for each row."""
-    lost, name = code_list(censored), status.name
+    lost = code_list(censored)
+    name = status.name
     which, found = pd.factorize(status, sort=True)
-    held = [*found.tolist(), *[None] * bool((which < 0).any())]  # a blank's code is -1
+    held = found.tolist()
+    if (which < 0).any():  # a blank's code is -1, which picks the last
+        held.append(None)
     columns.check_labels(
         pd.Series([c for c in held if c not in lost], dtype=object, name=name)
     )
     if cause is None:
         _check_binary(name, time_name, held, lost)
-        events, lost = [1], [0, *lost]
+        events = [1]
+        lost = [0, *lost]
     else:
         events = code_list(cause)
         _check_codes(name, held, events, lost)

@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from datetime import timedelta
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from qinact.estimation.linalg import Array
-from qinact.estimation.rounding import ROUNDINGS
+from qinact.estimation.rounding import ROUNDINGS, limits
+from qinact.estimation.subjects import TIME_TOLERANCE
 from qinact.exceptions import ArgumentError, listing
 from qinact.inputs.arguments import choice, is_number
+from qinact.inputs.options import Options
+from qinact.linalg import Array
 
 # A time may miss the step by this share of it, as 0.0833 misses a twelfth.
 OFF_STEP = 2e-3
+# Times that came as float32 tie within two units of their last place.
+SINGLE_TOLERANCE = 2.0**-22
 
 
 def is_duration(value: object) -> bool:
@@ -79,18 +82,36 @@ def resolution(step: Any, rounding: Any, in_days: bool) -> float | None:
     return length("resolution", step, in_days)
 
 
-def options(given: Mapping[str, Any], in_days: bool) -> dict[str, Any]:
-    """Check a model's options that are times, and return them as numbers."""
-    start = (
-        None if given["start"] is None else length("start", given["start"], in_days, True)
+class Clock(NamedTuple):
+    """A model's options that are times, as numbers in the unit of the data."""
+
+    in_days: bool  # the times were timedeltas
+    start: float | None
+    t0: float
+    resolution: float | None
+    rounding: str | None
+    tolerance: float  # times this near, relatively, are tied
+
+    def latest(self, recorded: Array) -> Array:
+        """Return the latest true times that these recorded ones can stand for."""
+        if self.resolution and self.rounding:
+            return limits(recorded, self.resolution, self.rounding)[1]
+        return recorded
+
+
+def read_clock(options: Options, in_days: bool, is_single: bool) -> Clock:
+    """Check the options that are times. ``is_single`` says that the times were float32."""
+    start = None
+    if options.start is not None:
+        start = length("start", options.start, in_days, may_be_zero=True)
+    return Clock(
+        in_days=in_days,
+        start=start,
+        t0=horizon(options.t0, in_days, start),
+        resolution=resolution(options.resolution, options.rounding, in_days),
+        rounding=options.rounding,
+        tolerance=SINGLE_TOLERANCE if is_single else TIME_TOLERANCE,
     )
-    return {
-        "in_days": in_days,
-        "start": start,
-        "t0": horizon(given["t0"], in_days, start),
-        "resolution": resolution(given["resolution"], given["rounding"], in_days),
-        "rounding": given["rounding"],
-    }
 
 
 def check_step(values: Array, name: str, step: float) -> None:

@@ -34,11 +34,12 @@ def state_of(saved: Any) -> dict[str, Any]:
     elif isinstance(saved, GridResults):
         kind, estimates = "grid", saved.estimates
     else:
-        is_wrapped = isinstance(saved, QuantInactResultsWrapper)
-        kind, estimates = (
-            "results" if is_wrapped else "unwrapped results",
-            [saved.estimate],
+        kind = (
+            "results"
+            if isinstance(saved, QuantInactResultsWrapper)
+            else "unwrapped results"
         )
+        estimates = [saved.estimate]
     content = encode(layout.write(saved.study, estimates))
     return {"version": FORMAT_VERSION, "kind": kind, "content": content}
 
@@ -67,7 +68,10 @@ def restore(state: dict[str, Any]) -> Any:
         content = migration.from_version_2(content, state["kind"])
     if state["kind"] == "time lost":
         return TimeLost(*layout.read_groups(content))
-    study, estimates = layout.read(content)
+    study = layout.read_study(content)
+    estimates = layout.read_estimates(content)
+    if state["version"] <= 2:
+        estimates = [migration.completed(estimate, study) for estimate in estimates]
     model = QuantInact.of(study)
     if state["kind"] == "model":
         return model

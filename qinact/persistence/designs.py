@@ -11,13 +11,13 @@ from typing import Any
 import pandas as pd
 import patsy
 
-from qinact.estimation.linalg import Array
-from qinact.inputs import probes
 from qinact.inputs.arrays import ArrayDesign
-from qinact.inputs.design import FormulaDesign
-from qinact.inputs.expressions import environment, names_in
-from qinact.inputs.factors import Factor, same_values
-from qinact.inputs.parsing import factor_codes
+from qinact.inputs.formula import probes
+from qinact.inputs.formula.design import FormulaDesign
+from qinact.inputs.formula.expressions import environment, names_in
+from qinact.inputs.formula.factors import Factor, same_values
+from qinact.inputs.formula.parsing import factor_codes
+from qinact.linalg import Array
 from qinact.persistence.disclosure import may_hold_data
 from qinact.persistence.functions import Unavailable
 from qinact.persistence.values import encode
@@ -41,7 +41,9 @@ def design_state(design: ArrayDesign | FormulaDesign, has_data: bool) -> dict[st
         "digests": {},
         "withheld": [name for name in design.unavailable if name not in design.constants],
         "columns": info.column_names,
-        "factors": {f.code: _factor_state(own) for f, own in info.factor_infos.items()},
+        "factors": {
+            f.code: _factor_state(learnt) for f, learnt in info.factor_infos.items()
+        },
         "terms": [
             (_codes(term.factors), [_subterm_state(subterm) for subterm in subterms])
             for term, subterms in info.term_codings.items()
@@ -56,18 +58,22 @@ def _withhold(state: dict[str, Any], info: patsy.DesignInfo) -> None:
     """Take out of a state whatever may hold subjects' data."""
     for name, value in state["constants"].items():
         if may_hold_data(value):
-            state["constants"][name], state["digests"][name] = NOTHING, _digest(value)
+            state["constants"][name] = NOTHING
+            state["digests"][name] = _digest(value)
     shown = {
-        level for own in info.factor_infos.values() for level in own.categories or ()
+        level
+        for learnt in info.factor_infos.values()
+        for level in learnt.categories or ()
     }
     for name, dtype in state["dtypes"].items():
         if not isinstance(dtype, str) and may_hold_data(
             [c for c in dtype.categories if c not in shown]
         ):
-            state["dtypes"][name], state["fingerprints"] = "O", {}
+            state["dtypes"][name] = "O"
+            state["fingerprints"] = {}
             state["withheld"].append(f"the categories of {name}")
-    for factor, own in info.factor_infos.items():
-        transforms = own.state["transforms"].values()
+    for factor, learnt in info.factor_infos.items():
+        transforms = learnt.state["transforms"].values()
         theirs = [
             vars(t) for t in transforms if not type(t).__module__.startswith("patsy.")
         ]
@@ -93,7 +99,8 @@ def design_from_state(
     """Undo :func:`design_state`. The data, if there is any, serves only to check it."""
     if "formula" not in state:
         return ArrayDesign(state["names"])
-    stored, script = state["constants"], vars(sys.modules["__main__"])
+    stored = state["constants"]
+    script = vars(sys.modules["__main__"])
     lost = [name for name, value in stored.items() if isinstance(value, Unavailable)]
     digests = state["digests"]
     found = [
@@ -102,7 +109,7 @@ def design_from_state(
         if n in script and (not digests.get(n) or digests[n] == _digest(script[n]))
     ]
     constants = stored | {name: script[name] for name in found}
-    infos = [_factor(code, own, constants) for code, own in state["factors"].items()]
+    infos = [_factor(code, saved, constants) for code, saved in state["factors"].items()]
     factors = {info.factor.code: info.factor for info in infos}
     codings = OrderedDict(
         (

@@ -31,7 +31,8 @@ class _Inspector(cloudpickle.Pickler):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self._numbers, self._texts = 0, set[Any]()
+        self._numbers = 0
+        self._texts = set[Any]()
 
     def persistent_id(self, value: Any) -> str | None:
         if isinstance(value, CodeType | np.dtype) or inspect.ismodule(value):

@@ -6,70 +6,112 @@ Changing a key needs a new version and a migration.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from qinact.doubts import Code, Doubt
 from qinact.estimation.weights.base import WeightModel
+from qinact.inference.hypotheses import HypothesisTest
+from qinact.inference.schemes import Perturbation
+from qinact.inference.uncertainty import Uncertainty
 from qinact.inputs.sample import Sample
 from qinact.persistence.designs import design_from_state, design_state
 from qinact.records import (
     Description,
     Estimate,
     GroupEstimate,
-    HypothesisTest,
     MeanEstimate,
     QuantileEstimate,
     RiskEstimate,
-    Weighted,
 )
 from qinact.study import Study
 
 DESCRIPTION = """t0 start default_weights n_outside
-    in_days ties resolution rounding cause is_pandas has_constant nobs
+    in_days ties resolution rounding cause is_pandas has_constant intercepts nobs
     n_dropped n_missing tolerance n_censored n_competing n_clusters names"""
 SAMPLE = "index columns stratum_labels spells"
 WEIGHTED = "t0 start seed weight_model n_late smallest_risk_set doubts"
-ESTIMATE = f"""{WEIGHTED} params replicates n_events n_censored_by_t0 largest_weight
-    effective_events counts"""
+ESTIMATE = f"""{WEIGHTED} uncertainty n_events n_censored_by_t0 largest_weight
+    effective_events counts censoring_test slopes_test"""
 # For each kind of fit, its record and the keys that it adds.
 KINDS: dict[str, tuple[type[Estimate], str]] = {
     "quantile": (QuantileEstimate, "q method objective null_objective thin_events"),
     "risk": (RiskEstimate, "n_known"),
     "mean": (MeanEstimate, "n_known"),
 }
-GROUPS = f"""{WEIGHTED} groups labels measures values replicates medians counts
-    effective_sizes curves"""
+GROUPS = f"""{WEIGHTED} groups labels quantiles uncertainty medians counts
+    effective_sizes curve_times incidence"""
+UNCERTAINTY = "estimates factor df draws"
 TEST = "statistic pvalue df"
+
+
+class Form(NamedTuple):
+    """How a field that holds one of our own classes is stored."""
+
+    write: Callable[[Any], Any]
+    read: Callable[[Any], Any]
+
+
+def _write_uncertainty(uncertainty: Uncertainty) -> dict[str, Any]:
+    """Leave out a factor that the draws alone give, since it would double their size."""
+    stored = _fields(uncertainty, UNCERTAINTY)
+    if uncertainty.draws is not None:
+        usual = Perturbation.uncertainty(uncertainty.estimates, uncertainty.draws)
+        if np.array_equal(usual.factor, uncertainty.factor, equal_nan=True):
+            stored["factor"] = None
+    return stored
+
+
+def _read_uncertainty(stored: dict[str, Any]) -> Uncertainty:
+    if stored["factor"] is None:
+        usual = Perturbation.uncertainty(stored["estimates"], stored["draws"])
+        stored = stored | {"factor": usual.factor}
+    return Uncertainty(**stored)
+
+
+TEST_FORM = Form(
+    lambda test: _fields(test, TEST), lambda stored: HypothesisTest(**stored)
+)
+FORMS = {
+    "weight_model": Form(lambda model: model.value, WeightModel),
+    "doubts": Form(
+        lambda doubts: [(doubt.code.value, doubt.message) for doubt in doubts],
+        lambda stored: [Doubt(Code(code), message) for code, message in stored],
+    ),
+    "uncertainty": Form(_write_uncertainty, _read_uncertainty),
+    "incidence": Form(_write_uncertainty, _read_uncertainty),
+    "censoring_test": TEST_FORM,
+    "slopes_test": TEST_FORM,
+}
 
 
 def write(study: Study, estimates: Sequence[Estimate]) -> dict[str, Any]:
     """Return the content of a file."""
     return {
-        "description": _keys(study.about, DESCRIPTION),
+        "description": _fields(study.about, DESCRIPTION),
         "design": design_state(study.design, study.sample is not None),
-        "sample": study.sample and _keys(study.sample, SAMPLE),
+        "sample": study.sample and _fields(study.sample, SAMPLE),
         "frame": study.frame,
-        "ipcw": {each.t0: each.ipcw for each in estimates},
-        "cells": [_write_estimate(each) for each in estimates],
+        "ipcw": {estimate.t0: estimate.ipcw for estimate in estimates},
+        "cells": [_write_estimate(estimate) for estimate in estimates],
     }
 
 
-def read(content: dict[str, Any]) -> tuple[Study, list[Any]]:
-    """Undo :func:`write`."""
-    exog = content["sample"] and content["sample"]["columns"]["exog"]
-    study = Study(
-        design_from_state(content["design"], content["frame"], exog),
-        Description(**content["description"]),
-        content["sample"] and Sample(**content["sample"]),
-        content["frame"],
-    )
-    return study, [
-        KINDS[kind][0](
-            **_read_weighted(numbers),
-            ipcw=content["ipcw"][numbers["t0"]],
-            tests={name: HypothesisTest(**test) for name, test in tests.items()},
-        )
-        for kind, numbers, tests in content["cells"]
+def read_study(content: dict[str, Any]) -> Study:
+    """Return the study that :func:`write` stored."""
+    sample = content["sample"] and Sample(**content["sample"])
+    exog = sample.columns["exog"] if sample else None
+    design = design_from_state(content["design"], content["frame"], exog)
+    return Study(design, Description(**content["description"]), sample, content["frame"])
+
+
+def read_estimates(content: dict[str, Any]) -> list[Any]:
+    """Return the estimates that :func:`write` stored."""
+    return [
+        KINDS[kind][0](**_restored(stored), ipcw=content["ipcw"][stored["t0"]])
+        for kind, stored in content["cells"]
     ]
 
 
@@ -77,30 +119,34 @@ def write_groups(
     about: Description, estimates: Sequence[GroupEstimate]
 ) -> dict[str, Any]:
     """Return the content of a file of figures by group."""
-    cells = [_write_weighted(each, GROUPS) for each in estimates]
-    return {"description": _keys(about, DESCRIPTION), "cells": cells}
+    cells = [_stored(estimate, GROUPS) for estimate in estimates]
+    return {"description": _fields(about, DESCRIPTION), "cells": cells}
 
 
 def read_groups(content: dict[str, Any]) -> tuple[Description, list[GroupEstimate]]:
     """Undo :func:`write_groups`."""
-    return Description(**content["description"]), [
-        GroupEstimate(**_read_weighted(c)) for c in content["cells"]
-    ]
+    estimates = [GroupEstimate(**_restored(stored)) for stored in content["cells"]]
+    return Description(**content["description"]), estimates
 
 
-def _write_estimate(estimate: Estimate) -> tuple[str, dict[str, Any], dict[str, Any]]:
+def _write_estimate(estimate: Estimate) -> tuple[str, dict[str, Any]]:
     (kind,) = (kind for kind, (record, _) in KINDS.items() if type(estimate) is record)
-    tests = {name: _keys(test, TEST) for name, test in estimate.tests.items()}
-    return kind, _write_weighted(estimate, f"{ESTIMATE} {KINDS[kind][1]}"), tests
+    return kind, _stored(estimate, f"{ESTIMATE} {KINDS[kind][1]}")
 
 
-def _write_weighted(record: Weighted, keys: str) -> dict[str, Any]:
-    return _keys(record, keys) | {"weight_model": record.weight_model.value}
+def _stored(record: Any, keys: str) -> dict[str, Any]:
+    return {
+        key: FORMS[key].write(value) if key in FORMS and value is not None else value
+        for key, value in _fields(record, keys).items()
+    }
 
 
-def _read_weighted(numbers: dict[str, Any]) -> dict[str, Any]:
-    return numbers | {"weight_model": WeightModel(numbers["weight_model"])}
+def _restored(stored: dict[str, Any]) -> dict[str, Any]:
+    return {
+        key: FORMS[key].read(value) if key in FORMS and value is not None else value
+        for key, value in stored.items()
+    }
 
 
-def _keys(record: Any, keys: str) -> dict[str, Any]:
+def _fields(record: Any, keys: str) -> dict[str, Any]:
     return {key: getattr(record, key) for key in keys.split()}

@@ -2,7 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from math import inf
 from typing import Any
+
+from qinact.linalg import Array
+from qinact.records import Estimate
+from qinact.study import Study
 
 # For each role, version 1's keys for its values and for its names.
 VERSION_1_COLUMNS = {
@@ -14,11 +20,16 @@ VERSION_1_COLUMNS = {
     "censor_strata": ("strata", "strata_names"),
     "censor_exog": ("censor_exog", "censor_names"),
 }
+RUN_AGAIN = (
+    "This fit was saved by qinact 0.2.0, whose default weights under delayed entry could be "
+    "badly biased. Fit the model again."
+)
 
 
 def from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     """Return version 1's content as version 2's."""
-    about, sample = dict(content["description"]), content["sample"]
+    about = dict(content["description"])
+    sample = content["sample"]
     names = {role: about.pop(key, None) for role, (_, key) in VERSION_1_COLUMNS.items()}
     about["names"] = {r: [n] if isinstance(n, str) else n for r, n in names.items() if n}
     about |= {"resolution": None, "rounding": None, "n_missing": {}, "tolerance": 1e-10}
@@ -40,7 +51,7 @@ def from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     design = dict(content["design"])
     if "formula" in design:
         design["factors"] = {
-            code: own | {"runs": code} for code, own in design["factors"].items()
+            code: factor | {"runs": code} for code, factor in design["factors"].items()
         }
         design |= {"fingerprints": None, "digests": {}, "withheld": []}
     return content | {
@@ -52,28 +63,79 @@ def from_version_1(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def from_version_2(content: dict[str, Any], kind: str) -> dict[str, Any]:
-    """Return version 2's content as version 3's."""
+    """Return version 2's content as version 3's. :func:`completed` does the rest."""
     about = dict(content["description"])
     about["default_weights"] = about.pop("model_entry")
+    # Version 2 knew an intercept by its name.
+    about["intercepts"] = [
+        n for n in about["names"]["exog"] if n in ("Intercept", "const")
+    ]
     cells: list[Any]
     if kind == "time lost":
-        cells = [_name_weights(numbers, about) for numbers in content["cells"]]
+        cells = [_groups(_weighted(numbers, about)) for numbers in content["cells"]]
     else:
         cells = [
-            (fit, _name_weights(numbers, about), tests)
+            (fit, _estimate(_weighted(numbers, about), tests))
             for fit, numbers, tests in content["cells"]
         ]
     return content | {"description": about, "cells": cells}
 
 
-def _name_weights(numbers: dict[str, Any], about: dict[str, Any]) -> dict[str, Any]:
-    """Replace two flags with the name of the weights that the fit was made with."""
+def completed(estimate: Estimate, study: Study) -> Estimate:
+    """Add what versions 1 and 2 worked out only when it was asked for."""
+    if study.sample is None:
+        return estimate
+    t0 = estimate.t0
+    return replace(
+        estimate,
+        counts=estimate.counts or study.level_counts(t0),
+        censoring_test=estimate.censoring_test
+        or study.censoring_test(t0, estimate.weight_model),
+    )
+
+
+def _weighted(numbers: dict[str, Any], about: dict[str, Any]) -> dict[str, Any]:
+    """Name the weights that a fit was made with, and give its doubts codes."""
     numbers = dict(numbers)
     is_cox = numbers.pop("is_cox")
+    # Only this one's code is ever read, and its message is all that tells it apart.
+    numbers["doubts"] = [
+        (
+            "dependent censoring" if "(censoring test, p <" in text else "unclassified",
+            text,
+        )
+        for text in numbers["doubts"]
+    ]
     if numbers.pop("all_follow_up", False):
         numbers["weight_model"] = "cox of all follow-up"
     elif about["default_weights"] and numbers["n_late"] and is_cox:
         numbers["weight_model"] = "cox of design"
+        numbers["doubts"].append(("retired weights", RUN_AGAIN))
     else:
         numbers["weight_model"] = "cox" if is_cox else "product limit"
     return numbers
+
+
+def _estimate(numbers: dict[str, Any], tests: dict[str, Any]) -> dict[str, Any]:
+    numbers["uncertainty"] = _perturbed(numbers.pop("params"), numbers.pop("replicates"))
+    return numbers | {
+        "censoring_test": tests.get("censoring"),
+        "slopes_test": tests.get("slopes"),
+    }
+
+
+def _groups(numbers: dict[str, Any]) -> dict[str, Any]:
+    numbers["uncertainty"] = _perturbed(numbers.pop("values"), numbers.pop("replicates"))
+    numbers["quantiles"] = [float(name[1:]) for name in numbers.pop("measures")[2:]]
+    numbers["curve_times"], incidence, se = numbers.pop("curves")
+    numbers["incidence"] = {
+        "estimates": incidence,
+        "factor": se[None],
+        "df": inf,
+        "draws": None,
+    }
+    return numbers
+
+
+def _perturbed(estimates: Array, replicates: Array) -> dict[str, Any]:
+    return {"estimates": estimates, "factor": None, "df": inf, "draws": replicates}

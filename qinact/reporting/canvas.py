@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from math import ceil
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from qinact.records import Description
+from qinact.reporting.labels import level_percent
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,8 +59,8 @@ def panels(
     """Return that many axes, in rows of up to four."""
     if ax is not None:
         return axes(ax, (1, count), size)
-    rows = -(-count // 4)
-    figure, made = axes(None, (rows, -(-count // rows)), size, **share)
+    rows = ceil(count / 4)
+    figure, made = axes(None, (rows, ceil(count / rows)), size, **share)
     for spare in made[count:]:
         spare.remove()
     return figure, made[:count]
@@ -109,7 +111,7 @@ def swatches(opacities: list[float]) -> list[Any]:
 
 def band_names(alpha: float) -> list[str]:
     """Name the two kinds of band."""
-    return [f"{100 * (1 - alpha):g}% {kind}" for kind in ("pointwise", "simultaneous")]
+    return [f"{level_percent(alpha)} {kind}" for kind in ("pointwise", "simultaneous")]
 
 
 def log_scale(panel: Any, which: str) -> None:

@@ -5,27 +5,46 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Mapping
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qinact.estimation.weights.base import Curves, Observation, WeightModel
-from qinact.records import Description, Estimate, RiskEstimate
+from qinact.records import Description, Estimate
 from qinact.reporting import canvas
 from qinact.reporting.canvas import COLOURS, LINES, MARKERS, REFERENCE
-from qinact.reporting.labels import level_text
-from qinact.reporting.ratios import ratio_text
-from qinact.reporting.summary import format_pvalue, normal_limits
+from qinact.reporting.labels import level_percent, level_text
+from qinact.reporting.ratios import RowKind, ratio_text
+from qinact.reporting.summary import SMALLEST_P, format_pvalue
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+class Effect(NamedTuple):
+    """Predictions along one variable, with a curve for each value of another."""
+
+    name: str
+    by: str | None
+    curves: dict[str, pd.DataFrame]
+    is_discrete: bool  # the first variable has levels
+    held: dict[str, Any]  # the values of all other variables
+
+
+class FitPanel(NamedTuple):
+    """The shares of events below a fit, along one variable."""
+
+    title: str
+    shares: pd.DataFrame  # x, share, lower and upper
+    pvalue: float
+
+
 def forest(rows: pd.DataFrame, fit: Estimate, alpha: float, ax: Any) -> Figure:
     """Draw the rows of a table of ratios."""
     figure, (panel,) = canvas.axes(ax, (1, 1), (7.5, 0.5 + 0.3 * len(rows)))
-    ratios, references = (rows[rows["kind"] == kind] for kind in ("ratio", "reference"))
+    ratios = rows[rows["kind"] == RowKind.RATIO]
+    references = rows[rows["kind"] == RowKind.REFERENCE]
     panel.hlines(ratios.index, ratios["lower"], ratios["upper"], color=COLOURS[0])
     panel.plot(ratios["ratio"], ratios.index, "s", color=COLOURS[0], markersize=5)
     panel.axvline(1, **REFERENCE)
@@ -50,7 +69,7 @@ def forest(rows: pd.DataFrame, fit: Estimate, alpha: float, ax: Any) -> Figure:
     panel.tick_params(axis="y", length=0)
     panel.spines["left"].set_visible(False)
     panel.set_xlabel(
-        f"{fit.ratio_name} by t0 = {fit.t0:g} ({100 * (1 - alpha):g}% interval)"
+        f"{fit.ratio_name} by t0 = {fit.t0:g} ({level_percent(alpha)} interval)"
     )
     texts = [
         ratio_text(row) or f"Joint {_p(row['pvalue'])}" for _, row in rows.iterrows()
@@ -63,52 +82,47 @@ def forest(rows: pd.DataFrame, fit: Estimate, alpha: float, ax: Any) -> Figure:
 
 
 def _p(value: float) -> str:
-    text = format_pvalue(value)
-    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
+    return f"p < {SMALLEST_P}" if value < SMALLEST_P else f"p = {format_pvalue(value)}"
 
 
 def effect(
-    curves: dict[str, pd.DataFrame],
-    is_discrete: bool,
-    held: dict[str, Any],
-    names: tuple[str, str | None],
+    shown: Effect,
     labels: Mapping[Any, str],
     fit: Estimate,
     about: Description,
     alpha: float,
     ax: Any,
 ) -> Figure:
-    """Draw predictions along ``names[0]``, with a curve for each value of ``names[1]``."""
+    """Draw predictions along a variable, with their bands."""
+    name, by, curves, is_discrete, held = shown
     # Two bands each for more than two curves would hide one another.
     is_apart = len(curves) > 2 and not is_discrete and (ax is None or np.size(ax) > 1)
     shape, size = ((1, len(curves)), (2.7, 3.0)) if is_apart else ((1, 1), (6.0, 3.4))
     figure, axes = canvas.axes(ax, shape, size, sharey=True)
-    handles, legend = list[Any](), list[str]()
+    handles: list[Any] = []
+    legend: list[str] = []
     for j, ((level, curve), panel) in enumerate(zip(curves.items(), cycle(axes))):
-        x = (
-            np.arange(len(curve)) + 0.12 * (j - (len(curves) - 1) / 2)
-            if is_discrete
-            else curve.index
-        )
-        style = (
-            {"marker": MARKERS[j], "linestyle": ""}
-            if is_discrete
-            else {"linestyle": LINES[j % 4 * (not is_apart)]}
-        )
+        if is_discrete:
+            x = np.arange(len(curve)) + 0.12 * (j - (len(curves) - 1) / 2)
+            style = {"marker": MARKERS[j], "linestyle": ""}
+        else:
+            x = curve.index
+            style = {"linestyle": "-" if is_apart else LINES[j % len(LINES)]}
         (line,) = panel.plot(x, curve["estimate"], color=COLOURS[j], **style)
         for prefix, opacity in [("band_", 0.15), ("", 0.3)]:
             limits = curve[f"{prefix}lower"], curve[f"{prefix}upper"]
             canvas.shade(panel, x, *limits, COLOURS[j], opacity, is_discrete)
-        title = canvas.literal(f"{labels.get(names[1], names[1])}: {level}")
+        title = canvas.literal(f"{labels.get(by, by)}: {level}")
         if is_apart:
             panel.set_title(title, fontsize="medium")
-        elif names[1] is not None:
-            handles, legend = [*handles, line], [*legend, title]
+        elif by is not None:
+            handles.append(line)
+            legend.append(title)
         if is_discrete:
             panel.set_xticks(range(len(curve)), list(map(canvas.literal, curve.index)))
             panel.set_xlim(-0.5, len(curve) - 0.5)
-        panel.set_xlabel(canvas.literal(labels.get(names[0], names[0])))
-    unit = "" if isinstance(fit, RiskEstimate) else f" ({canvas.unit(about)})"
+        panel.set_xlabel(canvas.literal(labels.get(name, name)))
+    unit = f" ({canvas.unit(about)})" if fit.kind.is_time else ""
     axes[0].set_ylabel(f"{fit.measure.capitalize()} by t0 = {fit.t0:g}{unit}")
     others = "; ".join(
         f"{labels.get(n, n)} = {labels.get((n, v), level_text(v))}"
@@ -123,23 +137,21 @@ def effect(
 
 
 def lack_of_fit(
-    shares: dict[str, pd.DataFrame],
-    pvalues: dict[str, float],
+    panels: list[FitPanel],
     q: float,
     alpha: float,
     ax: Any,
 ) -> Figure:
     """Draw the weighted share of events below the fit along each variable."""
-    figure, axes = canvas.panels(ax, len(shares), (3.2, 2.7), sharey=True)
-    for (name, frame), panel in zip(shares.items(), axes, strict=True):
+    figure, axes = canvas.panels(ax, len(panels), (3.2, 2.7), sharey=True)
+    for (title, frame, pvalue), panel in zip(panels, axes, strict=True):
         is_discrete = frame["x"].dtype.kind not in "if"
         x = list(map(canvas.literal, frame["x"])) if is_discrete else frame["x"]
         (points,) = panel.plot(x, frame["share"], "o", color=COLOURS[1], markersize=4)
-        limits = np.clip(normal_limits(np.array(q), frame["se"].to_numpy(), alpha), 0, 1)
-        canvas.shade(panel, x, limits[0], limits[1], "0.3", 0.2, is_discrete)
+        canvas.shade(panel, x, frame["lower"], frame["upper"], "0.3", 0.2, is_discrete)
         line = panel.axhline(q, **REFERENCE)
-        panel.set_xlabel("Fitted time lost" if name == "fitted" else canvas.literal(name))
-        panel.set_title(_p(pvalues[name]), fontsize="medium")
+        panel.set_xlabel(canvas.literal(title))
+        panel.set_title(_p(pvalue), fontsize="medium")
         if panel.get_subplotspec() is None or panel.get_subplotspec().is_first_col():
             panel.set_ylabel("Share of events below the fit")
     names = [
@@ -163,7 +175,8 @@ def censoring(
     figure, axes = canvas.axes(ax, (1, 2), (4.0, 3.0), sharex=True)
     times, chances, strata, percentiles = curves
     dots = {"marker": ".", "markersize": 3, "linestyle": "", "rasterized": True}
-    handles, names = [], []
+    handles = []
+    names = []
     if len(chances) > len(COLOURS):
         for tail, opacity in [(5, 0.15), (25, 0.3)]:
             limits = np.percentile(chances, [tail, 100 - tail], axis=0)
@@ -183,8 +196,8 @@ def censoring(
             names = [canvas.literal(labels[stratum]) + typical for stratum in strata]
     if 1 < len(set(strata)) <= len(COLOURS):
         for stratum, colour in zip(strata, COLOURS, strict=False):
-            own = points[points["stratum"] == stratum]
-            axes[1].plot(own["time"], own["weight"], color=colour, **dots)
+            members = points[points["stratum"] == stratum]
+            axes[1].plot(members["time"], members["weight"], color=colour, **dots)
     else:
         colour = "0.3" if len(percentiles) > 1 else COLOURS[0]
         axes[1].plot(points["time"], points["weight"], color=colour, **dots)

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from qinact.inputs import arguments
-from qinact.inputs.terms import INTERCEPTS
 from qinact.records import Description
 from qinact.reporting import canvas
 from qinact.reporting.canvas import COLOURS, MARKERS, REFERENCE
@@ -24,10 +23,8 @@ def _directions(
 ) -> tuple[str, str, str]:
     """Return the horizontal variable, its axis label, and the variable of the panels."""
     has_quantiles = len(cells.unique("q")) > 1 or len(cells.unique("t0")) == 1
-    if (
-        arguments.choice("over", over or ("q" if has_quantiles else "t0"), ["q", "t0"])
-        == "q"
-    ):
+    default = "q" if has_quantiles else "t0"
+    if arguments.choice("over", over or default, ["q", "t0"]) == "q":
         return "q", "Quantile q", "t0"
     return "t0", f"Horizon t0 ({canvas.unit(about)})", "q"
 
@@ -45,8 +42,10 @@ def paths(
 ) -> Figure:
     """Draw each coefficient over q or t0."""
     over, xlabel, by = _directions(pointwise.index, about, over)
-    names, levels = list(bands), pointwise.index.unique(by)
-    shape, scale = (len(names), len(levels)), np.exp if ratio else np.positive
+    names = list(bands)
+    levels = pointwise.index.unique(by)
+    shape = (len(names), len(levels))
+    scale = np.exp if ratio else np.positive
     figure, axes = canvas.axes(ax, shape, (3.0, 2.1), sharex=True, sharey="row")
     for (i, j), panel in zip(np.ndindex(shape), axes, strict=True):
         band = scale(bands[names[i]].xs(levels[j], level=by))
@@ -64,7 +63,7 @@ def paths(
                 band.index, band["estimate"], "o-", color=COLOURS[0], markersize=3
             ),
         ]
-        is_slope = names[i] not in INTERCEPTS
+        is_slope = names[i] not in about.intercepts
         if is_slope:
             panel.axhline(float(scale(0)), **REFERENCE)
         if i == 0 or ax is not None:
@@ -72,12 +71,14 @@ def paths(
         if i == len(names) - 1 or ax is not None:
             panel.set_xlabel(xlabel)
         if j == 0 or ax is not None:
-            what = "log " * (not ratio) + ("ratio" if is_slope else "time lost")
+            what = "ratio" if is_slope else "time lost"
+            what = what if ratio else f"log {what}"
             panel.set_ylabel(
                 f"{canvas.literal(labels.get(names[i], names[i]))}\n({what})"
             )
-    for panel in axes if ratio else []:
-        canvas.log_scale(panel, "y")
+    if ratio:
+        for panel in axes:
+            canvas.log_scale(panel, "y")
     canvas.legend(
         axes, handles[::-1], ["Estimate", *canvas.band_names(alpha)], ax is None
     )
@@ -128,7 +129,7 @@ def predictions(
                 )
         panel.set_title(f"{by} = {level:g}", fontsize="medium")
         panel.set_xlabel(xlabel)
-    band = f"\nwith {canvas.band_names(alpha)[0]} bands" * (len(lost) > 1)
+    band = f"\nwith {canvas.band_names(alpha)[0]} bands" if len(lost) > 1 else ""
     axes[0].set_ylabel(f"Time lost ({canvas.unit(about)}){band}")
     for panel in axes:
         panel.set_ylim(bottom=0)

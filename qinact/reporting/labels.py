@@ -6,6 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from qinact.records import Description
+
 
 def label(value: Any) -> Any:
     """Drop the rounding noise of np.arange, so that 0.30000000000000004 reads 0.3."""
@@ -16,13 +18,19 @@ def label(value: Any) -> Any:
 
 
 class Numbers(pd.Index):
-    """Labels that are found with or without that noise."""
+    """Labels that are found with or without that noise.
+
+    Programs rely on both ``.loc[0.3]`` and ``.loc[0.1 + 0.2]``. pandas has no supported
+    way to make an index of floats tolerant: its constructor ignores a subclass, and an
+    extension array would change the dtype. So this class is set by hand, and it pickles
+    as a plain index.
+    """
 
     @classmethod
     def of(cls, labels: list[float]) -> pd.Index:
         """Return an index of this class."""
         index = pd.Index(labels)
-        index.__class__ = cls  # pandas' constructor chooses the class itself
+        index.__class__ = cls
         return index
 
     def __contains__(self, key: Any) -> bool:
@@ -44,8 +52,19 @@ class Numbers(pd.Index):
 def level_text(level: Any) -> str:
     """Write a level as a reader would: 45 for 45.0, and (45, 60] for an interval."""
     if isinstance(level, pd.Interval):
-        ends = "(["[level.closed_left], ")]"[level.closed_right]
-        return f"{ends[0]}{level_text(level.left)}, {level_text(level.right)}{ends[1]}"
+        opening = "[" if level.closed_left else "("
+        closing = "]" if level.closed_right else ")"
+        return f"{opening}{level_text(level.left)}, {level_text(level.right)}{closing}"
     if isinstance(level, bytes):
         return level.decode(errors="backslashreplace")
     return f"{level:.6g}" if isinstance(level, float) else str(level)
+
+
+def horizon_text(t0: float, about: Description) -> str:
+    """Write a horizon, with its unit if that is known."""
+    return f"{t0:g} days" if about.in_days else f"{t0:g}"
+
+
+def level_percent(alpha: float) -> str:
+    """Write a confidence level, as in 95%."""
+    return f"{100 * (1 - alpha):g}%"

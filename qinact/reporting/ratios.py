@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qinact.estimation.weights.base import WeightModel
-from qinact.records import Description, Estimate, MeanEstimate, RiskEstimate
+from qinact.records import (
+    Description,
+    Estimate,
+    QuantileEstimate,
+)
+from qinact.reporting.labels import horizon_text, level_percent
 from qinact.reporting.summary import censoring_model, format_pvalue
 from qinact.reporting.tables import Summary, Table
 
@@ -17,12 +23,37 @@ FIGURES = ["subjects", "events", "ratio", "lower", "upper", "pvalue"]
 MOST_PLACES = 4
 
 
+class RowKind(Enum):
+    """What a row shows."""
+
+    RATIO = "ratio"
+    REFERENCE = "reference"
+    JOINT = "joint"  # a term that is shown by its test alone
+
+
+class Row(NamedTuple):
+    """One line of one fit. ``term`` and ``key`` match it with the lines of other fits."""
+
+    term: str
+    variable: str
+    key: str = ""
+    level: str = ""
+    kind: RowKind = RowKind.RATIO
+    is_interaction: bool = False
+    subjects: float = np.nan
+    events: float = np.nan
+    ratio: float = np.nan
+    lower: float = np.nan
+    upper: float = np.nan
+    pvalue: float = np.nan
+
+
 class Column(NamedTuple):
     """One fit's part of the table."""
 
     about: Description
     fit: Estimate
-    rows: pd.DataFrame
+    rows: pd.DataFrame  # with the fields of Row
     warnings: list[str]
 
 
@@ -39,7 +70,8 @@ class RatioTable(Summary):
         title: str | None,
         digits: int | None,
     ) -> None:
-        self._names, self._parts_of = _names(columns), [each.rows for each in columns]
+        self._names = _names(columns)
+        self._parts_of = [each.rows for each in columns]
         table = _table(columns, self._names, alpha, title or "", digits)
         super().__init__([table], _notes(columns, self._names))
 
@@ -63,8 +95,8 @@ class RatioTable(Summary):
 
 def ratio_text(row: pd.Series, digits: int | None = None) -> str:
     """Write a ratio and its interval, with enough places to tell the limits apart."""
-    if row["kind"] != "ratio":
-        return "Reference" if row["kind"] == "reference" else ""
+    if row["kind"] is not RowKind.RATIO:
+        return "Reference" if row["kind"] is RowKind.REFERENCE else ""
     values = row[["ratio", "lower", "upper"]].to_numpy(float)
     with np.errstate(all="ignore"):
         needed = np.nan_to_num(
@@ -113,28 +145,15 @@ def _table(
     )
     is_first = [i == 0 or key[0] != order[i - 1][0] for i, key in enumerate(order)]
     cells = [list(stubs["variable"].where(is_first, "")), list(stubs["level"])]
-    header, joined = ["Variable", "Level"], list[int]()
-
-    # A count that the next fits share stands once, before the first of them.
-    sharing: dict[str, list[pd.Series]] = {"subjects": [], "events": []}
-    counts: list[list[tuple[str, int]]] = []
-    for part in parts:
-        counts.append([])
-        for what, known in sharing.items():
-            if known and not (known[-1] - part[what]).abs().max() > 0:
-                known[-1] = known[-1].fillna(part[what])
-            else:
-                counts[-1].append((what, len(known)))
-                known.append(part[what])
-    for part, name, own in zip(parts, names, counts, strict=True):
+    header = ["Variable", "Level"]
+    joined: list[int] = []
+    for part, name, counts in zip(parts, names, _shared_counts(parts), strict=True):
         first = len(header)
-        for what, j in own:
+        for what, numbers in counts.items():
             header.append(what.capitalize())
-            cells.append(["" if np.isnan(n) else f"{n:.0f}" for n in sharing[what][j]])
-        header += [
-            f"{name.replace(' time lost', chr(10) + 'time lost')}\n({100 * (1 - alpha):g}% CI)",
-            "p",
-        ]
+            cells.append(["" if np.isnan(n) else f"{n:.0f}" for n in numbers])
+        wrapped = name.replace(" time lost", "\ntime lost")
+        header += [f"{wrapped}\n({level_percent(alpha)} CI)", "p"]
         cells.append([ratio_text(row, digits) for _, row in part.iterrows()])
         cells.append(["" if np.isnan(p) else format_pvalue(p) for p in part["pvalue"]])
         joined += range(first + 1, len(header))
@@ -142,62 +161,75 @@ def _table(
     return Table(rows, "ll" + "r" * (len(header) - 2), header, title, joined=joined)
 
 
-def _meaning(fit: Estimate) -> str:
-    if isinstance(fit, RiskEstimate):
-        return "An odds ratio compares the odds of having the event by t0."
-    if isinstance(fit, MeanEstimate):
-        return "A ratio of mean time lost is over everyone, and those with no event lose none."
-    return "A ratio of a median or other quantile of time lost is among those with the event by t0."
+def _shared_counts(parts: list[pd.DataFrame]) -> list[dict[str, pd.Series]]:
+    """Return the counts to show before each fit. Those that the next fits share stand once."""
+    shown: list[dict[str, pd.Series]] = [{} for _ in parts]
+    for what in ("subjects", "events"):
+        latest = shown[0]
+        latest[what] = parts[0][what]
+        for part, counts in zip(parts[1:], shown[1:], strict=True):
+            if (latest[what] - part[what]).abs().max() > 0:
+                latest = counts
+                latest[what] = part[what]
+            else:
+                latest[what] = latest[what].fillna(part[what])
+    return shown
 
 
 def _setting(about: Description, fit: Estimate) -> str:
-    facts = [f"t0 = {fit.t0:g}{' days' * about.in_days} ({about.time_name})"]
-    facts += [f"start = {fit.start:g}"] * bool(fit.start)
-    facts += [f"cause {about.cause}"] * (about.cause is not None)
-    model = censoring_model(about, fit).replace("KM", "Kaplan-Meier")
+    facts = [f"t0 = {horizon_text(fit.t0, about)} ({about.time_name})"]
+    if fit.start:
+        facts.append(f"start = {fit.start:g}")
+    if about.cause is not None:
+        facts.append(f"cause {about.cause}")
+    model = censoring_model(about, fit, km="Kaplan-Meier")
     if fit.weight_model not in (WeightModel.PRODUCT_LIMIT, WeightModel.CELLS):
         model += " on " + (about.named("censor_exog") or "the model's terms")
     if about.named("censor_strata"):
         model += f" by {about.named('censor_strata')}"
-    facts.append(f"weights for {'entry and ' * bool(fit.n_late)}censoring: {model}")
-    facts += [f"sampling weights: {about.named('weights')}"] * bool(
-        about.named("weights")
-    )
-    facts += [f"clusters: {about.named('groups')}"] * bool(about.named("groups"))
-    return "; ".join([*facts, f"{len(fit.replicates)} replicates"])
+    allowed_for = "entry and censoring" if fit.n_late else "censoring"
+    facts.append(f"weights for {allowed_for}: {model}")
+    if about.named("weights"):
+        facts.append(f"sampling weights: {about.named('weights')}")
+    if about.named("groups"):
+        facts.append(f"clusters: {about.named('groups')}")
+    facts.append(f"{fit.uncertainty.n_draws} replicates")
+    return "; ".join(facts)
 
 
-def _notes(columns: Sequence[Column], names: list[str]) -> list[str]:
+def _reading(columns: Sequence[Column]) -> str:
+    """Say how to read the ratios."""
     rows = pd.concat([each.rows for each in columns])
-    meaning = list(dict.fromkeys(_meaning(each.fit) for each in columns))
-    if quantiles := sorted({each.fit.q for each in columns if hasattr(each.fit, "q")}):
-        meaning.append(f"Here q = {', '.join(f'{q:g}' for q in quantiles)}.")
-    meaning.append(
+    sentences = list(dict.fromkeys(each.fit.kind.meaning for each in columns))
+    quantiles = {each.fit.q for each in columns if isinstance(each.fit, QuantileEstimate)}
+    if quantiles:
+        sentences.append(f"Here q = {', '.join(f'{q:g}' for q in sorted(quantiles))}.")
+    sentences.append(
         "Each ratio is against the reference level or per unit, with the other terms held fixed."
     )
-    if rows["variable"].str.contains("\N{MULTIPLICATION SIGN}").any():
-        meaning.append(
+    if rows["is_interaction"].any():
+        sentences.append(
             "An interaction's row is a ratio of ratios, and its variables' own rows hold where "
             "the other is 0 or at its reference."
         )
-    if (rows["kind"] == "joint").any():
-        meaning.append(
+    if (rows["kind"] == RowKind.JOINT).any():
+        sentences.append(
             "A term with several degrees of freedom (df) shows its joint Wald test."
         )
-    settings: dict[str, list[str]] = {}
-    for each, name in zip(columns, names, strict=True):
-        settings.setdefault(_setting(each.about, each.fit), []).append(
-            name.replace("\n", ", ")
-        )
-    is_shared = len(settings) == 1 or len({each.fit.t0 for each in columns}) == len(
-        settings
-    )
-    notes = [
-        f"{'Horizon' if is_shared else '; '.join(own) + ':'} {text}."
-        for text, own in settings.items()
-    ]
-    return [
-        " ".join(meaning),
-        *notes,
-        *dict.fromkeys(w for each in columns for w in each.warnings),
-    ]
+    return " ".join(sentences)
+
+
+def _notes(columns: Sequence[Column], names: list[str]) -> list[str]:
+    fits_with: dict[str, list[str]] = {}
+    for column, name in zip(columns, names, strict=True):
+        setting = _setting(column.about, column.fit)
+        fits_with.setdefault(setting, []).append(name.replace("\n", ", "))
+    # Settings need their fits' names only if the horizon does not tell them apart.
+    if len(fits_with) in (1, len({column.fit.t0 for column in columns})):
+        settings = [f"Horizon {setting}." for setting in fits_with]
+    else:
+        settings = [
+            f"{'; '.join(fits)}: {setting}." for setting, fits in fits_with.items()
+        ]
+    warnings = dict.fromkeys(warning for column in columns for warning in column.warnings)
+    return [_reading(columns), *settings, *warnings]

@@ -3,55 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
-from qinact.estimation.linalg import Array
+from qinact.doubts import Code, Doubt, dependent_censoring, messages
 from qinact.estimation.weights.base import WeightModel
-from qinact.inputs import arguments
+from qinact.inference.hypotheses import HypothesisTest
+from qinact.inference.uncertainty import Uncertainty
 from qinact.records import (
     Description,
     Estimate,
-    HypothesisTest,
-    MeanEstimate,
     QuantileEstimate,
-    RiskEstimate,
     Weighted,
-    dependence,
 )
+from qinact.reporting.labels import horizon_text, level_percent
 from qinact.reporting.tables import Summary, Summary2, Table
 
-TITLE = "Quantile Regression on Inactivity Time"
-# For each kind of fit: its title, its test of all slopes, and how to read it.
-WORDING = {
-    QuantileEstimate: (
-        TITLE,
-        "score",
-        "exp(coef) is the ratio of {measure} before t0, per unit of the covariate, among "
-        "those with the event by t0. Above 1, more is lost.",
-    ),
-    RiskEstimate: (
-        "Logistic Regression of the Risk by t0",
-        "Wald",
-        "exp(coef) is the odds ratio of having the event by t0, per unit of the covariate. "
-        "Above 1, more have the event.",
-    ),
-    MeanEstimate: (
-        "Regression of the Mean Time Lost",
-        "Wald",
-        "exp(coef) is the ratio of {measure} before t0, per unit of the covariate, over "
-        "everyone: those without the event lose none. Above 1, more is lost.",
-    ),
-}
 TIDY = "estimate se z pvalue lower upper ratio ratio_lower ratio_upper"
+TEST_COLUMNS = (2, 3)  # z and its p-value
 CENSORING_LEVEL = 0.05
-RUN_AGAIN = (
-    "This fit was saved by qinact 0.2.0, whose default weights under delayed entry could be "
-    "badly biased. Fit the model again."
-)
+SMALLEST_P = 0.001
 NO_INFERENCE = "No standard errors or tests of coefficients: n_perturb was 0."
 
 
@@ -59,33 +32,20 @@ class Report(NamedTuple):
     """All that the summary of one fit shows."""
 
     about: Description
-    estimate: Any
-    tests: dict[str, HypothesisTest]
+    estimate: Estimate
+    slopes: HypothesisTest | None  # the test of all of them
+    slope_doubts: list[Doubt]
 
 
-def normal_limits(estimate: Array, se: Array, alpha: float) -> tuple[Array, Array]:
-    """Return the limits of a normal confidence interval."""
-    half = stats.norm.isf(arguments.probability("alpha", alpha) / 2) * se
-    return estimate - half, estimate + half
-
-
-def standard_errors(estimate: Estimate) -> Array:
-    """Return the SDs of the replicates."""
-    return np.asarray(
-        (estimate.require_replicates() - estimate.params).std(axis=0, ddof=1)
-    )
-
-
-def tidy(estimate: Estimate, names: list[str], alpha: float) -> pd.DataFrame:
+def tidy(coefficients: Uncertainty, names: list[str], alpha: float) -> pd.DataFrame:
     """Return a row for each coefficient, with its interval and as a ratio."""
-    params, se = estimate.params, standard_errors(estimate)
-    lower, upper = normal_limits(params, se, alpha)
-    with np.errstate(all="ignore"):
-        z, ratios = params / se, np.exp([params, lower, upper])
-    values = [params, se, z, 2 * stats.norm.sf(np.abs(z)), lower, upper, *ratios]
-    return pd.DataFrame(
-        np.column_stack(values), pd.Index(names, name="term"), TIDY.split()
-    )
+    params = coefficients.estimates
+    limits = coefficients.limits(alpha)
+    with np.errstate(over="ignore"):
+        ratios = np.exp([params, *limits])
+    tests = coefficients.statistics, coefficients.pvalues
+    values = np.column_stack([params, coefficients.se, *tests, *limits, *ratios])
+    return pd.DataFrame(values, pd.Index(names, name="term"), TIDY.split())
 
 
 def _number(value: float, places: int) -> str:
@@ -97,19 +57,19 @@ def _number(value: float, places: int) -> str:
 
 def format_pvalue(value: float) -> str:
     """Write a p-value as journals do, never as 0.000."""
-    return "<0.001" if value < 0.001 else f"{value:.3f}"
+    return f"<{SMALLEST_P}" if value < SMALLEST_P else f"{value:.3f}"
 
 
-def censoring_model(about: Description, fit: Weighted) -> str:
-    """Name the model behind the weights, in a word or two."""
+def censoring_model(about: Description, fit: Weighted, km: str = "KM") -> str:
+    """Name the model behind the weights in a word or two, with ``km`` in longer names."""
     is_stratified = bool(about.named("censor_strata"))
     match fit.weight_model:
         case WeightModel.BALANCED:
             return "balanced"
         case WeightModel.CELLS:
-            return "KM within cells"
+            return f"{km} within cells"
         case WeightModel.PRODUCT_LIMIT:
-            return "stratified KM" if is_stratified else "Kaplan-Meier"
+            return f"stratified {km}" if is_stratified else "Kaplan-Meier"
         case _:
             return "stratified Cox" if is_stratified else "Cox"
 
@@ -117,7 +77,7 @@ def censoring_model(about: Description, fit: Weighted) -> str:
 def _entry_weights(about: Description, fit: Weighted) -> str:
     """Say what the weights under delayed entry are."""
     cohort = f"The fit describes a cohort with the sample's mix of covariates at {fit.start:g}."
-    tested = " The censoring test covers both." * isinstance(fit, Estimate)
+    tested = " The censoring test covers both." if isinstance(fit, Estimate) else ""
     match fit.weight_model:
         case WeightModel.BALANCED:
             return f"balanced on the model's own terms. {cohort}"
@@ -140,24 +100,17 @@ def _test_facts(label: str, test: HypothesisTest | None) -> list[tuple[str, str]
 
 
 def _facts(report: Report, yname: str | None) -> list[list[str]]:
-    about, estimate, tests = report
-    is_quantile = isinstance(estimate, QuantileEstimate)
-    if is_quantile:
-        kind = [("Quantile (q):", f"{estimate.q:g}"), ("Method:", estimate.method)]
-        quality = "Pseudo R-squared:", f"{estimate.prsquared:.4f}"
-    else:
-        link = "logit" if isinstance(estimate, RiskEstimate) else "log"
-        kind = [("Measure:", estimate.measure), ("Link:", link)]
-        quality = "State known at t0:", str(estimate.n_known)
+    about = report.about
+    estimate = report.estimate
     left = [
         ("Dep. Variable:", yname or about.time_name),
-        ("Horizon (t0):", f"{estimate.t0:g}" + " days" * about.in_days),
-        *kind,
-        ("Replicates:", str(len(estimate.replicates))),
+        ("Horizon (t0):", horizon_text(estimate.t0, about)),
+        *estimate.settings(),
+        ("Replicates:", str(estimate.uncertainty.n_draws)),
         ("Seed:", str(estimate.seed)),
-        quality,
+        estimate.quality(),
         ("Effective events:", f"{estimate.effective_events:.1f}"),
-        *_test_facts("Score test" if is_quantile else "Wald test", tests.get("slopes")),
+        *_test_facts(f"{estimate.kind.slopes_test.capitalize()} test", report.slopes),
     ]
     right = [
         ("No. Subjects:", str(about.nobs)),
@@ -168,17 +121,20 @@ def _facts(report: Report, yname: str | None) -> list[list[str]]:
         ("Censoring model:", censoring_model(about, estimate)),
         ("Ties:", about.ties),
         ("Largest weight:", _number(estimate.largest_weight, 2)),
-        *_test_facts("Censoring test", tests["censoring"]),
+        *_test_facts("Censoring test", estimate.censoring_test),
     ]
     return [[*a, *b] for a, b in zip(left, right, strict=True)]
 
 
 def _window_notes(about: Description, fits: Sequence[Weighted]) -> list[str]:
-    notes, last = [], fits[-1]
+    notes = []
+    last = fits[-1]
     if last.smallest_risk_set is not None:
         end = f"{last.t0:g}" if fits[0].t0 == last.t0 else "t0"
-        left = f"; {about.n_outside} who left by then are not counted" * bool(
-            about.n_outside
+        left = (
+            f"; {about.n_outside} who left by then are not counted"
+            if about.n_outside
+            else ""
         )
         notes.append(
             f"Window: ({last.start:g}, {end}], among those event-free at {last.start:g}{left}. "
@@ -227,53 +183,52 @@ def design_notes(about: Description, fits: Sequence[Weighted]) -> list[str]:
     return notes
 
 
-def warnings_of(
-    cells: Sequence[Estimate], tests: dict[float, HypothesisTest]
-) -> list[str]:
-    """List the fits' doubts, and any raised by their censoring tests, given by horizon."""
-    notes = list(dict.fromkeys(d for cell in cells for d in cell.doubts))
-    told = {c.t0 for c in cells if any("censoring test" in d for d in c.doubts)}
-    if failed := [
-        f"{t0:g}"
-        for t0, test in tests.items()
-        if test.pvalue < CENSORING_LEVEL and t0 not in told
-    ]:
+def warnings_of(cells: Sequence[Estimate], others: Sequence[Doubt] = ()) -> list[str]:
+    """List the fits' doubts and some others, then any that their censoring tests raise."""
+    doubts = [*(doubt for cell in cells for doubt in cell.doubts), *others]
+    # A fit has already warned of a test that failed clearly.
+    failed = {
+        cell.t0
+        for cell in cells
+        if cell.censoring_test.pvalue < CENSORING_LEVEL
+        and not any(doubt.code is Code.DEPENDENT_CENSORING for doubt in cell.doubts)
+    }
+    if failed:
         has_entry = cells[-1].n_late > 0
-        notes.append(dependence(", ".join(failed), CENSORING_LEVEL, has_entry))
-    if any(cell.weight_model is WeightModel.COX_OF_DESIGN for cell in cells):
-        notes.append(RUN_AGAIN)
-    return [f"Warning: {note}" for note in notes]
+        doubts.append(dependent_censoring(sorted(failed), CENSORING_LEVEL, has_entry))
+    return [f"Warning: {message}" for message in messages(doubts)]
 
 
 def _fit_notes(report: Report) -> list[str]:
-    about, estimate, tests = report
-    _, test, reading = WORDING[type(estimate)]
-    reading = reading.format(measure=estimate.measure)
-    if not len(estimate.replicates):
+    about, estimate, slopes, slope_doubts = report
+    reading = estimate.kind.reading.format(measure=estimate.measure)
+    if not estimate.uncertainty.is_known:
         reading += f" {NO_INFERENCE}"
-    elif "slopes" in tests:
-        reading += f" The {test} test is that all slopes are 0."
-    warnings = warnings_of([estimate], {estimate.t0: tests["censoring"]})
-    return [reading, *design_notes(about, [estimate]), *warnings]
+    elif slopes is not None:
+        reading += f" The {estimate.kind.slopes_test} test is that all slopes are 0."
+    return [
+        reading,
+        *design_notes(about, [estimate]),
+        *warnings_of([estimate], slope_doubts),
+    ]
 
 
 def _coefficients(
     report: Report, xname: list[str] | None, alpha: float, labels: list[str]
 ) -> pd.DataFrame:
-    about, estimate, _ = report
+    about = report.about
+    estimate = report.estimate
     names = about.exog_names if xname is None else list(map(str, xname))
     if len(names) != len(estimate.params):
         raise ValueError(
             f"xname must have {len(estimate.params)} names, not {len(names)}."
         )
-    if not len(estimate.replicates):
+    if not estimate.uncertainty.is_known:
         return pd.DataFrame({labels[0]: estimate.params}, index=names)
     labels = [*labels, "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    return pd.DataFrame(tidy(estimate, names, alpha).to_numpy()[:, :6], names, labels)
-
-
-def _title(report: Report) -> str:
-    return WORDING[type(report.estimate)][0]
+    return pd.DataFrame(
+        tidy(estimate.uncertainty, names, alpha).to_numpy()[:, :6], names, labels
+    )
 
 
 def of_fit(
@@ -286,14 +241,15 @@ def of_fit(
     """Summarise one fit."""
     frame = _coefficients(report, xname, alpha, ["coef", "std err"])
 
-    def text(label: object, value: float) -> str:
-        return f"{value:.3f}" if label in ("z", "P>|z|") else _number(value, 4)
+    def text(column: int, value: float) -> str:
+        return f"{value:.3f}" if column in TEST_COLUMNS else _number(value, 4)
 
     rows = [
-        [str(name), *(text(*c) for c in row.items())] for name, row in frame.iterrows()
+        [str(name), *(text(j, value) for j, value in enumerate(row))]
+        for name, row in frame.iterrows()
     ]
     tables = [
-        Table(_facts(report, yname), "lrlr", title=title or _title(report)),
+        Table(_facts(report, yname), "lrlr", title=title or report.estimate.kind.title),
         Table(rows, "l" + "r" * frame.shape[1], ["", *frame.columns]),
     ]
     return Summary(tables, _fit_notes(report))
@@ -309,7 +265,7 @@ def of_fit2(
 ) -> Summary2:
     """Summarise one fit, with frames for tables."""
     out = Summary2()
-    out.add_title(title or _title(report))
+    out.add_title(title or report.estimate.kind.title)
     out.add_array(_facts(report, yname))
     frame = _coefficients(report, xname, alpha, ["Coef.", "Std.Err."])
     out.add_df(frame, float_format=float_format)
@@ -326,48 +282,53 @@ def decimals(scale: float) -> int:
 def of_grid(
     about: Description,
     cells: list[QuantileEstimate],
-    tests: dict[float, HypothesisTest],
     title: str | None,
     alpha: float,
     digits: int | None,
 ) -> Summary:
     """Summarise a grid as the paper's Tables 3 and 4 do."""
-    size, params = len(cells[0].replicates), {(c.t0, c.q): c.params for c in cells}
-    errors = {(c.t0, c.q): standard_errors(c) for c in cells if size}
-    limits = {key: normal_limits(params[key], se, alpha) for key, se in errors.items()}
-    scales = np.median([*errors.values()] or np.abs([*params.values()]) / 10, axis=0)
-
-    def entry(t0: float, q: float, j: int) -> str:
-        places = decimals(scales[j]) if digits is None else digits
-        text = f"{params[t0, q][j]:.{places}f}"
-        if size:
-            lower, upper = (limit[j] for limit in limits[t0, q])
-            text += f" ({lower:.{places}f}, {upper:.{places}f})"
-        return text
+    names = about.exog_names
+    size = cells[0].uncertainty.n_draws
+    if size:
+        scales = np.median([cell.uncertainty.se for cell in cells], axis=0)
+    else:
+        scales = np.median([np.abs(cell.params) / 10 for cell in cells], axis=0)
+    places = [decimals(scale) if digits is None else digits for scale in scales]
+    entries = {
+        (cell.t0, cell.q): _entries(cell.uncertainty, places, alpha) for cell in cells
+    }
+    events = {cell.t0: str(cell.n_events) for cell in cells}
 
     rows = [
-        [f"{q:g}" if j == 0 else "", name, *(entry(t0, q, j) for t0 in tests)]
+        [f"{q:g}" if j == 0 else "", name, *(entries[t0, q][j] for t0 in events)]
         for q in sorted({cell.q for cell in cells})
-        for j, name in enumerate(about.exog_names)
+        for j, name in enumerate(names)
     ]
-    events = {cell.t0: str(cell.n_events) for cell in cells}
     rows.append(["", "Events by t0", *events.values()])
-    header = ["q", "", *(f"t0 = {t0:g}" + " days" * about.in_days for t0 in tests)]
-    k = len(about.exog_names)
+    header = ["q", "", *(f"t0 = {horizon_text(t0, about)}" for t0 in events)]
+    rules = range(len(names), len(rows), len(names))
     table = Table(
-        rows, "ll" + "r" * len(tests), header, title or TITLE, range(k, len(rows), k)
+        rows, "ll" + "r" * len(events), header, title or cells[0].kind.title, rules
     )
 
-    inference = (
-        f"Pointwise {100 * (1 - alpha):g}% intervals from {size} replicates, seed {cells[0].seed}."
-        if size
-        else NO_INFERENCE
-    )
+    inference = NO_INFERENCE
+    if size:
+        source = f"{size} replicates, seed {cells[0].seed}"
+        inference = f"Pointwise {level_percent(alpha)} intervals from {source}."
     reading = (
         f"Coefficients of log time lost ({about.time_name}) among those with the event by "
         f"t0; exp(coef) is a ratio of quantiles. {inference} Subjects: {about.nobs}. Rows "
         f"dropped: {about.n_dropped}. Censoring model: {censoring_model(about, cells[-1])}."
     )
-    return Summary(
-        [table], [reading, *design_notes(about, cells), *warnings_of(cells, tests)]
-    )
+    return Summary([table], [reading, *design_notes(about, cells), *warnings_of(cells)])
+
+
+def _entries(coefficients: Uncertainty, places: list[int], alpha: float) -> list[str]:
+    """Write each coefficient, with its interval if it has one."""
+    texts = [
+        f"{value:.{n}f}" for value, n in zip(coefficients.estimates, places, strict=True)
+    ]
+    if coefficients.is_known:
+        for j, (lower, upper) in enumerate(coefficients.limits(alpha).T):
+            texts[j] += f" ({lower:.{places[j]}f}, {upper:.{places[j]}f})"
+    return texts

@@ -81,7 +81,10 @@ class Table(SimpleTable):
         joined: Sequence[int] = (),
     ) -> None:
         super().__init__([header, *rows] if header else rows, title=title)
-        self._rows, self._align, self._header, self._rules = rows, align, header, rules
+        self._rows = rows
+        self._align = align
+        self._header = header
+        self._rules = rules
         self._joined = joined
 
     def as_text(self, **_: Any) -> str:
@@ -97,7 +100,8 @@ class Table(SimpleTable):
             widths = self._widths(panel, needs)
             lines.append("=" * WIDTH)
             for i, row in enumerate(rows):
-                lines += ["-" * WIDTH] * (i in rules)
+                if i in rules:
+                    lines.append("-" * WIDTH)
                 lines += self._text_row(row, widths)
         return "\n".join([*lines, "=" * WIDTH])
 
@@ -133,7 +137,7 @@ class Table(SimpleTable):
         for line in range(max(1, *map(len, pieces.values()))):
             cells = []
             for j, width in widths.items():
-                text = "".join(pieces[j][line : line + 1])
+                text = pieces[j][line] if line < len(pieces[j]) else ""
                 cells.append(
                     text.ljust(width) if self._align[j] == "l" else text.rjust(width)
                 )
@@ -149,18 +153,23 @@ class Table(SimpleTable):
             for text, side in zip(cells, self._align, strict=True):
                 tag = "th" if is_header or side == "l" else "td"
                 style = f"text-align: {'left' if side == 'l' else 'right'}; padding: 0.2em 0.6em"
-                style += "; border-top: 1px solid" * ruled
-                style += "; border-bottom: 1px solid" * is_last
-                style += "; font-weight: normal" * (tag == "th" and not is_header)
+                if ruled:
+                    style += "; border-top: 1px solid"
+                if is_last:
+                    style += "; border-bottom: 1px solid"
+                if tag == "th" and not is_header:
+                    style += "; font-weight: normal"
                 shown = escape_html(text).replace("\n", "<br>" if is_header else " ")
                 out.append(f'<{tag} style="{style}">{shown}</{tag}>')
             return f"<tr>{''.join(out)}</tr>"
 
         # Side-by-side fits may wrap, so that they fit a page in a word processor.
-        whole = HTML_STYLE + "; white-space: nowrap" * (not self._joined)
+        whole = HTML_STYLE if self._joined else f"{HTML_STYLE}; white-space: nowrap"
         lines = [f'<table class="simpletable" style="{whole}">']
-        lines += [f"<caption>{escape_html(self.title)}</caption>"] * bool(self.title)
-        lines += [row(self._header, True, True)] if self._header else []
+        if self.title:
+            lines.append(f"<caption>{escape_html(self.title)}</caption>")
+        if self._header:
+            lines.append(row(self._header, is_header=True, ruled=True))
         lines += [
             row(r, False, i in (0, *self._rules), r is self._rows[-1])
             for i, r in enumerate(self._rows)
@@ -182,9 +191,12 @@ class Table(SimpleTable):
             title = rf"\textbf{{{escape_latex(self.title)}}}"
             lines.append(rf"\multicolumn{{{len(self._align)}}}{{c}}{{{title}}} \\")
         lines.append(r"\toprule")
-        lines += [row(self._header, stacked), r"\midrule"] if self._header else []
+        if self._header:
+            lines += [row(self._header, stacked), r"\midrule"]
         for i, cells in enumerate(self._rows):
-            lines += [r"\midrule"] * (i in self._rules) + [row(cells)]
+            if i in self._rules:
+                lines.append(r"\midrule")
+            lines.append(row(cells))
         lines += [r"\bottomrule", r"\end{tabular}"]
         return "\n".join(
             [r"\begin{center}\small", *lines, r"\end{center}"] if center else lines
@@ -192,9 +204,11 @@ class Table(SimpleTable):
 
     def as_csv(self, **_: Any) -> str:
         """Return CSV."""
-        above = [[self.title]] * bool(self.title) + (
-            [[cell.replace("\n", " ") for cell in self._header]] if self._header else []
-        )
+        above = []
+        if self.title:
+            above.append([self.title])
+        if self._header:
+            above.append([cell.replace("\n", " ") for cell in self._header])
         return write_csv([*above, *self._rows])
 
 
@@ -224,8 +238,10 @@ class _Document:
         tables, notes = self._parts()
         lines: list[str] = []
         for table in tables:
-            own = table.as_text().split("\n")
-            lines += own[lines[-1:] == own[:1] :]  # two tables share a rule
+            first, *others = table.as_text().split("\n")
+            if not lines or lines[-1] != first:  # two tables share a rule
+                lines.append(first)
+            lines += others
         notes = [textwrap.fill(note, WIDTH, break_on_hyphens=False) for note in notes]
         return "\n".join([*lines, "", *notes])
 
@@ -239,7 +255,8 @@ class _Document:
         """Return LaTeX, which needs the booktabs package."""
         tables, notes = self._parts()
         parts = [table.as_latex_tabular() for table in tables]
-        parts += [rf"\label{{{label}}}"] * bool(label)
+        if label:
+            parts.append(rf"\label{{{label}}}")
         parts += [rf"\noindent{{\small {escape_latex(note)}\par}}" for note in notes]
         return "\n\n".join(parts) + "\n"
 
@@ -289,7 +306,10 @@ def _from_frame(frame: pd.DataFrame, settings: dict[str, Any]) -> Table:
         )
 
     rows = [list(map(text, row)) for row in frame.itertuples(index=settings["index"])]
-    header = [""] * settings["index"] + list(map(str, frame.columns))
-    size = len(header)
-    align = "l" + "r" * (size - 1) if settings["index"] else ("lr" * size)[:size]
+    header = [str(name) for name in frame.columns]
+    if settings["index"]:
+        header.insert(0, "")
+        align = "l" + "r" * frame.shape[1]
+    else:  # labels and values take turns
+        align = ("lr" * len(header))[: len(header)]
     return Table(rows, align, header if settings["header"] else None)

@@ -1,9 +1,9 @@
 """What fits return."""
 
-from qinact.records import HypothesisTest
+from qinact.inference.hypotheses import HypothesisTest
 from qinact.results.base import QuantInactResultsWrapper
-from qinact.results.means import CohortResults
 from qinact.results.quantile import QuantInactResults
+from qinact.results.risk_and_mean import CohortResults
 from qinact.results.time_lost import TimeLost
 
 __all__ = [

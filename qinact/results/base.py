@@ -14,19 +14,21 @@ from statsmodels.base.model import Results
 from statsmodels.base.wrapper import ResultsWrapper, populate_wrapper
 
 from qinact import prediction
+from qinact._compat import register_with_stargazer
 from qinact.base_model import BaseModel
-from qinact.estimation.linalg import Array
+from qinact.doubts import Doubt
 from qinact.exceptions import UnavailableError
+from qinact.inference.hypotheses import HypothesisTest
 from qinact.inputs import arguments
-from qinact.records import Estimate, HypothesisTest
+from qinact.linalg import Array
+from qinact.records import Estimate
 from qinact.reporting import summary
 from qinact.reporting.summary import Report
 from qinact.reporting.tables import Summary, Summary2
 from qinact.results import profiles
 from qinact.results.plots import Plots
-from qinact.results.ratios import level_counts
 from qinact.results.wald import WaldTests
-from qinact.saving import SavedResults
+from qinact.saveable import SavedResults
 
 
 class BaseResults(SavedResults, Plots, WaldTests):
@@ -37,14 +39,20 @@ class BaseResults(SavedResults, Plots, WaldTests):
 
     def __init__(self, model: BaseModel, estimate: Estimate) -> None:
         # Other tools call model.predict.
-        if model.inverse_link is not estimate.inverse_link:
+        if model.inverse_link is not estimate.kind.link.inverse:
             model = copy.copy(model)
-            model.inverse_link = estimate.inverse_link
+            model.inverse_link = estimate.kind.link.inverse
         Results.__init__(self, model, estimate.params.copy())
-        self.study, self.estimate = model.study, estimate
-        self.scale, self.use_t = 1.0, False
-        self.t0, self.seed = estimate.t0, estimate.seed
-        self.nobs, self.n_events = model.nobs, estimate.n_events
+        self.study = model.study
+        self.estimate = estimate
+        self.scale = 1.0
+        self.use_t = bool(np.isfinite(estimate.uncertainty.df))
+        if self.use_t:
+            self.df_resid_inference = estimate.uncertainty.df
+        self.t0 = estimate.t0
+        self.seed = estimate.seed
+        self.nobs = model.nobs
+        self.n_events = estimate.n_events
         self.df_model = len(self.params) - model.k_constant
         self.df_resid = self.n_events - len(self.params)
 
@@ -59,7 +67,7 @@ class BaseResults(SavedResults, Plots, WaldTests):
     @property
     def perturbed_params(self) -> pd.DataFrame | Array:
         """The replicates, with one row each and a column for each coefficient."""
-        replicates = self.estimate.replicates.copy()
+        replicates = np.array(self.estimate.uncertainty.draws)
         if self.study.about.is_pandas:
             return pd.DataFrame(replicates, columns=self.model.exog_names)
         return replicates
@@ -96,12 +104,10 @@ class BaseResults(SavedResults, Plots, WaldTests):
         DataFrame or ndarray
             One row per coefficient, with the lower and upper limit.
         """
-        alpha = arguments.probability("alpha", alpha)
+        uncertainty = self.estimate.uncertainty
         if arguments.choice("method", method, ["normal", "percentile"]) == "percentile":
-            return np.quantile(
-                self.estimate.require_replicates(), [alpha / 2, 1 - alpha / 2], axis=0
-            ).T
-        return np.column_stack(prediction.normal_limits(self.params, self.bse, alpha))
+            return uncertainty.percentile_limits(alpha).T
+        return uncertainty.limits(alpha).T
 
     def censoring_test(self) -> HypothesisTest:
         """Test whether censoring or entry before ``t0`` depends on the model's covariates.
@@ -116,26 +122,23 @@ class BaseResults(SavedResults, Plots, WaldTests):
             With ``df=0`` and ``pvalue=1`` if nothing is censored before ``t0``, or
             the censoring model already covers every covariate.
         """
-        fit = self.estimate
-        if "censoring" not in fit.tests:
-            fit.tests["censoring"] = self.study.censoring_test(fit.t0, fit.weight_model)
-        return fit.tests["censoring"]
+        return self.estimate.censoring_test
 
-    def summary_tests(self) -> dict[str, HypothesisTest]:
-        """Return the summary's tests: of censoring and, if it can be had, of all slopes."""
-        has_slopes = 0 < self.df_model < len(self.estimate.replicates)
-        slopes = {"slopes": self._slopes()} if has_slopes else {}
-        return {**slopes, "censoring": self.censoring_test()}
+    def _summary_slopes(self) -> HypothesisTest | None:
+        """Return the test of all slopes, if there are slopes and enough replicates."""
+        if 0 < self.df_model < self.estimate.uncertainty.n_draws:
+            return self._slopes()
+        return None
 
     def _slopes(self) -> HypothesisTest:
-        if "slopes" not in self.estimate.tests:
-            self.estimate.tests["slopes"] = self._test_slopes()
-        return self.estimate.tests["slopes"]
+        test = self.estimate.slopes_test or self._test_slopes()
+        self.estimate = replace(self.estimate, slopes_test=test)
+        return test
 
     def _test_slopes(self) -> HypothesisTest:
         raise NotImplementedError
 
-    def _slope_doubts(self) -> list[str]:
+    def _slope_doubts(self) -> list[Doubt]:
         raise NotImplementedError
 
     def predict(
@@ -175,8 +178,8 @@ class BaseResults(SavedResults, Plots, WaldTests):
         -------
         PredictionResults
         """
-        which = which or self.estimate.responses[0]
-        arguments.choice("which", which, [*self.estimate.responses, "linear"])
+        which = which or self.estimate.kind.responses[0]
+        arguments.choice("which", which, [*self.estimate.kind.responses, "linear"])
         x, index = self.study.rows(exog, transform)
         return prediction.PredictionResults(self.estimate, x, index, which)
 
@@ -226,9 +229,8 @@ class BaseResults(SavedResults, Plots, WaldTests):
             One row, with the columns of :meth:`compare`. The ratio is of the averages.
         """
         covariates, weights = profiles.population(self.study, self.estimate)
-        x, base = (
-            profiles.with_values(self.study, covariates, v) for v in (values, reference)
-        )
+        x = profiles.with_values(self.study, covariates, values)
+        base = profiles.with_values(self.study, covariates, reference)
         return prediction.compare_average(self.estimate, x, base, weights, alpha)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -245,7 +247,7 @@ class BaseResults(SavedResults, Plots, WaldTests):
             One row per term: ``estimate``, ``se``, ``z``, ``pvalue``, ``lower``, ``upper``,
             and exp(estimate) as ``ratio``, ``ratio_lower`` and ``ratio_upper``.
         """
-        return summary.tidy(self.estimate, self.model.exog_names, alpha)
+        return summary.tidy(self.estimate.uncertainty, self.model.exog_names, alpha)
 
     def summary(
         self,
@@ -294,24 +296,24 @@ class BaseResults(SavedResults, Plots, WaldTests):
         return summary.of_fit2(self._report(), yname, xname, title, alpha, float_format)
 
     def _report(self) -> Report:
-        tests = self.summary_tests()
-        doubts = self.estimate.doubts + (
-            self._slope_doubts() if "slopes" in tests else []
-        )
-        return Report(self.study.about, replace(self.estimate, doubts=doubts), tests)
+        slopes = self._summary_slopes()
+        doubts = [] if slopes is None else self._slope_doubts()
+        return Report(self.study.about, self.estimate, slopes, doubts)
+
+    def estimate_without_data(self) -> Any:
+        """Return the record with no subject's weight, but with all that a summary shows."""
+        slopes = self._summary_slopes() or self.estimate.slopes_test
+        return replace(self.estimate, ipcw=None, slopes_test=slopes)
 
     def remove_data(self) -> None:
         """Forget every subject's values, keeping the summary and prediction.
 
         Other results of the same model keep their data.
         """
-        self.summary_tests()
-        level_counts(self.study, self.estimate)
-        self.model, self.estimate = (
-            self.model.without_data(),
-            replace(self.estimate, ipcw=None),
-        )
-        self.study, self.model.inverse_link = self.model.study, self.estimate.inverse_link
+        self.estimate = self.estimate_without_data()
+        self.model = self.model.without_data()
+        self.model.inverse_link = self.estimate.kind.link.inverse
+        self.study = self.model.study
 
 
 class QuantInactResultsWrapper(SavedResults, ResultsWrapper):
@@ -344,3 +346,4 @@ class QuantInactResultsWrapper(SavedResults, ResultsWrapper):
 
 
 populate_wrapper(QuantInactResultsWrapper, BaseResults)
+register_with_stargazer(QuantInactResultsWrapper)

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from qinact.inputs.terms import positions
+from qinact.inputs.formula.terms import positions
 from qinact.records import Estimate
 from qinact.reporting import fit_plots
 from qinact.results import profiles
-from qinact.results.ratios import ratio_rows
+from qinact.results.ratio_rows import ratio_rows
 from qinact.study import Study
 
 if TYPE_CHECKING:
@@ -54,15 +54,15 @@ class Plots:
         """
         rows = ratio_rows(self.study, self.estimate, labels, alpha)[0]
         if terms is not None:
-            owner = {
+            design = self.study.design
+            term_of = {
                 j: name
-                for name, own in self.study.design.term_columns().items()
-                for j in own
+                for name, columns in design.term_columns().items()
+                for j in columns
             }
-            chosen = (
-                owner[positions(self.study.design, t)[0]]
-                for t in np.ravel(terms).tolist()
-            )
+            chosen = [
+                term_of[positions(design, name)[0]] for name in np.ravel(terms).tolist()
+            ]
             rows = pd.concat(
                 [rows[rows["term"] == name] for name in dict.fromkeys(chosen)]
             )
@@ -98,10 +98,10 @@ class Plots:
         -------
         matplotlib.figure.Figure
         """
-        fit, labels = self.estimate, labels or {}
-        curves = profiles.effect(self.study, fit, name, by, labels, alpha)
+        labels = labels or {}
+        effect = profiles.effect(self.study, self.estimate, name, by, labels, alpha)
         return fit_plots.effect(
-            *curves, (name, by), labels, fit, self.study.about, alpha, ax
+            effect, labels, self.estimate, self.study.about, alpha, ax
         )
 
     def plot_censoring(self, *, ax: Any = None) -> Figure:
@@ -122,7 +122,8 @@ class Plots:
         """
         fit = self.estimate
         observation = self.study.observation(fit.t0, fit.weight_model)
-        s, weights = observation.subjects, np.array(self.estimate.ipcw)
+        s = observation.subjects
+        weights = np.array(self.estimate.ipcw)
         points = pd.DataFrame(
             {
                 "time": np.minimum(s.time, self.estimate.t0),

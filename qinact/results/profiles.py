@@ -8,14 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinact.estimation import simultaneous
-from qinact.estimation.linalg import Array
 from qinact.exceptions import listing, suggestion
-from qinact.inputs.arguments import probability
+from qinact.linalg import Array
 from qinact.prediction import warn_past_horizon
 from qinact.records import Estimate, QuantileEstimate
+from qinact.reporting.fit_plots import Effect
 from qinact.reporting.labels import level_text
-from qinact.reporting.summary import normal_limits
 from qinact.study import Study
 
 POINTS = 60
@@ -25,14 +23,16 @@ FEW_VALUES = 8
 
 def population(study: Study, fit: Estimate) -> tuple[pd.DataFrame, Array]:
     """Return the covariates and weights of those whom a fit describes."""
-    covariates, columns = study.covariates(), study.data.columns
+    covariates = study.covariates()
+    columns = study.data.columns
     weights = columns.get("weights", np.ones(len(covariates)))
     if isinstance(fit, QuantileEstimate):
         weights = np.asarray(fit.ipcw)
     elif "entry" in columns:
-        weights = weights * (columns["entry"] < fit.t0)
-    return covariates[weights > 0].reset_index(drop=True), weights[
-        weights > 0
+        weights = np.where(columns["entry"] < fit.t0, weights, 0)
+    is_counted = weights > 0
+    return covariates[is_counted].reset_index(drop=True), weights[
+        is_counted
     ] / weights.max()
 
 
@@ -66,11 +66,9 @@ def _is_discrete(values: pd.Series, study: Study) -> bool:
 
 def _typical(values: pd.Series, weights: Array, is_discrete: bool) -> Any:
     totals = pd.Series(weights).groupby(values, observed=True).sum()
-    return (
-        totals.idxmax()
-        if is_discrete
-        else totals.index[totals.cumsum() >= totals.sum() / 2][0]
-    )
+    if is_discrete:
+        return totals.idxmax()
+    return totals.index[totals.cumsum() >= totals.sum() / 2][0]
 
 
 def effect(
@@ -80,8 +78,8 @@ def effect(
     by: str | None,
     labels: Mapping[Any, str],
     alpha: float,
-) -> tuple[dict[str, pd.DataFrame], bool, dict[str, Any]]:
-    """Return a curve for each value of ``by``, whether x has levels, and the values held."""
+) -> Effect:
+    """Return a curve along ``name`` for each value of ``by``."""
     covariates, weights = population(study, fit)
     check_names([name, *filter(None, [by])], covariates)
     if by == name:
@@ -91,50 +89,52 @@ def effect(
         for other, values in covariates.items()
         if other not in (name, by)
     }
-    values, is_discrete = covariates[name].dropna(), _is_discrete(covariates[name], study)
-    along = values.drop_duplicates().sort_values().tolist()
-    if not is_discrete and len(along) > FEW_VALUES:
-        low, high = values.quantile([0.01, 0.99])
-        along = np.linspace(
-            *((low, high) if low < high else (along[0], along[-1])), POINTS
-        ).tolist()
-    lines: dict[str, dict[str, Any]] = {"": {}}
-    if by is not None:
-        levels = covariates[by].dropna().drop_duplicates().sort_values()
-        if len(levels) > FEW_VALUES:
-            if _is_discrete(covariates[by], study):
-                raise ValueError(
-                    f"{by!r} has {len(levels)} levels. Plot up to {FEW_VALUES}."
-                )
-            levels = (
-                covariates[by].quantile([0.25, 0.5, 0.75], interpolation="lower").unique()
-            )
-        lines = {
-            labels.get((by, level), level_text(level)): {by: level} for level in levels
-        }
-    rows = {
-        label: study.rows(pd.DataFrame({name: along, **held, **own}))[0]
-        for label, own in lines.items()
-    }
+    is_discrete = _is_discrete(covariates[name], study)
+    along = _along(covariates[name].dropna(), is_discrete)
     shown = (
         [labels.get((name, v), level_text(v)) for v in along] if is_discrete else along
     )
-    return (
-        {label: _bands(fit, x, alpha).set_axis(shown) for label, x in rows.items()},
-        is_discrete,
-        held,
-    )
+    settings: dict[str, dict[str, Any]] = {"": {}}
+    if by is not None:
+        settings = {
+            labels.get((by, level), level_text(level)): {by: level}
+            for level in _curve_levels(covariates[by], study)
+        }
+    curves = {}
+    for label, setting in settings.items():
+        x = study.rows(pd.DataFrame({name: along, **held, **setting}))[0]
+        curves[label] = _bands(fit, x, alpha).set_axis(shown)
+    return Effect(name, by, curves, is_discrete, held)
+
+
+def _along(values: pd.Series, is_discrete: bool) -> list[Any]:
+    """Return the values at which a curve is drawn."""
+    distinct = values.drop_duplicates().sort_values().tolist()
+    if is_discrete or len(distinct) <= FEW_VALUES:
+        return list(distinct)
+    low, high = values.quantile([0.01, 0.99])
+    if low == high:
+        low, high = distinct[0], distinct[-1]
+    return list(np.linspace(low, high, POINTS).tolist())
+
+
+def _curve_levels(values: pd.Series, study: Study) -> Any:
+    """Return the values that each get a curve: all of them, or a number's quartiles."""
+    levels = values.dropna().drop_duplicates().sort_values()
+    if len(levels) <= FEW_VALUES:
+        return levels
+    if _is_discrete(values, study):
+        raise ValueError(
+            f"{values.name!r} has {len(levels)} levels. Plot up to {FEW_VALUES}."
+        )
+    return values.quantile([0.25, 0.5, 0.75], interpolation="lower").unique()
 
 
 def _bands(fit: Estimate, x: Array, alpha: float) -> pd.DataFrame:
-    linear, replicates = x @ fit.params, (fit.require_replicates() - fit.params) @ x.T
-    warn_past_horizon(linear, fit)
-    se = replicates.std(axis=0, ddof=1)
-    half = se * (
-        simultaneous.critical_value(replicates[:, se > 0], probability("alpha", alpha))
-        if se.any()
-        else 0
+    linear = fit.uncertainty.linear_with_draws(x)
+    warn_past_horizon(linear.estimates, fit)
+    lines = np.column_stack(
+        [linear.estimates, *linear.limits(alpha), *linear.band(alpha)]
     )
-    limits = [linear, *normal_limits(linear, se, alpha), linear - half, linear + half]
     names = ["estimate", "lower", "upper", "band_lower", "band_upper"]
-    return pd.DataFrame(fit.inverse_link(np.column_stack(limits)), columns=names)
+    return pd.DataFrame(fit.kind.link.inverse(lines), columns=names)

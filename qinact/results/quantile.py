@@ -8,20 +8,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from qinact._compat import stargazer_is_asking
 from qinact.base_model import BaseModel
-from qinact.diagnostics.inference import thin_side
-from qinact.estimation import lack_of_fit, score
-from qinact.estimation.fitting import Horizon
-from qinact.estimation.linalg import Array, dependent_columns
-from qinact.estimation.perturbation import Plan
-from qinact.exceptions import UnavailableError, warn
+from qinact.diagnostics.reliability import thin_side
+from qinact.doubts import Doubt, warn_of
+from qinact.estimation import lack_of_fit, score_tests
+from qinact.estimation.quantiles import Horizon
+from qinact.estimation.replication import Plan
+from qinact.inference.hypotheses import NOTHING_TO_TEST, HypothesisTest, chi2_test
 from qinact.inputs import arguments
-from qinact.inputs.terms import positions
+from qinact.inputs.formula.terms import positions
+from qinact.linalg import Array, constant_columns, dependent_columns
 from qinact.prediction import labelled
-from qinact.records import HypothesisTest, QuantileEstimate, chi2_test
+from qinact.records import QuantileEstimate
 from qinact.reporting import fit_plots
-from qinact.results import checking
+from qinact.results import fit_checks
 from qinact.results.base import BaseResults
 
 if TYPE_CHECKING:
@@ -61,7 +61,8 @@ class QuantInactResults(BaseResults):
 
     def __init__(self, model: BaseModel, estimate: QuantileEstimate) -> None:
         super().__init__(model, estimate)
-        self.q, self.objective = estimate.q, estimate.objective
+        self.q = estimate.q
+        self.objective = estimate.objective
         self.prsquared = estimate.prsquared
 
     @property
@@ -71,13 +72,12 @@ class QuantInactResults(BaseResults):
         An event exactly at ``t0`` has -inf. With ``resolution``, the time is the middle
         of its interval.
         """
-        if stargazer_is_asking():
-            raise UnavailableError("A quantile fit has no residual standard error.")
-        horizon, resid = self._horizon(), np.full(self.nobs, np.nan)
-        own = np.where(
-            horizon.at_t0, -np.inf, horizon.response.y - horizon.fitted(self.params)
+        horizon = self._horizon()
+        of_events = horizon.response.y - horizon.fitted(self.params)
+        resid = np.full(self.nobs, np.nan)
+        resid[horizon.subjects.rows[horizon.rows]] = np.where(
+            horizon.at_t0, -np.inf, of_events
         )
-        resid[horizon.subjects.rows[horizon.rows]] = own
         return labelled(resid, self.study.index, "resid")
 
     def fit_test(self, name: Any = None) -> HypothesisTest:
@@ -98,10 +98,8 @@ class QuantInactResults(BaseResults):
             The p-value is at least 1 / (replicates + 1). It has ``df=0`` and ``pvalue=1``
             if the model has a coefficient for each of the variable's values.
         """
-        paths = [path for path, _ in self._paths(name)[1].values()]
-        return (
-            HypothesisTest(*lack_of_fit.test(paths), None) if paths else chi2_test(0.0, 0)
-        )
+        paths = [path for _, path in self._paths(self._horizon(), name)]
+        return lack_of_fit.test(paths) if paths else NOTHING_TO_TEST
 
     def plot_fit(
         self, name: Any = None, *, alpha: float = 0.05, ax: Any = None
@@ -124,33 +122,36 @@ class QuantInactResults(BaseResults):
         -------
         matplotlib.figure.Figure
         """
-        weights, found = self._paths(name)
+        horizon = self._horizon()
+        found = self._paths(horizon, name)
         if not found:
             raise ValueError(
                 "There is no lack of fit to draw: the model has a coefficient for every value."
             )
-        shares = {n: checking.shares(*own, weights, self.q) for n, own in found.items()}
-        pvalues = {n: lack_of_fit.test([path])[1] for n, (path, _) in found.items()}
-        return fit_plots.lack_of_fit(shares, pvalues, self.q, alpha, ax)
+        panels = [
+            fit_plots.FitPanel(
+                variable.title,
+                fit_checks.shares(path, variable.values, horizon.weights, self.q, alpha),
+                lack_of_fit.test([path]).pvalue,
+            )
+            for variable, path in found
+        ]
+        return fit_plots.lack_of_fit(panels, self.q, alpha, ax)
 
     def _paths(
-        self, name: Any
-    ) -> tuple[Array, dict[str, tuple[lack_of_fit.Path, pd.Series]]]:
-        """Return the events' weights, and each testable variable's path and values."""
-        horizon, plan = (
-            self._horizon(),
-            Plan(len(self.estimate.require_replicates()), self.seed),
+        self, horizon: Horizon, name: Any
+    ) -> list[tuple[fit_checks.Variable, lack_of_fit.Path]]:
+        """Return each variable that can be tested, with its path."""
+        plan = Plan(len(self.estimate.uncertainty.require_draws()), self.seed)
+        variables = fit_checks.variables(self.study, horizon, self.params, name)
+        paths = lack_of_fit.paths(
+            horizon, self.q, [each.ranks() for each in variables], plan
         )
-        variables = checking.variables(self.study, horizon, self.params, name)
-        ranks = list(map(checking.ranks, variables.values()))
-        paths = zip(
-            variables.items(),
-            lack_of_fit.paths(horizon, self.q, ranks, plan),
-            strict=True,
-        )
-        return horizon.weights, {
-            n: (p, v) for (n, v), p in paths if lack_of_fit.is_testable(p)
-        }
+        return [
+            (variable, path)
+            for variable, path in zip(variables, paths, strict=True)
+            if path.is_testable
+        ]
 
     def score_test(self, params: Any = None) -> HypothesisTest:
         """Test values of the coefficients with the estimating equation.
@@ -168,8 +169,7 @@ class QuantInactResults(BaseResults):
         HypothesisTest
         """
         test = self._slopes() if params is None else self._test_values(params)
-        for doubt in thin_side(self.estimate, test.df or 0, "score"):
-            warn(doubt)
+        warn_of(thin_side(self.estimate, test.df or 0, "score"))
         return test
 
     def _test_values(self, params: Any) -> HypothesisTest:
@@ -179,12 +179,14 @@ class QuantInactResults(BaseResults):
         ):
             params = dict.fromkeys(names, 0)
         if isinstance(params, Mapping):
-            own = {name: positions(self.study.design, name) for name in params}
             params = {
-                self.model.exog_names[j]: params[name] for name in own for j in own[name]
+                self.model.exog_names[j]: value
+                for name, value in params.items()
+                for j in positions(self.study.design, name)
             }
         null = arguments.coefficients("params", params, self.model.exog_names)
-        horizon, tested = self._horizon(), sorted(null)
+        horizon = self._horizon()
+        tested = sorted(null)
         x = horizon.x
         offset = x[:, tested] @ np.array([null[j] for j in tested])
         return self._test(horizon, np.delete(x, tested, 1), x[:, tested], offset)
@@ -196,14 +198,11 @@ class QuantInactResults(BaseResults):
             )
         if not self.model.k_constant:
             return self._test_values(np.zeros(len(self.params)))
-        horizon, ones = self._horizon(), np.ones((self.n_events, 1))
+        horizon = self._horizon()
+        ones = np.ones((self.n_events, 1))
         x = horizon.x
-        constant = [
-            int(j)
-            for j in np.flatnonzero(np.ptp(x[:50], axis=0) == 0)
-            if not np.ptp(x[:, j])
-        ]
-        if not len(constant):  # the constant is a sum of dummies: it replaces the last
+        constant = constant_columns(x)
+        if not constant:  # the constant is a sum of dummies: it replaces the last
             constant = [j - 1 for j in dependent_columns(np.column_stack([ones, x]))]
         tested = np.delete(x, constant, axis=1)
         return self._test(horizon, ones, tested, np.zeros(self.n_events))
@@ -211,12 +210,14 @@ class QuantInactResults(BaseResults):
     def _test(
         self, horizon: Horizon, free: Array, tested: Array, offset: Array
     ) -> HypothesisTest:
-        return chi2_test(*score.coefficient_score(horizon, self.q, free, tested, offset))
+        return chi2_test(
+            *score_tests.coefficient_score(horizon, self.q, free, tested, offset)
+        )
 
     def _horizon(self) -> Horizon:
         return self.study.horizon(self.t0, self.estimate.weight_model)
 
-    def _slope_doubts(self) -> list[str]:
+    def _slope_doubts(self) -> list[Doubt]:
         return list(thin_side(self.estimate, self.df_model, "score"))
 
     def __repr__(self) -> str:

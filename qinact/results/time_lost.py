@@ -7,13 +7,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from qinact.inputs import arguments, times
+from qinact.inference.hypotheses import checked_alpha
+from qinact.inference.uncertainty import Uncertainty
+from qinact.inputs import times
 from qinact.prediction import contrast_frame
 from qinact.records import Description, GroupEstimate
-from qinact.reporting import groups
+from qinact.reporting import group_plot, group_table
 from qinact.reporting.labels import Numbers, label
 from qinact.reporting.tables import Summary
-from qinact.saving import Saved
+from qinact.results.group_intervals import against_first, intervals
+from qinact.saveable import Saved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,10 +39,12 @@ class TimeLost(Saved):
     """
 
     def __init__(self, about: Description, estimates: list[GroupEstimate]) -> None:
-        self.about, self.estimates, self.seed = about, estimates, estimates[0].seed
+        self.about = about
+        self.estimates = estimates
+        self.seed = estimates[0].seed
         self.counts = pd.DataFrame(
             np.vstack([each.counts for each in estimates]),
-            self._index(),
+            self._index(estimates[0].groups),
             ["subjects", "events", "followed", "largest_weight"],
         ).astype(dict.fromkeys(["subjects", "events", "followed"], int))
 
@@ -49,17 +54,19 @@ class TimeLost(Saved):
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
-    def _index(self, by_measure: bool = False, skip: int = 0) -> pd.MultiIndex:
-        first = self.estimates[0]
-        levels = [
-            Numbers.of([label(each.t0) for each in self.estimates]),
-            pd.Index(first.groups[skip:], dtype=object),
-            *([first.measures] if by_measure else []),
-        ]
-        codes = np.indices([len(level) for level in levels]).reshape(len(levels), -1)
-        return pd.MultiIndex(
-            levels, codes, names=["t0", "group", "measure"][: len(levels)]
+    def _index(
+        self, groups: list[Any], measures: list[str] | None = None
+    ) -> pd.MultiIndex:
+        levels = {
+            "t0": Numbers.of([label(each.t0) for each in self.estimates]),
+            "group": pd.Index(groups, dtype=object),
+        }
+        if measures is not None:
+            levels["measure"] = pd.Index(measures)
+        codes = np.indices([len(level) for level in levels.values()]).reshape(
+            len(levels), -1
         )
+        return pd.MultiIndex(list(levels.values()), codes, names=list(levels))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return each figure with its standard error and an interval that stays in range.
@@ -75,9 +82,12 @@ class TimeLost(Saved):
             ``estimate``, ``se``, ``lower`` and ``upper``. A group with no event has
             NaN for its quantiles.
         """
-        values = np.vstack([groups.intervals(each, alpha) for each in self.estimates])
+        first = self.estimates[0]
+        values = np.array([intervals(each, alpha) for each in self.estimates])
         return pd.DataFrame(
-            values, self._index(True), ["estimate", "se", "lower", "upper"]
+            values.reshape(-1, 4),
+            self._index(first.groups, first.measures),
+            ["estimate", "se", "lower", "upper"],
         )
 
     def contrasts(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -94,21 +104,13 @@ class TimeLost(Saved):
             The columns of :meth:`QuantInactResults.compare`. Where either figure is 0,
             the ratio has no interval or p-value.
         """
-        parts = []
-        for each in self.estimates:
-            own, base = each.values[1:], each.values[:1]
-            draws, base_draws = each.replicates[:, 1:], each.replicates[:, :1]
-            with np.errstate(all="ignore"):
-                log_ratio = np.log(own / base)
-                log_se = groups.spread(draws / own - base_draws / base)
-            parts.append(
-                [own - base, groups.spread(draws - base_draws), log_ratio, log_se]
-            )
-        difference, se, log_ratio, log_se = (
-            np.ravel(p) for p in zip(*parts, strict=True)
-        )
+        first = self.estimates[0]
+        differences, log_ratios = zip(*map(against_first, self.estimates), strict=True)
         return contrast_frame(
-            difference, se, log_ratio, log_se, self._index(True, 1), alpha
+            Uncertainty.stack(differences),
+            Uncertainty.stack(log_ratios),
+            self._index(first.groups[1:], first.measures),
+            alpha,
         )
 
     def summary(self, *, title: str | None = None, alpha: float = 0.05) -> Summary:
@@ -126,7 +128,8 @@ class TimeLost(Saved):
         statsmodels.iolib.summary.Summary
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        return groups.summary(self.about, self.estimates, title, alpha)
+        figures = [intervals(each, alpha) for each in self.estimates]
+        return group_table.summary(self.about, self.estimates, figures, title, alpha)
 
     def plot(self, t0: Any = None, *, alpha: float = 0.05, ax: Any = None) -> Figure:
         """Draw each group's cumulative incidence, with the mean and median time lost.
@@ -150,6 +153,4 @@ class TimeLost(Saved):
         if t0 is not None and label(t0) not in horizons:
             raise ValueError(f"t0 must be one of the horizons {horizons}, not {t0!r}.")
         chosen = self.estimates[-1 if t0 is None else horizons.index(label(t0))]
-        return groups.incidence(
-            self.about, chosen, arguments.probability("alpha", alpha), ax
-        )
+        return group_plot.incidence(self.about, chosen, checked_alpha(alpha), ax)

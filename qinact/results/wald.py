@@ -13,10 +13,12 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults
 
 from qinact._compat import WALD_IS_SCALAR, patsy_engine
-from qinact.diagnostics.inference import joint_doubts
-from qinact.estimation.linalg import Array, dependent_columns, quadratic_form, triangle
+from qinact.diagnostics.reliability import joint_doubts
+from qinact.doubts import warn_of
 from qinact.exceptions import listing, warn
+from qinact.inference.hypotheses import HypothesisTest, chi2_test
 from qinact.inputs import arguments
+from qinact.linalg import Array, quadratic_form
 from qinact.records import Estimate
 
 
@@ -28,30 +30,26 @@ def constraints(r_matrix: Any, names: list[str]) -> tuple[Array, Array]:
     return read.coefs, read.constants.ravel()
 
 
-def statistic(
+def joint_test(
     fit: Estimate, matrix: Array, values: Array | float = 0.0, cov_p: Any = None
-) -> tuple[float, int]:
-    """Return the chi-squared statistic, and the number of constraints that it tests."""
-    gap = matrix @ fit.params - values
-    if cov_p is not None:
-        cov = matrix @ np.asarray(cov_p) @ matrix.T
-        sd = np.where(np.diag(cov) > 0, np.sqrt(np.abs(np.diag(cov))), 1)
-        chi2, rank = quadratic_form(gap / sd, cov / np.outer(sd, sd))
+) -> HypothesisTest:
+    """Test ``matrix @ params == values``, with the fit's covariance or with the user's."""
+    if cov_p is None:
+        test = fit.uncertainty.joint_test(matrix, values)
     else:
-        # Not through the covariance, which squares the conditioning of a raw cubic.
-        spread = fit.deviations() @ matrix.T
-        own = np.delete(np.arange(len(matrix)), dependent_columns(spread))
-        parts = np.linalg.solve(triangle(spread[:, own]).T, gap[own]) if len(own) else own
-        chi2, rank = float(parts @ parts), len(own)
-    if rank < len(matrix):
+        cov = matrix @ np.asarray(cov_p) @ matrix.T
+        scale = np.where(np.diag(cov) > 0, np.sqrt(np.abs(np.diag(cov))), 1)
+        gaps = matrix @ fit.params - values
+        test = chi2_test(*quadratic_form(gaps / scale, cov / np.outer(scale, scale)))
+    if test.df != len(matrix):
         warn(
-            f"Only {rank} of the {len(matrix)} constraints can be tested: the others repeat "
+            f"Only {test.df} of the {len(matrix)} constraints can be tested: the others repeat "
             "them, or do not vary over the replicates."
         )
-    return chi2, rank
+    return test
 
 
-def contrast(chi2: Any, df: int, df_resid: int | None) -> ContrastResults:
+def contrast(chi2: Any, df: int, df_resid: float | None) -> ContrastResults:
     """Return a test as statsmodels does: chi-squared or, with ``df_resid``, F."""
     if df_resid is not None:
         return ContrastResults(F=chi2 / df, df_denom=df_resid, df_num=df)
@@ -110,14 +108,18 @@ class WaldTests(LikelihoodModelResults):
         """
         matrix, values = constraints(r_matrix, self.model.exog_names)
         if invcov is None:
-            chi2, df = statistic(self.estimate, matrix, values, cov_p)
-            for doubt in joint_doubts(self.estimate, df) if cov_p is None else []:
-                warn(doubt)
+            test = joint_test(self.estimate, matrix, values, cov_p)
+            chi2, df = test.statistic, test.df or 0
+            if cov_p is None:
+                warn_of(joint_doubts(self.estimate, df))
         else:
-            gap, df = matrix @ self.params - values, len(matrix)
-            chi2 = float(gap @ np.asarray(invcov) @ gap)
+            gaps = matrix @ self.params - values
+            chi2, df = float(gaps @ np.asarray(invcov) @ gaps), len(matrix)
+        denominator = None
+        if use_f or (use_f is None and self.use_t):
+            denominator = self.estimate.uncertainty.df if self.use_t else self.df_resid
         shown = chi2 if scalar else np.array([[chi2]])
-        return contrast(shown, df_constraints or df, self.df_resid if use_f else None)
+        return contrast(shown, df_constraints or df, denominator)
 
     def cov_params(
         self,
@@ -143,11 +145,9 @@ class WaldTests(LikelihoodModelResults):
         DataFrame, ndarray or float
         """
         r_matrix = arguments.in_order(r_matrix, self.model.exog_names)
-        if all(each is None for each in (column, scale, cov_p, other)) and np.ndim(
-            r_matrix
-        ):
-            spread = self.estimate.deviations() @ np.asarray(r_matrix).T
-            return spread.T @ spread  # R V R' would cancel badly for a raw cubic
+        is_plain = all(each is None for each in (column, scale, cov_p, other))
+        if is_plain and np.ndim(r_matrix):
+            return self.estimate.uncertainty.covariance(np.asarray(r_matrix))
         if column is not None:
             column = arguments.positions(column, self.model.exog_names)
         cov_p = None if cov_p is None else np.asarray(cov_p)
@@ -170,5 +170,19 @@ class WaldTests(LikelihoodModelResults):
     @property
     def normalized_cov_params(self) -> Array:
         """The covariance of the replicates."""
-        deviations = self.estimate.deviations()
-        return np.asarray(deviations.T @ deviations)
+        return self.estimate.uncertainty.covariance()
+
+    @property
+    def bse(self) -> Array:
+        """The standard errors."""
+        return self.estimate.uncertainty.se
+
+    @property
+    def tvalues(self) -> Array:
+        """The coefficients over their standard errors."""
+        return self.estimate.uncertainty.statistics
+
+    @property
+    def pvalues(self) -> Array:
+        """The two-sided p-values."""
+        return self.estimate.uncertainty.pvalues

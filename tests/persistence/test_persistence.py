@@ -5,6 +5,7 @@ import pickle
 import pickletools
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -48,6 +49,24 @@ def test_version_2_files_open_whole(path):
     expected = json.loads(path.with_name("expected.json").read_text())[path.stem]
     assert_allclose(make_version_2.figures(fit, path.stem), expected, rtol=1e-7)
     assert "t0" in str(fit.summary())
+
+
+def test_a_prediction_that_0_2_0_pickled_keeps_its_limits():
+    old = make_version_2.FOLDER / "prediction"
+    prediction = pickle.loads(old.with_suffix(".pkl").read_bytes())
+    assert_allclose(prediction.summary_frame(), np.loadtxt(old.with_suffix(".txt")))
+
+
+def test_a_covariance_that_is_not_that_of_the_draws_is_saved_too(res):
+    usual = res.estimate.uncertainty
+    wider = replace(usual, factor=2 * usual.factor, df=12.0)
+    made = QuantInactResults(res.model, replace(res.estimate, uncertainty=wider))
+    loaded = round_trip(made)
+    assert_allclose(loaded.bse, 2 * res.bse)
+    half_width = 2.17881283 * loaded.bse  # t on 12 degrees of freedom
+    assert_allclose(loaded.conf_int()[:, 1], loaded.params + half_width)
+    assert_allclose(loaded.t_test(np.eye(5)).conf_int(), loaded.conf_int())
+    assert_allclose(loaded.summary_frame()["upper"], loaded.params + half_width)
 
 
 def test_a_version_1_cox_fit_is_tested_with_the_weights_it_was_fitted_with():

@@ -13,7 +13,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from qinact.estimation.linalg import Array, row_key
 from qinact.estimation.subjects import CENSORED, Subjects
 from qinact.estimation.weights.base import (
     CURVE_PERCENTILES,
@@ -27,6 +26,7 @@ from qinact.estimation.weights.base import (
 )
 from qinact.estimation.weights.moments import PIECE, Moments, gram, squared_lengths
 from qinact.estimation.weights.raking import Raked, rake
+from qinact.linalg import Array, row_key
 
 N_BINS = 30
 # The penalty on the variance of the log tilt. It leaves an imbalance of this many
@@ -81,7 +81,9 @@ class Balance(Observation):
         # Each subject is at risk from its first point, up to but not at its stop.
         self._stop = self.points.searchsorted(s.time, "right")
         self._first = self.points.searchsorted(s.entry, "right")
-        self._first = np.minimum(self._first, self._stop - self._has_event)
+        # An event is at risk at its own point, even if it entered just then.
+        latest = np.where(self._has_event, self._stop - 1, self._stop)
+        self._first = np.minimum(self._first, latest)
 
         self.bin_of_point = _bins(self.points, s.start, t0)
         # At each point, the weight of a subject with a sampling weight and a tilt of 1.
@@ -111,14 +113,15 @@ class Balance(Observation):
         at_risk = np.flatnonzero(first < stop)
         first, stop = first[at_risk] - points.start, stop[at_risk] - points.start
         ends_here = self._has_event[at_risk] & (self._stop[at_risk] <= points.stop)
-        mass, g = self.mass[at_risk], self.moments[at_risk]
+        mass = self.mass[at_risk]
+        g = self.moments[at_risk]
 
         # Before the tilt, the weights are those of the product limit. An event keeps
         # its weight to the end of the bin, where it stands for those who have left.
         scales = survivors[0] * _product_limit(mass, first, stop, ends_here, size)
         cumulated = np.r_[0, np.cumsum(scales)]
         exposures = cumulated[stop] - cumulated[first]
-        exposures += ends_here * scales[stop - 1] * (size - stop)
+        exposures += np.where(ends_here, scales[stop - 1] * (size - stop), 0)
         exposures *= mass / size
 
         ridge = RIDGE * self.moments.totals[0] * self.moments.variance
@@ -131,7 +134,8 @@ class Balance(Observation):
                 f"The weights cannot be balanced between {begin:.4g} and {end:.4g}: those at "
                 "risk then are nothing like the cohort."
             )
-        theta, tilts = raked.theta, np.maximum(raked.tilts, SMALLEST_TILT)
+        theta = raked.theta
+        tilts = np.maximum(raked.tilts, SMALLEST_TILT)
         tilted = mass * tilts
         scales = survivors[0] * _product_limit(tilted, first, stop, ends_here, size)
         self._scales[points] = scales
@@ -155,7 +159,8 @@ class Balance(Observation):
     def _note_leverage(self, rows: Array, weights: Array, inverse: Array) -> None:
         """Keep each subject's highest leverage in any bin, if it can be high enough to matter."""
         bound = weights * self.moments.squared_norms[rows] * np.linalg.norm(inverse, 2)
-        rows, weights = rows[bound > LEVERAGES[0]], weights[bound > LEVERAGES[0]]
+        rows = rows[bound > LEVERAGES[0]]
+        weights = weights[bound > LEVERAGES[0]]
         leverage = weights * squared_lengths(self.moments[rows], inverse)
         self.leverage[rows] = np.maximum(self.leverage[rows], leverage)
 
@@ -242,7 +247,8 @@ class BalancedWeighting(Weighting):
 
     def __call__(self, xi: Array, out: Array | None = None) -> Array:
         """See :class:`Weighting`."""
-        balance, moments = self.observation, self.observation.moments
+        balance = self.observation
+        moments = self.observation.moments
         changes = _changes(xi)
         out = xi.take(self.rows, axis=1, out=out, mode="clip")
         out *= self.fitted
@@ -261,7 +267,8 @@ class BalancedWeighting(Weighting):
 
     def influence(self, values: Array) -> Array:
         """See :class:`Weighting`. These are the steps of a replicate, in reverse."""
-        balance, moments = self.observation, self.observation.moments
+        balance = self.observation
+        moments = self.observation.moments
         terms = values * self.fitted[:, None]
         out = np.zeros((len(self.subjects), terms.shape[1]))
         out[self.rows] = terms

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qinact.estimation.linalg import Array
 from qinact.estimation.subjects import Subjects
+from qinact.linalg import Array
 
 # Enough points to show a curve, and few enough to draw at once.
 CURVE_POINTS = 400
@@ -131,7 +131,7 @@ class Weighting(ABC):
         influence = self.influence(values)
         rows, factors = self.observation.widening()
         influence[:, rows] *= factors
-        return self.subjects.outer_sum(influence)
+        return self.subjects.scheme.score_covariance(influence)
 
     def positions_in(self, other: Weighting) -> Array | None:
         """Return where a later horizon has these same weights in every replicate, if it does."""

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from qinact.estimation.linalg import Array, dependent_columns, row_key
 from qinact.estimation.subjects import Subjects
 from qinact.estimation.weights.base import WeightModel
 from qinact.estimation.weights.hazards import HazardModels
+from qinact.linalg import Array, dependent_columns, row_key
 
 
 def find_cells(s: Subjects, t0: float) -> Array | None:
@@ -36,7 +36,9 @@ class Cells(HazardModels):
         s = subjects
         assert s.entry is not None
         in_sample = np.bincount(s.strata, s.sampling_weights * s.in_window(t0))
-        at_start = np.bincount(s.strata, s.sampling_weights * (s.entry == -np.inf))
+        at_start = np.bincount(
+            s.strata, np.where(s.entry == -np.inf, s.sampling_weights, 0)
+        )
         # The curves count an empty risk set as 1.
         self._per_starter = in_sample / np.where(at_start > 0, at_start, 1)
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qinact.estimation.linalg import Array, GroupSums
 from qinact.estimation.weights.risk_sets import RiskSets
+from qinact.linalg import Array, GroupSums
 
 
 class Paths(NamedTuple):
@@ -32,7 +32,8 @@ class CensoringModel(ABC):
     log_risk: Array
 
     def __init__(self, sets: RiskSets, mass: Array) -> None:
-        self.sets, self.mass = sets, mass
+        self.sets = sets
+        self.mass = mass
 
     @abstractmethod
     def inverse_survival(self, mass: Array, paths: Paths) -> Array:
@@ -61,7 +62,8 @@ class KaplanMeier(CensoringModel):
             self.cumulative_hazard = sets.curve(np.log(np.divide(*self._counts(mass))))
 
     def _counts(self, mass: Array) -> tuple[Array, Array]:
-        remaining, at_risk = self.sets.at_mark(mass), self.sets.at_risk(mass)
+        remaining = self.sets.at_mark(mass)
+        at_risk = self.sets.at_risk(mass)
         np.subtract(at_risk, remaining, out=remaining)
         remaining[..., self._emptied] = 1
         return at_risk, remaining

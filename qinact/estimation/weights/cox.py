@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from qinact.estimation.linalg import (
+from qinact.estimation.weights.censoring import CensoringModel, Paths
+from qinact.estimation.weights.risk_sets import RiskSets
+from qinact.linalg import (
     Array,
     centre_within,
     column_lengths,
@@ -13,8 +15,6 @@ from qinact.estimation.linalg import (
     triangle,
     weighted_gram,
 )
-from qinact.estimation.weights.censoring import CensoringModel, Paths
-from qinact.estimation.weights.risk_sets import RiskSets
 
 MAX_NEWTON_STEPS = 50
 MAX_HALVINGS = 12
@@ -45,21 +45,26 @@ class PartialLikelihood:
         marked = sets.at_mark(mass) * used
         self.hazard = marked / self.at_risk
 
-        own = np.zeros(len(mass))
-        own[sets.marked] = mass[sets.marked] * used[sets.slot_of_marked]
-        self.value = log_risk @ own - marked @ np.log(self.at_risk)
-        self.score = z @ own - self.means @ marked
+        marked_mass = np.zeros(len(mass))
+        marked_mass[sets.marked] = mass[sets.marked] * used[sets.slot_of_marked]
+        self.value = log_risk @ marked_mass - marked @ np.log(self.at_risk)
+        self.score = z @ marked_mass - self.means @ marked
         expected = mass * self.risk * sets.exposure(self.hazard)
         self.information = weighted_gram(z.T, expected) - weighted_gram(
             self.means.T, marked
         )
-        self._sets, self._mass, self._z, self._used = sets, mass, z, used
+        self._sets = sets
+        self._mass = mass
+        self._z = z
+        self._used = used
 
     def score_residuals(self) -> Array:
         """Return the (p, rows) derivatives of the score in each row's multiplier."""
-        own = self._sets.residuals(self._used * 1.0, self.hazard, self.risk)
+        martingale = self._sets.residuals(
+            self._used.astype(float), self.hazard, self.risk
+        )
         mean = self._sets.residuals(self.means * self._used, self.hazard, self.risk)
-        return np.asarray(self._mass * (self._z * own - mean))
+        return np.asarray(self._mass * (self._z * martingale - mean))
 
 
 class Cox(CensoringModel):
@@ -75,12 +80,12 @@ class Cox(CensoringModel):
         factor = triangle(centred)
         spanned = dependent_columns(factor, column_lengths(z))
         self.used = used & (sets.n_at_risk > 1) & (sets.n_marked > 0)
-        own = np.delete(np.arange(z.shape[1]), spanned)
-        own = own if self.used.any() else own[:0]
+        kept = np.delete(np.arange(z.shape[1]), spanned)
+        kept = kept if self.used.any() else kept[:0]
 
-        transform = np.zeros((z.shape[1], len(own)))
-        if len(own):
-            transform[own] = orthogonaliser(factor[:, own], len(z))
+        transform = np.zeros((z.shape[1], len(kept)))
+        if len(kept):
+            transform[kept] = orthogonaliser(factor[:, kept], len(z))
         self.z = transform.T @ centred.T
         self._gamma, fit = self._maximise()
         self.params = transform @ self._gamma

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from qinact.estimation.linalg import Array, GroupSums, column_lengths, residuals
 from qinact.estimation.subjects import CENSORED, Subjects
 from qinact.estimation.weights.base import (
     CURVE_PERCENTILES,
@@ -17,6 +16,7 @@ from qinact.estimation.weights.base import (
 from qinact.estimation.weights.censoring import CensoringModel, KaplanMeier, Paths
 from qinact.estimation.weights.cox import Cox
 from qinact.estimation.weights.risk_sets import RiskSets, Spans
+from qinact.linalg import Array, GroupSums, column_lengths, residuals
 
 # Beside a weight this large, the others are lost to rounding.
 LARGEST_WEIGHT = 1e15
@@ -69,10 +69,8 @@ class HazardModels(Observation):
         if len(late):
             assert s.entry is not None
             spans = Spans(s.strata, s.entry, s.time, False, includes_entry=True)
-            sets, mass = (
-                RiskSets(spans, late, s.entry[late], spread_ties),
-                s.sampling_weights,
-            )
+            sets = RiskSets(spans, late, s.entry[late], spread_ties)
+            mass = s.sampling_weights
             self.entry = (
                 KaplanMeier(sets, mass)
                 if self.z is None
@@ -81,12 +79,14 @@ class HazardModels(Observation):
 
     def _follow_up(self, ties: str) -> tuple[Spans, Array]:
         """Return the censoring model's rows, and which of them end in censoring."""
-        s, is_lost = self.subjects, self.subjects.outcome == CENSORED
+        s = self.subjects
+        is_lost = self.subjects.outcome == CENSORED
         stays = is_lost | (ties == "pooled")
         if s.spells is None:
             return Spans(s.strata, s.entry, s.time, stays), is_lost
         who = s.spells.subject
-        is_first, is_last = np.diff(who, prepend=-1) != 0, np.diff(who, append=-1) != 0
+        is_first = np.diff(who, prepend=-1) != 0
+        is_last = np.diff(who, append=-1) != 0
         entered = np.full(len(who), -np.inf) if s.entry is None else s.entry[who]
         begin = np.where(is_first, entered, np.clip(s.spells.begin, entered, s.time[who]))
         end = np.where(is_last, s.time[who], np.roll(begin, -1))
@@ -109,7 +109,8 @@ class HazardModels(Observation):
 
     def censoring_paths(self, rows: Array, times: Array, since: Array | None) -> Paths:
         """Follow some subjects' hazard of censoring up to just before these times."""
-        sets, strata = self.censoring.sets, self.subjects.strata[rows]
+        sets = self.censoring.sets
+        strata = self.subjects.strata[rows]
         ends = sets.slot(strata, times)
         begins = None if since is None else sets.slot(strata, since)
         if self.owners is None or self._exits is None:
@@ -191,7 +192,9 @@ class HazardModels(Observation):
         assert self.entry is not None
         entries = np.sort(self.entry.sets.times[self.entry.sets.slot_of_marked])
         points = np.linspace(0, len(entries) - 1, ENTRY_POINTS).astype(int)
-        total, gained, previous = np.zeros(len(rows)), np.zeros(len(rows)), entries[0]
+        total = np.zeros(len(rows))
+        gained = np.zeros(len(rows))
+        previous = entries[0]
         for time in np.unique(entries[points]):
             after = np.nextafter(time, np.inf)
             rise = self.entry.hazard_before(rows, after) - gained
@@ -200,7 +203,8 @@ class HazardModels(Observation):
             lost = self.censoring.hazard_before(self.first_rows(rows), middle)
             with np.errstate(divide="ignore"):
                 joined = gained - lost + np.log(-np.expm1(-np.maximum(rise, 0)))
-            total, previous = np.logaddexp(total, joined), time
+            total = np.logaddexp(total, joined)
+            previous = time
         return total
 
 
@@ -238,7 +242,8 @@ class HazardWeighting(Weighting):
         self._entry: Paths | None = None
         since = None
         if observation.entry is not None and len(rows):
-            sets, strata = observation.entry.sets, s.strata[rows]
+            sets = observation.entry.sets
+            strata = s.strata[rows]
             since = _medians(times, strata)
             self._entry = Paths(rows, sets.slot(strata, since), sets.slot(strata, times))
             levels = observation.levels(rows, since)
@@ -257,7 +262,8 @@ class HazardWeighting(Weighting):
 
     def __call__(self, xi: Array, out: Array | None = None) -> Array:
         """See :class:`Weighting`."""
-        observation, weights = self.observation, self.subjects.weights
+        observation = self.observation
+        weights = self.subjects.weights
         mass = xi if weights is None else xi * weights
         with np.errstate(all="ignore"):  # refused below
             inverse = observation.censoring.inverse_survival(
@@ -280,14 +286,15 @@ class HazardWeighting(Weighting):
 
     def influence(self, values: Array) -> Array:
         """See :class:`Weighting`."""
-        observation, terms = self.observation, values.T * self.fitted
+        observation = self.observation
+        terms = values.T * self.fitted
         out = observation.by_subject(
             observation.censoring.influence(terms, self._censoring)
         )
         if self._entry is not None and observation.entry is not None:
             out -= observation.entry.influence(terms, self._entry)
-        for row, own in zip(out, terms, strict=True):
-            row[self.rows] += own
+        for row, direct in zip(out, terms, strict=True):
+            row[self.rows] += direct
         return out
 
 

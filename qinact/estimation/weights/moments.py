@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from qinact.estimation.linalg import (
+from qinact.estimation.subjects import Subjects
+from qinact.linalg import (
+    SPARSE_SHARE,
+    WIDE,
     Array,
     dependent_columns,
     orthogonaliser,
@@ -17,8 +20,6 @@ from qinact.estimation.linalg import (
     triangle,
     weighted_gram,
 )
-from qinact.estimation.sparse_design import WIDE
-from qinact.estimation.subjects import Subjects
 
 # The number of powers of each continuous variable's rank.
 N_POWERS = 3
@@ -50,6 +51,7 @@ class Moments:
         )
         for column, power in zip(columns[1 + len(dense) :], powers, strict=True):
             column[:] = power
+        self._matrix: Matrix
         self._matrix, kept = _orthonormal(np.ascontiguousarray(columns.T), share)
         is_rank = kept > len(dense)
 
@@ -136,11 +138,10 @@ def _powers(values: Array, share: Array) -> list[Array]:
 
 def _sparse_columns(design: Array) -> Array:
     """Mark the columns that are mostly zeros, if there are enough to keep apart."""
-    least_columns, most_nonzero = WIDE
-    if design.shape[1] < least_columns:
+    if design.shape[1] < WIDE:
         return np.zeros(design.shape[1], bool)
-    is_sparse = np.count_nonzero(design, axis=0) <= most_nonzero * len(design)
-    return np.asarray(is_sparse & (is_sparse.sum() >= least_columns / 2))
+    is_sparse = np.count_nonzero(design, axis=0) <= SPARSE_SHARE * len(design)
+    return np.asarray(is_sparse & (is_sparse.sum() >= WIDE / 2))
 
 
 def _orthonormal(x: Array, share: Array) -> tuple[Array, Array]:

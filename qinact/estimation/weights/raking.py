@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qinact.estimation.linalg import Array
 from qinact.estimation.weights.moments import Matrix, gram
+from qinact.linalg import Array
 
 MOST_STEPS = 200
 # The solution is taken once a step would move the typical log weight by less than this.
@@ -60,7 +60,9 @@ def _minimise(
     if similar is not None:
         its_tilts, its_loss = evaluate(similar.theta)
         if its_loss < loss:
-            theta, tilts, loss = similar.theta, its_tilts, its_loss
+            theta = similar.theta
+            tilts = its_tilts
+            loss = its_loss
             hessian = similar.hessian * (weights @ tilts / similar.hessian[0, 0])
     if hessian is None:
         hessian = gram(g, weights * tilts) + ridge
@@ -80,7 +82,8 @@ def _minimise(
             step = step / 2
             length /= 2
             tilts, new_loss = evaluate(theta + step)
-        theta, loss = theta + step, new_loss
+        theta = theta + step
+        loss = new_loss
     return Raked(theta, tilts, gram(g, weights * tilts) + ridge)
 
 

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from qinact.estimation.linalg import Array, GroupSums
+from qinact.linalg import Array, GroupSums
 
 Side = Literal["left", "right"]
 LONG_CURVE = 2**12
@@ -39,7 +39,9 @@ class RiskSets:
     def __init__(
         self, spans: Spans, marked: Array, times: Array, spread_ties: bool = False
     ) -> None:
-        self.strata, self.marked, n = spans.strata, marked, len(spans.exit)
+        self.strata = spans.strata
+        self.marked = marked
+        n = len(spans.exit)
         self._lay_out(spans.strata[marked], times)
         self.slot_of_marked = self.slot(spans.strata[marked], times, "right")
         self.times = np.full(self.size, -np.inf)
@@ -49,7 +51,7 @@ class RiskSets:
 
         self._last = self.slot(spans.strata, spans.exit, "left")
         following = np.minimum(self._last + 1, self.size - 1)
-        self._last += (self.times[following] == spans.exit) & spans.includes_exit
+        self._last[(self.times[following] == spans.exit) & spans.includes_exit] += 1
         self._first = None
         if spans.entry is not None:
             side: Side = "left" if spans.includes_entry else "right"
@@ -94,10 +96,8 @@ class RiskSets:
             return GroupSums(last, self.size, rows, len(last))
         # Two entries for every row, since an uneven count mispredicts branches. Those
         # there from the start are taken off at the start's slot, which nothing reads.
-        slots, signs = (
-            np.r_[last, np.broadcast_to(first, len(last))],
-            np.repeat([1.0, -1.0], len(last)),
-        )
+        slots = np.r_[last, np.broadcast_to(first, len(last))]
+        signs = np.repeat([1.0, -1.0], len(last))
         return GroupSums(slots, self.size, np.r_[rows, rows], len(last), signs)
 
     def covering(
@@ -127,10 +127,12 @@ class RiskSets:
         way = slice(None, None, -1 if backwards else 1)
         for start, stop, length in self._blocks:
             shape = (*steps.shape[:-1], (stop - start) // length, length)
-            own, to = (a[..., start:stop].reshape(shape)[..., way] for a in (steps, out))
+            source, to = (
+                a[..., start:stop].reshape(shape)[..., way] for a in (steps, out)
+            )
             # Only along a lone axis does accumulate let other threads run.
             for line in np.ndindex(shape[:-1]) if length > LONG_CURVE else [()]:
-                combine.accumulate(own[line], axis=-1, out=to[line])
+                combine.accumulate(source[line], axis=-1, out=to[line])
         return out
 
     def exposure(self, steps: Array) -> Array:

@@ -1,0 +1,298 @@
+"""Doubts about standard errors and tests."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from qinact.doubts import Code, Doubt
+from qinact.estimation.cohort import Cohort
+from qinact.estimation.group_figures import FIRST_QUANTILE
+from qinact.estimation.quantiles import Cell, Replicates, effective_size
+from qinact.estimation.solvers.regression import IrlsRegression
+from qinact.estimation.subjects import Subjects
+from qinact.estimation.weights.base import Weighting
+from qinact.exceptions import listing
+from qinact.inference.hypotheses import true_size
+from qinact.inference.uncertainty import Uncertainty
+from qinact.kinds import CohortKind
+from qinact.linalg import Array, GroupSums, orthogonaliser
+from qinact.records import Description, Estimate, GroupEstimate, QuantileEstimate
+
+FEW_CLUSTERS = 30
+FEW_EFFECTIVE_CLUSTERS = 10
+FEW_EVENTS = 5
+# With fewer replicates, their spread says too little to be doubted.
+ENOUGH_DRAWS = 20
+# Replicates of a continuous response seldom repeat the estimate.
+STUCK_SHARE = 0.5
+# Rounding shifts a fit by half a step. At this many standard errors to the step,
+# that alone takes the coverage of a 95% interval down to 92%.
+COARSE_STEP = 1.0
+# The effective events that a joint test needs on the thin side of the quantile,
+# for each constraint.
+EVENTS_PER_CONSTRAINT = {"Wald": 20, "score": 2}
+# Too few replicates may raise the size of a 5% test to this, at most.
+WORST_SIZE = 0.07
+STATE_THE_STEP = "If the times are rounded, say how with resolution= and rounding=."
+
+
+def cluster_doubts(
+    weighting: Weighting, counted: Array | slice, names: list[str], t0: float
+) -> Iterator[Doubt]:
+    """Yield a doubt if too few clusters inform the fit, or one of its coefficients."""
+    if weighting.subjects.clusters is None:
+        return
+    clusters = weighting.subjects.clusters[weighting.rows]
+    if (count := len(np.unique(clusters[counted]))) < FEW_CLUSTERS:
+        yield Doubt(
+            Code.FEW_CLUSTERS,
+            f"Only {count} clusters have an event by t0={t0:g}. With so few "
+            f"clusters (under {FEW_CLUSTERS}), standard errors tend to be too small.",
+        )
+        return
+    # Each row's share in each coefficient's variance, were rows independent.
+    x = weighting.subjects.exog(weighting.rows) * np.sqrt(weighting.fitted)[:, None]
+    transform = orthogonaliser(x)
+    shares = (transform @ (x @ transform).T) ** 2 * weighting.fitted
+    shares /= shares.sum(axis=1, keepdims=True)
+    by_cluster = GroupSums(clusters, int(clusters.max()) + 1)(shares)
+    effective, alone = (1 / np.sum(each**2, axis=1) for each in (by_cluster, shares))
+    if (few := (effective < FEW_EFFECTIVE_CLUSTERS) & (effective < alone / 2)).any():
+        yield Doubt(
+            Code.FEW_CLUSTERS,
+            f"At t0={t0:g}, {listing(np.array(names)[few])} varies in only a few clusters: "
+            f"in effect {effective[few].min():.1f} of {count}. Its standard error tends to be "
+            "too small, and its tests are unreliable.",
+        )
+
+
+def sparse_levels(
+    s: Subjects, rows: Array, names: list[str], t0: float, who: str = "events"
+) -> Iterator[Doubt]:
+    """Yield a doubt if a coefficient of a 0/1 column rests on a handful of these subjects."""
+    x = s.exog(rows[:: len(rows) // 500 + 1])
+    candidates = np.flatnonzero(((x == 0) | (x == 1)).all(axis=0))
+    x = x[:, candidates]
+    if (np.linalg.eigvalsh(x.T @ x) >= FEW_EVENTS * len(candidates)).all():
+        return  # even among these few, no leverage can be high
+    x = s.design[np.ix_(s.rows[rows], candidates)]
+    is_binary = ((x == 0) | (x == 1)).all(axis=0)
+    binary = candidates[is_binary]
+    dummies = x if is_binary.all() else x[:, is_binary]
+    if dummies.all():
+        return
+    pull = dummies @ np.linalg.pinv(dummies.T @ dummies, hermitian=True)
+    # In a one-way layout, a row's leverage is 1 / the size of its level.
+    leverage = np.einsum("ij,ij->i", pull, dummies)
+    if (rare := leverage > 1.001 / FEW_EVENTS).any():
+        affected = np.abs(pull[rare]).max(axis=0) > 0.5 / FEW_EVENTS
+        if affected.any():
+            yield Doubt(
+                Code.RARE_LEVEL,
+                f"Too few {who} by t0={t0:g} (in effect under {FEW_EVENTS}) are "
+                f"in a level that determines {listing(np.array(names)[binary][affected])}, "
+                "so standard errors are unreliable. Merge rare levels.",
+            )
+
+
+def cell_doubts(
+    cell: Cell, replicates: Replicates, uncertainty: Uncertainty, about: Description
+) -> Iterator[Doubt]:
+    """Yield the doubts about one fit and its replicates."""
+    names = about.exog_names
+    m = effective_size(cell.horizon.weights)
+    k = len(names)
+    q = cell.q
+    size = len(replicates.params)
+    at = f"At t0={cell.horizon.t0:g}, q={q:g}"
+    if not cell.regression.converged or replicates.n_unconverged:
+        estimate = "" if cell.regression.converged else "the estimate and "
+        is_irls = isinstance(cell.regression, IrlsRegression)
+        fix = (
+            "Use method='exact'."
+            if is_irls
+            else "If the step is fine, leave resolution out."
+        )
+        yield Doubt(
+            Code.NOT_CONVERGED,
+            f"{at}, {'QuantReg' if is_irls else 'the solver'} reached its iteration limit in "
+            f"{estimate}{replicates.n_unconverged} of {size} replicates. All are kept. {fix}",
+        )
+    if not size:
+        return
+    if (thin := m * min(q, 1 - q)) < max(FEW_EVENTS, k) - 1e-9:
+        yield Doubt(
+            Code.FEW_EVENTS,
+            f"{at}, too few events lie {'below' if q < 0.5 else 'above'} the quantile for "
+            f"inference: about {thin:.1f} of {m:.1f} effective events, for {k} coefficients. "
+            "Standard errors are unreliable. Move q toward 0.5, raise t0 or use fewer terms.",
+        )
+    if size <= k:
+        yield Doubt(
+            Code.FEW_REPLICATES,
+            f"{size} replicates are too few for {k} coefficients. Raise n_perturb.",
+        )
+    if replicates.n_zero:
+        yield Doubt(
+            Code.ZERO_QUANTILE,
+            f"{at}, {replicates.n_zero} of {size} replicates land on events exactly at t0, "
+            "a zero quantile with no log. They are kept, and inflate the standard errors "
+            "by an arbitrary amount. Raise q, or put t0 between two recorded times.",
+        )
+    stuck = (replicates.params == cell.params).mean(axis=0)
+    if size >= ENOUGH_DRAWS and stuck.max() > STUCK_SHARE:
+        yield Doubt(
+            Code.STUCK_REPLICATES,
+            f"{at}, up to {stuck.max():.0%} of replicates equal the estimate of "
+            f"{listing(np.array(names)[stuck > STUCK_SHARE])}: the times are too heavily "
+            "tied, or the events too few, for standard errors and p-values to be "
+            f"reliable. {STATE_THE_STEP}",
+        )
+    elif size >= ENOUGH_DRAWS:
+        h = cell.horizon
+        centre = np.bincount(h.subjects.rows[h.rows], h.weights, len(h.subjects.design))
+        centre = centre @ h.subjects.design / h.weights.sum()
+        error = np.exp(centre @ cell.params) * _spread_at(centre, uncertainty)
+        yield from coarse_times(h.subjects.time[h.rows], error, about.resolution, at)
+
+
+def cohort_doubts(
+    cohort: Cohort,
+    kind: CohortKind,
+    uncertainty: Uncertainty,
+    n_unconverged: int,
+    about: Description,
+) -> Iterator[Doubt]:
+    """Yield the doubts about a fit of the risk or the mean."""
+    size = uncertainty.n_draws
+    k = len(about.exog_names)
+    weights = cohort.weighting.fitted
+    at = f"At t0={cohort.t0:g}"
+    if not size:
+        return
+    if n_unconverged:
+        yield Doubt(
+            Code.NOT_CONVERGED,
+            f"{at}, {n_unconverged} of {size} replicates did not converge. All are kept.",
+        )
+    if size <= k:
+        yield Doubt(
+            Code.FEW_REPLICATES,
+            f"{size} replicates are too few for {k} coefficients. Raise n_perturb.",
+        )
+    has_event = cohort.event > 0
+    sides = {"have the event": has_event}
+    if kind.needs_event_free:
+        sides["are free of the event"] = cohort.event < 1
+    for what, rows in sides.items():
+        if (count := effective_size(weights[rows])) < FEW_EVENTS * max(k, 2):
+            yield Doubt(
+                Code.FEW_EVENTS,
+                f"{at}, in effect only {count:.0f} subjects {what}, "
+                f"which is too few for {k} coefficients. Standard errors are unreliable.",
+            )
+    if kind.needs_event_free:
+        yield from sparse_levels(
+            cohort.subjects,
+            cohort.rows[cohort.event < 1],
+            about.exog_names,
+            cohort.t0,
+            "subjects free of events",
+        )
+    if kind.is_time and size >= ENOUGH_DRAWS:
+        centre = weights @ cohort.x / weights.sum()
+        typical = weights @ cohort.lost / (weights @ cohort.event)
+        error = typical * _spread_at(centre, uncertainty)
+        yield from coarse_times(cohort.times[has_event], error, about.resolution, at)
+
+
+def _spread_at(centre: Array, uncertainty: Uncertainty) -> float:
+    """Return the replicates' root mean square deviation, at one row of the design."""
+    (se,) = uncertainty.linear(centre[None]).se
+    return float(se * np.sqrt(1 - 1 / uncertainty.n_draws))
+
+
+def group_doubts(
+    cohort: Cohort,
+    members: list[Array],
+    fit: GroupEstimate,
+    about: Description,
+) -> Iterator[Doubt]:
+    """Yield the doubts about figures by group. ``members`` marks each group's cohort."""
+    if not fit.uncertainty.is_known:
+        return
+    at = f"At t0={fit.t0:g}"
+    thinnest_side = min(min(fit.quantiles), 1 - max(fit.quantiles))
+    few = (fit.n_events > 0) & (fit.n_events * thinnest_side < FEW_EVENTS)
+    if few.any():
+        yield Doubt(
+            Code.FEW_EVENTS,
+            f"{at}, {listing(np.array(fit.labels)[few])} has too few events for reliable "
+            f"intervals of the quantiles: under {FEW_EVENTS} lie on one side.",
+        )
+    clusters = cohort.subjects.clusters
+    if clusters is not None:
+        count = min(len(np.unique(clusters[cohort.rows[rows]])) for rows in members)
+        if count < FEW_CLUSTERS / min(len(members), 2):
+            yield Doubt(
+                Code.FEW_CLUSTERS,
+                f"A group has only {count} clusters, so its intervals tend to be too narrow.",
+            )
+    if (fit.n_events > 1).any():
+        error = float(fit.uncertainty.se[fit.n_events > 1, FIRST_QUANTILE:].min())
+        yield from coarse_times(
+            cohort.times[cohort.event > 0], error, about.resolution, at
+        )
+
+
+def coarse_times(
+    times: Array, error: float, stated: float | None, at: str
+) -> Iterator[Doubt]:
+    """Yield a doubt if events' times come in steps larger than an error, and than stated."""
+    steps = np.diff(np.sort(times))
+    if not 0 < np.count_nonzero(steps) < len(times) / 2:
+        return
+    step = np.quantile(steps[steps > 0], 0.25)
+    if step > max(COARSE_STEP * error, 1.5 * (stated or 0)):
+        yield Doubt(
+            Code.COARSE_TIMES,
+            f"{at}, the times come in steps of {step:.3g}, which is large beside the standard "
+            f"error of the typical time lost ({error:.2g}). The estimate is then biased, and "
+            f"its intervals are unreliable. {STATE_THE_STEP}",
+        )
+
+
+def joint_doubts(fit: Estimate, df: int) -> Iterator[Doubt]:
+    """Yield the doubts about a Wald test of df constraints."""
+    yield from few_replicates(fit.uncertainty.n_draws, df)
+    if isinstance(fit, QuantileEstimate):
+        yield from thin_side(fit, df, "Wald")
+
+
+def few_replicates(size: int, df: int) -> Iterator[Doubt]:
+    """Yield a doubt if a joint test's covariance is too noisy."""
+    if df > 1 and true_size(df, size) > WORST_SIZE:
+        yield Doubt(
+            Code.FEW_REPLICATES,
+            f"{size} replicates are too few for a joint test of {df} constraints, so its "
+            f"p-value is too small. Fit again with n_perturb={100 * df}.",
+        )
+
+
+def thin_side(fit: QuantileEstimate, df: int, test: str) -> Iterator[Doubt]:
+    """Yield a doubt if a joint test rests on too few events."""
+    if df > 1 and fit.thin_events < EVENTS_PER_CONSTRAINT[test] * df:
+        is_rescued = fit.thin_events >= EVENTS_PER_CONSTRAINT["score"] * df
+        yield Doubt(
+            Code.THIN_JOINT_TEST,
+            f"At q={fit.q:g}, only about {fit.thin_events:.0f} effective events lie on the thin "
+            f"side of the quantile. That is too few for a joint {test} test of {df} "
+            "constraints, whose p-value tends to be too small. "
+            + (
+                "Use score_test instead."
+                if is_rescued
+                else "Move q toward 0.5, or test fewer."
+            ),
+        )

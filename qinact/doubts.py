@@ -1,0 +1,77 @@
+"""Reasons to doubt a result. A message is for people; logic reads only the code."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from enum import Enum
+from typing import NamedTuple
+
+from qinact.exceptions import warn
+
+
+class Code(Enum):
+    """The kinds of doubt. The values are part of the saved format."""
+
+    # Follow-up and censoring.
+    PAST_FOLLOW_UP = "past follow-up"
+    LOW_SURVIVAL = "low censoring survival"
+    DEPENDENT_CENSORING = "dependent censoring"
+    COARSE_TIMES = "coarse times"
+    # Delayed entry.
+    UNSEEN_SUBJECTS = "unseen subjects"
+    THIN_RISK_SET = "thin risk set"
+    UNBALANCED = "unbalanced weights"
+    LOST_TRACK = "weights lose track"
+    UNEVEN_WEIGHTS = "uneven weights"
+    UNUSED_OPTION = "unused option"
+    # Standard errors and tests.
+    FEW_EVENTS = "few events"
+    RARE_LEVEL = "rare level"
+    FEW_CLUSTERS = "few clusters"
+    FEW_REPLICATES = "few replicates"
+    NOT_CONVERGED = "not converged"
+    ZERO_QUANTILE = "zero quantile"
+    STUCK_REPLICATES = "stuck replicates"
+    THIN_JOINT_TEST = "thin joint test"
+    # Saved files.
+    RETIRED_WEIGHTS = "retired weights"
+    UNCLASSIFIED = "unclassified"  # saved before doubts had codes
+
+
+class Doubt(NamedTuple):
+    """One reason to doubt a result, with its cause and its remedy in words."""
+
+    code: Code
+    message: str
+
+
+def messages(doubts: Iterable[Doubt]) -> list[str]:
+    """List what some doubts say, once each."""
+    return list(dict.fromkeys(doubt.message for doubt in doubts))
+
+
+def warn_of(doubts: Iterable[Doubt]) -> None:
+    """Warn once of each doubt."""
+    for message in messages(doubts):
+        warn(message)
+
+
+def dependent_censoring(
+    horizons: Iterable[float], level: float, has_entry: bool
+) -> Doubt:
+    """Say what a censoring test that fails at this level means, and what to do."""
+    if has_entry:
+        what = "Censoring or entry"
+        remedy = (
+            "Leave out censor_formula and censor_strata, to get weights that are balanced "
+            "on the formula's terms."
+        )
+    else:
+        what = "Censoring"
+        remedy = "Add them to the censoring model with censor_strata= or censor_formula=."
+    times = ", ".join(f"{t0:g}" for t0 in horizons)
+    return Doubt(
+        Code.DEPENDENT_CENSORING,
+        f"{what} before t0={times} depends on the covariates (censoring test, p < "
+        f"{level}), which can bias the estimates. {remedy}",
+    )

@@ -1,0 +1,140 @@
+"""Score tests of the coefficients and of the censoring model.
+
+Each returns a chi-squared statistic and its degrees of freedom.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qinact.estimation.quantiles import Horizon, exact_regressions
+from qinact.estimation.solvers.regression import Rows
+from qinact.estimation.solvers.response import Response
+from qinact.estimation.weights.censoring import CensoringModel
+from qinact.estimation.weights.cox import Cox, PartialLikelihood
+from qinact.estimation.weights.hazards import HazardModels
+from qinact.linalg import (
+    EIGENVALUE_TOLERANCE,
+    Array,
+    centre_within,
+    column_lengths,
+    dependent_columns,
+    orthogonaliser,
+    quadratic_form,
+    times_matrix,
+    triangle,
+)
+
+# The density at the null fit is estimated from this many times m^(2/3) of m events.
+NEAREST = 2.0
+# Every event counts this much as well, in case a level has none that is near.
+FAR_WEIGHT = 0.01
+# The corrected variance is kept above this share of the plain one, in any direction.
+LEAST_VARIANCE = 0.25
+
+
+def coefficient_score(
+    horizon: Horizon, q: float, free: Array, tested: Array, offset: Array
+) -> tuple[float, int]:
+    """Test that the fit is ``offset`` plus a combination of the free columns."""
+    response = horizon.response.minus(offset)
+    weights = horizon.weights
+    both = np.column_stack([free, tested])
+    both = both @ orthogonaliser(both)
+    tested = both[:, free.shape[1] :]
+    if free.shape[1]:
+        # Tied rows are merged so that they share one dual value.
+        rows = Rows(free, response, weights, always_merge=True)
+        (null,) = exact_regressions(rows, [q])
+        below = rows.expand(null.below)
+        near = weights * _nearness(response, free @ null.params)
+        free = both[:, : free.shape[1]]
+        tested = tested - free @ np.linalg.solve(
+            (free.T * near) @ free, (free.T * near) @ tested
+        )
+    else:
+        below = response.below(0.0)
+    terms = tested * (q - below)[:, None]
+    plain = horizon.weighting.score_covariance(terms)
+
+    # The plain variance rests on the few events on the thin side of the fit, though
+    # the null fixes their share. This term has mean 0, and cancels most of that noise.
+    thin = weights * (below if q < 0.5 else 1 - below)
+    thin = thin if thin.any() else weights
+    correction = (
+        (1 - 2 * q) * (thin @ weights / thin.sum()) * (terms.T * weights) @ tested
+    )
+    return quadratic_form(weights @ terms, _at_least(plain + correction, plain))
+
+
+def _nearness(response: Response, fitted: Array) -> Array:
+    """Return weights in proportion to the density of each response at the fit."""
+    m = len(fitted)
+    rank = min(int(NEAREST * m ** (2 / 3)), m - 1)
+    width = np.partition(response.distance(fitted), rank)[rank] + 1e-6
+    near = response.below(fitted + width) - response.below(fitted - width)
+    return np.asarray(near / near.mean() + FAR_WEIGHT)
+
+
+def _at_least(variance: Array, plain: Array) -> Array:
+    values, vectors = np.linalg.eigh(variance - LEAST_VARIANCE * plain)
+    return np.asarray(variance - (vectors * np.minimum(values, 0)) @ vectors.T)
+
+
+def censoring_score(observation: HazardModels, t0: float) -> tuple[float, int]:
+    """Test adding the covariates to the hazards of censoring and entry before t0.
+
+    The variance is the information, or a sandwich with weights, clusters or entry.
+    """
+    s = observation.subjects
+    entry = observation.entry
+    is_plain = s.weights is None and s.clusters is None and entry is None
+    by_row = s.exog(slice(None) if observation.owners is None else observation.owners)
+    score, spread = _added(observation.censoring, by_row, s.before(t0), is_plain)
+    if is_plain:
+        return quadratic_form(score, spread)
+    influence = observation.by_subject(spread)
+    if entry is not None:
+        entry_score, spread = _added(entry, s.exog(), s.before(t0), False)
+        score = np.r_[score, entry_score]
+        influence = np.vstack([influence, spread])
+    return quadratic_form(score, s.scheme.score_covariance(influence))
+
+
+def _added(
+    model: CensoringModel, x: Array, until: float, is_plain: bool
+) -> tuple[Array, Array]:
+    """Return the score for adding x, and its variance or its (p, rows) influence. It changes x."""
+    sets = model.sets
+    cox = model if isinstance(model, Cox) else None
+    used = (sets.times < until) & (cox.used if cox else sets.n_marked > 0)
+    lengths = column_lengths(x)
+    x = centre_within(x, sets.strata)
+    p = 0
+    if cox:
+        p = len(cox.z)
+        x = np.ascontiguousarray(np.column_stack([cox.z.T, x]))
+        lengths = np.r_[column_lengths(cox.z.T), lengths]
+    factor = triangle(x)
+    kept = np.delete(np.arange(x.shape[1]), dependent_columns(factor, lengths))
+    if len(kept) == p or not used.any():
+        return np.empty(0), np.empty((0, 0 if is_plain else len(x)))
+
+    transform = np.eye(x.shape[1])[:, kept]
+    transform[kept, p:] = orthogonaliser(factor[:, kept], len(x))[:, p:]
+    x = times_matrix(x, transform, overwrite=True).T
+    fit = PartialLikelihood(sets, model.mass, x, model.log_risk, used)
+    information = fit.information[p:, p:]
+    shared = fit.information[p:, :p]
+    # Drop the directions in which nobody at risk differs.
+    values, vectors = np.linalg.eigh(information)
+    vectors = vectors[:, values > EIGENVALUE_TOLERANCE * max(values[-1], 1)]
+    if is_plain:
+        variance = (
+            information - shared @ cox.covariance @ shared.T if cox else information
+        )
+        return fit.score[p:] @ vectors, vectors.T @ variance @ vectors
+    influence = fit.score_residuals()[p:]
+    if cox:
+        influence -= shared @ cox.gamma_influence
+    return fit.score[p:] @ vectors, vectors.T @ influence

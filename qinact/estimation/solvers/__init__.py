@@ -1,0 +1,1 @@
+"""Weighted regressions, solved once and then for many new weightings."""

@@ -1,0 +1,86 @@
+"""Log time lost, known exactly or only to lie in an interval."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qinact.estimation.solvers.attempts import RESIDUAL_TOLERANCE
+from qinact.linalg import Array
+
+
+class Response(NamedTuple):
+    """Each event's log time lost.
+
+    With ``bounds``, (2, m) on the log scale, the time lost is uniform between them
+    and ``y`` is the log of the middle.
+    """
+
+    y: Array
+    bounds: Array | None = None
+
+    def take(self, rows: Array | slice) -> Response:
+        """Return some rows."""
+        return Response(
+            self.y[rows], None if self.bounds is None else self.bounds[:, rows]
+        )
+
+    def minus(self, offset: Array) -> Response:
+        """Subtract a known part of the fit."""
+        bounds = None if self.bounds is None else self.bounds - offset
+        return Response(self.y - offset, bounds)
+
+    def below(self, fitted: Array | float) -> Array:
+        """Return each event's share at or below a fit."""
+        if self.bounds is None:
+            return np.asarray(self.y <= fitted + RESIDUAL_TOLERANCE, float)
+        lower, upper = self.bounds
+        inside = np.clip(fitted, lower, upper) - lower
+        return np.asarray(np.expm1(inside) / np.expm1(upper - lower))
+
+    def distance(self, fitted: Array) -> Array:
+        """Return how far a fit is from each event, or from its interval."""
+        if self.bounds is None:
+            return np.asarray(np.abs(self.y - fitted))
+        return np.asarray(np.abs(np.clip(fitted, *self.bounds) - fitted))
+
+    def loss(self, fitted: Array | float, q: float, weights: Array) -> float:
+        """Return the weighted check loss, averaged over each interval."""
+        if self.bounds is None:
+            resid = self.y - fitted
+            return float(weights @ (resid * np.where(resid < 0, q - 1, q)))
+        lower, upper = self.bounds
+        inside = np.clip(fitted, lower, upper) - lower
+        width = np.expm1(upper - lower)
+        mean = upper - 1 + (upper - lower) / width
+        shortfall = (np.expm1(inside) - inside) / width + np.maximum(fitted - upper, 0)
+        return float(weights @ (q * (mean - fitted) + shortfall))
+
+
+class Quantiles:
+    """Weighted quantiles of responses whose intervals, if they have any, don't overlap."""
+
+    def __init__(self, response: Response) -> None:
+        # A stable sort is quick here, as y is nearly sorted.
+        self._order = np.argsort(response.y, kind="stable")
+        self._ends = np.flatnonzero(np.diff(response.y[self._order], append=np.inf))
+        self._cells = response.take(self._order[self._ends])
+
+    def __call__(self, weights: Array, quantiles: Sequence[float]) -> Array:
+        """Return the (B, quantiles) least values with that share of the weight at or below."""
+        total = weights.take(self._order, axis=1)
+        total = np.cumsum(total, axis=1, out=total).take(self._ends, axis=1)
+        out = np.empty((len(weights), len(quantiles)))
+        each = np.arange(len(weights))
+        for j, q in enumerate(quantiles):
+            target = q * total[:, -1]
+            cell = (total >= target[:, None] * (1 - 1e-12)).argmax(axis=1)
+            out[:, j] = self._cells.y[cell]
+            if self._cells.bounds is not None:
+                lower, upper = np.exp(self._cells.bounds[:, cell])
+                in_cell = total[each, cell] - np.where(cell > 0, total[each, cell - 1], 0)
+                above = (total[each, cell] - target) / in_cell
+                out[:, j] = np.log(upper - above * (upper - lower))
+        return out

@@ -1,0 +1,1 @@
+"""From replicates to standard errors, limits, tests and bands. Not public."""

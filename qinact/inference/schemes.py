@@ -1,0 +1,74 @@
+"""Replication schemes: how subjects are reweighted, and what the replicates then say."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qinact.inference.uncertainty import Uncertainty
+from qinact.linalg import Array, GroupSums
+
+
+def streams(seed: int, n_replicates: int) -> Array:
+    """Give each replicate its own generator state, so that blocks don't matter."""
+    return np.asarray(np.random.PCG64(seed).random_raw((n_replicates, 4)))
+
+
+class Scheme(ABC):
+    """One account of how a sample could have come out otherwise."""
+
+    @abstractmethod
+    def multipliers(self, states: Array) -> Array:
+        """Return new (B, n) multipliers of mean 1, for replicates with these streams."""
+
+    @abstractmethod
+    def uncertainty(self, estimates: Array, replicates: Array) -> Uncertainty:
+        """Summarise replicates, of which there may be none, along their first axis."""
+
+    @abstractmethod
+    def score_covariance(self, influence: Array) -> Array:
+        """Return the exact covariance of ``influence @ multipliers``, for (k, n) influences."""
+
+
+class Perturbation(Scheme):
+    """Unit exponential multipliers: one for each subject, or one for each cluster."""
+
+    def __init__(self, n_subjects: int, clusters: Array | None = None) -> None:
+        self._clusters = clusters
+        self._n_units = n_subjects if clusters is None else int(clusters.max()) + 1
+
+    def multipliers(self, states: Array) -> Array:
+        """See :class:`Scheme`."""
+        bits = np.random.SFC64(0)
+        generator = np.random.Generator(bits)
+        state: Any = bits.state
+        xi = np.empty((len(states), self._n_units))
+        for row, words in zip(xi, states, strict=True):
+            state["state"] = {"state": words}
+            bits.state = state
+            generator.standard_exponential(out=row)
+        return xi if self._clusters is None else xi.take(self._clusters, axis=1)
+
+    @staticmethod
+    def uncertainty(estimates: Array, replicates: Array) -> Uncertainty:
+        """See :class:`Scheme`. The covariance is that of the replicates."""
+        # First about one of them, so that equal replicates give exactly 0.
+        factor = replicates - replicates[:1]
+        if len(factor):
+            factor -= factor.mean(axis=0)
+            factor /= np.sqrt(len(factor) - 1)
+        return Uncertainty(estimates, factor, draws=replicates)
+
+    def score_covariance(self, influence: Array) -> Array:
+        """See :class:`Scheme`."""
+        if self._clusters is not None:
+            influence = self._cluster_sums(influence)
+        return np.asarray(influence @ influence.T)
+
+    @cached_property
+    def _cluster_sums(self) -> GroupSums:
+        assert self._clusters is not None
+        return GroupSums(self._clusters, self._n_units)

@@ -1,0 +1,212 @@
+"""Estimates with their uncertainty: the one source of errors, limits, tests and bands."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from qinact.exceptions import UnavailableError
+from qinact.inference import simultaneous
+from qinact.inference.hypotheses import (
+    HypothesisTest,
+    checked_alpha,
+    chi2_test,
+    critical_value,
+    two_sided_pvalues,
+)
+from qinact.linalg import Array, dependent_columns, triangle
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """An array of estimates, and all that is known of their errors.
+
+    Each row of ``factor`` is an independent source of error, in the shape of the estimates,
+    so that the covariance of a vector is ``factor.T @ factor``. Estimates from the same
+    draws share those rows, and can be stacked or subtracted. Working on the factor keeps
+    the digits that a covariance would lose, as it does for ``year + year**2``.
+
+    Every array of limits has the lower ones first and the upper ones second.
+    """
+
+    estimates: Array
+    factor: Array  # it has no rows if the fit had no replicates
+    df: float = np.inf
+    draws: Array | None = None  # the replicates, which most transforms do not keep
+
+    @classmethod
+    def stack(cls, parts: Sequence[Uncertainty]) -> Uncertainty:
+        """Join estimates from the same draws, along a new first axis."""
+        draws = [part.draws for part in parts if part.draws is not None]
+        return replace(
+            parts[0],
+            estimates=np.stack([part.estimates for part in parts]),
+            factor=np.stack([part.factor for part in parts], axis=1),
+            draws=np.stack(draws, axis=1) if len(draws) == len(parts) else None,
+        )
+
+    @property
+    def is_known(self) -> bool:
+        """Whether there are standard errors."""
+        return len(self.factor) > 0
+
+    @property
+    def n_draws(self) -> int:
+        """The number of replicates that are kept."""
+        return 0 if self.draws is None else len(self.draws)
+
+    def require(self) -> Uncertainty:
+        """Return this, or say why it has no standard errors."""
+        if not self.is_known:
+            raise UnavailableError(
+                "This fit has no standard errors, intervals or tests, because it was "
+                "run with n_perturb=0. Fit again with n_perturb=400."
+            )
+        return self
+
+    def require_draws(self) -> Array:
+        """Return the replicates, or say why there are none."""
+        self.require()
+        assert self.draws is not None
+        return self.draws
+
+    # Other estimates, made from these.
+
+    def __getitem__(self, index: Any) -> Uncertainty:
+        in_each_row = (slice(None), *np.index_exp[index])
+        return replace(
+            self,
+            estimates=self.estimates[index],
+            factor=self.factor[in_each_row],
+            draws=None if self.draws is None else self.draws[in_each_row],
+        )
+
+    def __sub__(self, other: Uncertainty) -> Uncertainty:
+        return self._derived(self.estimates - other.estimates, self.factor - other.factor)
+
+    def mapped(self, values: Array, slopes: Array | float) -> Uncertainty:
+        """Return a function of each estimate, from its values and its slopes."""
+        return self._derived(values, self.factor * slopes)
+
+    def log(self) -> Uncertainty:
+        """Return the logs. That of 0 has no standard error."""
+        with np.errstate(all="ignore"):
+            return self.mapped(np.log(self.estimates), 1 / self.estimates)
+
+    def function(self, values: Array, gradient: Array) -> Uncertainty:
+        """Return m functions of a vector, from their values and their (m, k) gradient.
+
+        Memory does not grow with the replicates. The price is that the result shares its
+        rows only with other functions of this same vector.
+        """
+        return self._derived(values, self._short_factor @ gradient.T)
+
+    def linear(self, matrix: Array) -> Uncertainty:
+        """Return ``matrix @ estimates``, as :meth:`function` does."""
+        return self.function(matrix @ self.estimates, matrix)
+
+    def linear_with_draws(self, matrix: Array) -> Uncertainty:
+        """Return ``matrix @ estimates`` with its replicates, which a band needs."""
+        estimates = matrix @ self.estimates
+        draws = estimates + (self.require_draws() - self.estimates) @ matrix.T
+        return replace(
+            self, estimates=estimates, factor=self.factor @ matrix.T, draws=draws
+        )
+
+    def pointwise(self) -> Uncertainty:
+        """Keep the standard errors alone, in a factor of one row. No covariance is left."""
+        return self._derived(self.estimates, self.or_missing().se[None])
+
+    def or_missing(self) -> Uncertainty:
+        """Make unknown errors NaN, for tables that show the estimates regardless."""
+        if self.is_known:
+            return self
+        return self._derived(self.estimates, np.full((1, *self.estimates.shape), np.nan))
+
+    def _derived(self, estimates: Array, factor: Array) -> Uncertainty:
+        return replace(self, estimates=estimates, factor=factor, draws=None)
+
+    @cached_property
+    def _short_factor(self) -> Array:
+        return triangle(self.require().factor)
+
+    # Errors and limits.
+
+    @property
+    def se(self) -> Array:
+        """The standard errors."""
+        return np.asarray(np.linalg.norm(self.require().factor, axis=0))
+
+    def covariance(self, matrix: Array | None = None) -> Array:
+        """Return the covariance of the flattened estimates, or of ``matrix @`` them."""
+        factor = self.require().factor.reshape(len(self.factor), -1)
+        if matrix is not None:
+            factor = factor @ matrix.T
+        return np.asarray(factor.T @ factor)
+
+    def limits(self, alpha: float) -> Array:
+        """Return pointwise confidence limits."""
+        return self._within(critical_value(alpha, self.df))
+
+    def bounded_limits(self, most: Array | float, alpha: float) -> Array:
+        """Return limits between 0 and ``most``, from the logit scale. NaN at either end."""
+        share = np.clip(self.estimates / most, 0, 1)
+        with np.errstate(all="ignore"):
+            logits = self.mapped(special.logit(share), 1 / most / (share * (1 - share)))
+            return np.asarray(special.expit(logits.limits(alpha)) * most)
+
+    def percentile_limits(self, alpha: float) -> Array:
+        """Return limits that are quantiles of the replicates."""
+        tail = checked_alpha(alpha) / 2
+        return np.quantile(self.require_draws(), [tail, 1 - tail], axis=0)
+
+    def band(self, alpha: float) -> Array:
+        """Return limits that cover all of a vector at once."""
+        draws = self.require_draws()
+        # Monte Carlo error must not make the band narrower than the pointwise one.
+        multiple = critical_value(alpha, self.df)
+        varies = np.ptp(draws, axis=0) > 0
+        if varies.any():
+            multiple = max(multiple, simultaneous.critical_value(draws[:, varies], alpha))
+        return self._within(multiple)
+
+    def _within(self, multiple: float) -> Array:
+        half_width = multiple * self.se
+        return np.array([self.estimates - half_width, self.estimates + half_width])
+
+    # Tests.
+
+    @property
+    def statistics(self) -> Array:
+        """Each estimate over its standard error."""
+        with np.errstate(all="ignore"):
+            return np.asarray(self.estimates / self.se)
+
+    @property
+    def pvalues(self) -> Array:
+        """The two-sided p-value that each estimate is 0."""
+        return two_sided_pvalues(self.statistics, self.df)
+
+    def joint_test(self, matrix: Array, values: Array | float = 0.0) -> HypothesisTest:
+        """Test ``matrix @ estimates == values``, less any constraints that cannot vary."""
+        gaps = matrix @ self.estimates - values
+        factor = self.require().factor @ matrix.T
+        tested = np.delete(np.arange(len(matrix)), dependent_columns(factor))
+        statistic = 0.0
+        if len(tested):
+            whitened = np.linalg.solve(triangle(factor[:, tested]).T, gaps[tested])
+            statistic = float(whitened @ whitened)
+        return chi2_test(statistic, len(tested), self.df)
+
+    def zero_test(self) -> HypothesisTest:
+        """Test that (cells, d) estimates are 0 in every cell."""
+        return simultaneous.zero_test(self.estimates, self.require_draws())
+
+    def constancy_test(self) -> HypothesisTest:
+        """Test that (cells, d) estimates are the same in every cell."""
+        return simultaneous.constancy_test(self.estimates, self.require_draws())

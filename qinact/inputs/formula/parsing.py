@@ -1,0 +1,150 @@
+"""The text of a formula, as patsy's terms and the expressions of its response."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Iterable
+from math import comb
+from typing import Any
+
+import patsy
+from patsy.parse_formula import ParseNode, parse_formula
+
+from qinact.exceptions import ArgumentError, warn
+from qinact.inputs.arguments import MAX_COLUMNS
+from qinact.inputs.formula.expressions import called, explained, tree
+
+EXAMPLE = "'Surv(time, status) ~ x'"
+SURV_KEYWORDS = {"event": "status", "status": "status", "entry": "entry"}
+# The count of terms is an upper bound, since terms may repeat or be taken out. Past
+# this, patsy is not asked to expand them.
+MOST_TERMS = 20 * MAX_COLUMNS
+
+
+def parse(formula: object) -> patsy.ModelDesc:
+    """Parse a formula into patsy's terms."""
+    if not isinstance(formula, str):
+        raise ValueError(f"A formula is a string such as {EXAMPLE}, not {formula!r:.60}.")
+    with explained():
+        root = parse_formula(formula)
+        root.args[-1] = _shallow(root.args[-1])
+        if (count := _count_terms(root.args[-1])) <= MOST_TERMS:
+            desc = patsy.ModelDesc.from_formula(root)
+            count = sum(1 for term in desc.rhs_termlist if term.factors)
+    if count > MAX_COLUMNS:
+        raise ValueError(
+            f"The formula has about {count:,} terms, past the limit of {MAX_COLUMNS} columns. "
+            "Lower the order of its interactions, or check for dummies made from an ID column."
+        )
+    return desc
+
+
+def _shallow(node: ParseNode) -> ParseNode:
+    """Regroup a long sum, which patsy would read by recursion, as a balanced one."""
+    terms = []
+    while node.type == "+" and len(node.args) == 2 and _is_term(node.args[1]):
+        terms.append(node.args[1])
+        node = node.args[0]
+    if node.type in ("+", "-"):
+        node.args = [_shallow(each) for each in node.args]
+    terms.reverse()
+    while len(terms) > 1:
+        pairs = [terms[i : i + 2] for i in range(0, len(terms), 2)]
+        terms = [
+            p[0] if len(p) == 1 else ParseNode("+", None, p, p[0].origin) for p in pairs
+        ]
+    return ParseNode("+", None, [node, *terms], node.origin) if terms else node
+
+
+def _is_term(node: ParseNode) -> bool:
+    return node.type in ("PYTHON_EXPR", ":", "*")
+
+
+def _count_terms(node: ParseNode) -> int:
+    """Return the most terms that a node can make, and warn of a power of one term."""
+    counts = [_count_terms(each) for each in node.args]
+    if len(counts) < 2:
+        return counts[0] if counts else int(node.type == "PYTHON_EXPR")
+    left, right = counts
+    if node.type == "**" and node.args[1].type == "NUMBER" and left <= MOST_TERMS:
+        power = node.args[1].token.extra
+        if left == 1 and power.isdigit():
+            base = node.args[0].origin.relevant_code()
+            warn(
+                f"In a formula, {base}**{power} crosses {base} with itself, which is just "
+                f"{base}. For its power, write I({base}**{power})."
+            )
+        order = min(int(power), left, 30) if power.isdigit() else 1
+        return sum(comb(left, i + 1) for i in range(order))
+    by_type = {":": left * right, "*": left * right + left + right}
+    return by_type.get(node.type, left + right)
+
+
+def factor_codes(terms: Iterable[patsy.Term]) -> list[str]:
+    """List the distinct expressions in some terms."""
+    return list(dict.fromkeys(factor.code for term in terms for factor in term.factors))
+
+
+def outcome_codes(formula: str) -> list[str]:
+    """List the expressions on the left side of a formula that is known to be valid."""
+    root = parse_formula(formula)
+    root.args[-1] = parse_formula("1").args[-1]
+    return factor_codes(patsy.ModelDesc.from_formula(root).lhs_termlist)
+
+
+def response(desc: patsy.ModelDesc, given: Iterable[str]) -> dict[str, str]:
+    """Return the expressions of the left side, by role. ``given`` are the other roles."""
+    codes = factor_codes(desc.lhs_termlist)
+    if len(codes) != 1:
+        found = " + ".join(codes) or "empty"
+        raise ValueError(
+            f"The left side of the formula must be one time, as in {EXAMPLE}, but it "
+            f"is {found}."
+        )
+    node = tree(codes[0])
+    is_surv = called(node) == "Surv"
+    nodes = _surv_arguments(node) if is_surv else {"endog": node}
+    if called(time := nodes["endog"]) in ("log", "log1p", "log2", "log10"):
+        raise ValueError(
+            f"The left side must be the time itself, not {ast.unparse(time)}: the model "
+            "takes the log of the time lost. Remove the transformation."
+        )
+    for role in set(nodes) & set(given):
+        raise ValueError(
+            f"The {role} is given twice, in Surv() and as {role}=. Keep one."
+        )
+    if not is_surv and "status" not in given:
+        raise ArgumentError(
+            f"No status was given. Write Surv({codes[0]}, status) or pass status=. If "
+            f"nothing is censored, write Surv({codes[0]})."
+        )
+    return {role: ast.unparse(each) for role, each in nodes.items()}
+
+
+def _surv_arguments(call: Any) -> dict[str, ast.expr]:
+    named = {keyword.arg: keyword.value for keyword in call.keywords}
+    kind = getattr(named.pop("type"), "value", "") if "type" in named else None
+    if kind not in (None, "right", "counting", "mstate"):
+        raise ValueError(
+            f"{ast.unparse(call)} is not supported: only right censoring is. For times that are "
+            "rounded to a common step, pass resolution= and rounding=."
+        )
+    by_name = {
+        role: named.pop(key) for key, role in SURV_KEYWORDS.items() if key in named
+    }
+    by_place = [
+        *call.args,
+        *(named.pop(key) for key in ("time", "time2") if key in named),
+    ]
+    size = len(by_place) + len(by_name)
+    roles = ["entry", "endog", "status"] if size == 3 else ["endog", "status"]
+    nodes = by_name | dict(
+        zip((r for r in roles if r not in by_name), by_place, strict=False)
+    )
+    lacks_status = any(k.arg == "time2" for k in call.keywords) and size < 3
+    if named or lacks_status or len(nodes) != size or "endog" not in nodes:
+        raise ValueError(
+            f"Cannot read {ast.unparse(call)}. Write Surv(time, status) or, for delayed entry "
+            "and start-stop rows, Surv(entry, time, status)."
+        )
+    return nodes

@@ -1,0 +1,113 @@
+"""``save``, ``load``, pickling and copying, for the classes that users keep."""
+
+from __future__ import annotations
+
+import copy
+import os
+import pickle
+import secrets
+import shutil
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from statsmodels.iolib.smpickle import load_pickle
+
+# The newest that every supported Python reads.
+PROTOCOL = 5
+
+
+class Saved:
+    """Pickle as the versioned state of :mod:`qinact.persistence`."""
+
+    study: Any
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from qinact import persistence  # it imports the classes that inherit this
+
+        return persistence.restore, (persistence.state_of(self),)
+
+    # Copies don't go through the saved format, which keeps no subclass.
+    def __copy__(self) -> Any:
+        duplicate = object.__new__(type(self))
+        vars(duplicate).update(vars(self))
+        return duplicate
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        duplicate = memo[id(self)] = object.__new__(type(self))
+        data = getattr(getattr(self, "model", self), "data", None)
+        if data is not None and id(data) not in memo:
+            # These never change, and patsy's objects refuse to be copied.
+            info = getattr(data, "design_info", None)
+            memo.update(
+                {id(each): each for each in (self.study.design, self.study.sample, info)}
+            )
+            # statsmodels would copy its data by running the formula again.
+            memo[id(data)] = object.__new__(type(data))
+            vars(memo[id(data)]).update(copy.deepcopy(vars(data), memo))
+        vars(duplicate).update(copy.deepcopy(vars(self), memo))
+        return duplicate
+
+
+class SavedResults(Saved):
+    """Add statsmodels' methods for files."""
+
+    remove_data: Any
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Write the results to a file. If that fails, neither is changed.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+            Where to write.
+        remove_data : bool
+            Leave the subjects' data out. As in statsmodels, this object loses it too.
+        """
+        saved = copy.copy(self)
+        if remove_data:
+            saved.remove_data()
+        _write(pickle.dumps(saved, protocol=PROTOCOL), fname)
+        if remove_data:
+            self.remove_data()
+
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        """Read saved results. The file is a pickle: open only those that you trust.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+            What :meth:`save` wrote.
+
+        Returns
+        -------
+        QuantInactResults or GridResults
+        """
+        return load_pickle(fname)
+
+
+def _write(content: bytes, fname: Any) -> None:
+    """Write to a stream, or replace a file in one step."""
+    if hasattr(fname, "write"):
+        fname.write(content)
+        return
+    path = Path(os.fsdecode(fname))
+    if path.exists() and not path.is_file():  # such as a pipe, which cannot be replaced
+        path.write_bytes(content)
+        return
+    path = path.resolve()
+    if path.exists() and not os.access(path, os.W_OK):
+        raise PermissionError(f"{path} is read-only.")
+    partial = path.with_name(f".{secrets.token_hex(8)}.part")
+    try:
+        with partial.open("xb") as file:
+            # First, so that no data is ever more exposed.
+            with suppress(FileNotFoundError):
+                shutil.copymode(path, partial)
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)

@@ -1,0 +1,1 @@
+"""Each kind of fit, step by step: weights, solve, perturb, check, record."""

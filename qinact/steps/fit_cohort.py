@@ -1,0 +1,61 @@
+"""Regression of the risk, or of the mean time lost."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from qinact.diagnostics import entry, refusals, reliability
+from qinact.doubts import warn_of
+from qinact.estimation.cohort import Cohort
+from qinact.estimation.replication import Plan, Task, perturb
+from qinact.estimation.solvers.mean_regression import MeanRegression, SeparationError
+from qinact.kinds import CohortKind
+from qinact.linalg import DependentColumnsError
+from qinact.records import CohortEstimate, Description
+from qinact.steps.weigh import describe_fit, observe, weigh_cohort
+from qinact.study import Study
+
+
+def fit_cohort(study: Study, record: type[CohortEstimate], plan: Plan) -> CohortEstimate:
+    """Make the kind of fit that this record is for, and warn of each doubt."""
+    observed = observe(study, study.about.t0)
+    cohort = weigh_cohort(study, observed)
+    with entry.explaining(study, cohort.t0):
+        regression = _solve(cohort, record.kind, study.about)
+    (output,) = perturb([Task(cohort.weighting, regression)], plan)
+
+    output = output.reshape(-1, len(regression.params) + 1)
+    replicates = output[:, :-1].copy()
+    n_unconverged = int(np.sum(output[:, -1] == 0))
+    uncertainty = cohort.subjects.scheme.uncertainty(regression.params, replicates)
+    shared = describe_fit(study, observed, cohort.weighting, cohort.event > 0, plan)
+    doubts = [
+        *shared.doubts,
+        *reliability.cohort_doubts(
+            cohort, record.kind, uncertainty, n_unconverged, study.about
+        ),
+    ]
+    warn_of(doubts)
+    return record(
+        **vars(replace(shared, doubts=doubts)),
+        uncertainty=uncertainty,
+        n_known=len(cohort.rows),
+    )
+
+
+def _solve(cohort: Cohort, kind: CohortKind, about: Description) -> MeanRegression:
+    """Find the estimate, or say why the data can't support the model."""
+    refusals.check_outcome_varies(cohort, kind)
+    try:
+        return MeanRegression(
+            cohort.x, kind.outcome(cohort), cohort.weighting.fitted, kind.link
+        )
+    except DependentColumnsError as error:
+        among = (
+            f"the {len(cohort.rows)} subjects whose state at t0={cohort.t0:g} is known"
+        )
+        raise refusals.rank_error(cohort.x, error, about, among) from None
+    except SeparationError as error:
+        raise refusals.separation_error(error.columns, kind, about, cohort.t0) from None

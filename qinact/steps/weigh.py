@@ -1,0 +1,112 @@
+"""The steps that every kind of fit shares: making the weights, and describing them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from qinact.diagnostics import census, entry, follow_up, refusals, reliability
+from qinact.doubts import Doubt
+from qinact.estimation.cohort import Cohort
+from qinact.estimation.quantiles import effective_size
+from qinact.estimation.replication import Plan
+from qinact.estimation.subjects import CENSORED
+from qinact.estimation.weights.base import DEFAULTS, Observation, Weighting
+from qinact.inference.hypotheses import HypothesisTest
+from qinact.linalg import Array
+from qinact.records import Weighted, WeightedFit
+from qinact.study import Study
+
+
+class Observed(NamedTuple):
+    """The model of the weights up to one horizon, and the test of it."""
+
+    t0: float
+    observation: Observation
+    censoring_test: HypothesisTest
+
+
+def observe(study: Study, t0: float) -> Observed:
+    """Fit and test the model of the weights, if someone is at risk throughout."""
+    entry.check_someone_at_risk(study, t0)
+    with entry.explaining(study, t0):
+        observed = Observed(t0, study.observation(t0), study.censoring_test(t0))
+    entry.check_cells_go_on(study, observed.observation, t0)
+    return observed
+
+
+def weigh_cohort(study: Study, observed: Observed) -> Cohort:
+    """Weight everyone whose state at t0 is known, if someone is followed that long."""
+    t0, observation, _ = observed
+    with entry.explaining(study, t0):
+        refusals.check_followed(
+            observation.subjects, t0, study.stratum_labels(observation)
+        )
+        return Cohort(observation, t0)
+
+
+def describe_weights(
+    study: Study,
+    observed: Observed,
+    weighting: Weighting,
+    counted: Array | slice,
+    plan: Plan,
+) -> Weighted:
+    """Record some weights, and the doubts about them. ``counted`` picks the events."""
+    t0, observation, test = observed
+    doubts: list[Doubt] = []
+    if observation.model not in DEFAULTS:
+        doubts += follow_up.doubts(study, weighting, t0, test)
+    if observation.has_entry:
+        doubts += entry.doubts(study, observation, weighting.fitted[counted], t0)
+    smallest_risk_set = None
+    if study.about.start is not None or "entry" in study.about.names:
+        smallest_risk_set = census.smallest_risk_set(study.subjects, t0)
+    return Weighted(
+        t0=t0,
+        start=observation.subjects.start,
+        seed=plan.seed,
+        weight_model=observation.model,
+        n_late=len(observation.subjects.late(t0)),
+        smallest_risk_set=smallest_risk_set,
+        doubts=doubts,
+    )
+
+
+def describe_fit(
+    study: Study,
+    observed: Observed,
+    weighting: Weighting,
+    counted: Array | slice,
+    plan: Plan,
+) -> WeightedFit:
+    """Record what any regression with these weights has, whatever its coefficients."""
+    s = weighting.subjects
+    t0 = observed.t0
+    weighted = describe_weights(study, observed, weighting, counted, plan)
+    if plan.n_perturb:
+        names = study.about.exog_names
+        doubts = [
+            *weighted.doubts,
+            *reliability.cluster_doubts(weighting, counted, names, t0),
+            *reliability.sparse_levels(s, weighting.rows[counted], names, t0),
+        ]
+        weighted = replace(weighted, doubts=doubts)
+
+    ipcw = np.zeros(study.about.nobs)
+    ipcw[s.rows[weighting.rows]] = weighting.fitted
+    columns = study.data.columns
+    is_lost = (columns["status"] == CENSORED) & (columns["endog"] < s.before(t0))
+    event_weights = weighting.fitted[counted]
+    return WeightedFit(
+        **vars(weighted),
+        ipcw=ipcw,
+        n_events=len(event_weights),
+        n_censored_by_t0=int(is_lost.sum()),
+        largest_weight=float(weighting.fitted.max()),
+        effective_events=effective_size(event_weights),
+        counts=study.level_counts(t0),
+        censoring_test=observed.censoring_test,
+    )

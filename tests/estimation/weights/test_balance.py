@@ -1,0 +1,206 @@
+"""The default weights under delayed entry, and the checks of any such weights."""
+
+import pickle
+import re
+from dataclasses import replace
+
+import balance as study
+import numpy as np
+import pandas as pd
+import pytest
+from common import listening, simulate
+from helpers import assert_rate, from_r
+from numpy.testing import assert_allclose, assert_array_equal
+from persistence.make_version_2 import FOLDER
+from scipy import special
+
+from qinact import QuantInact, QuantInactResults, QuantInactWarning, quantinact, time_lost
+from qinact.estimation.weights import moments
+
+quiet = pytest.mark.filterwarnings("ignore::qinact.QuantInactWarning")
+AGE = "Surv(age, age + years, death) ~ "
+LEFT = "Surv(entry, time, status) ~ "
+WINDOW = {"start": 45, "t0": 80}
+KINDS = ["fit", "fit_risk", "fit_mean"]
+SIZES = {"size": ["<=20", "20-50", ">50"]}
+
+
+def cohort(n=3000, seed=0, name="normal z"):
+    return study.cohort(np.random.default_rng(seed), study.SETTINGS[name], n)
+
+
+def fit(terms, data, kind="fit_risk", n_perturb=0, **options):
+    model = quantinact(LEFT + terms, data, **WINDOW | options)
+    return getattr(model, kind)(n_perturb=n_perturb, rng=1)
+
+
+def by_level(model, levels):
+    """Each level's risk, mean and quartiles, from three kinds of fit."""
+    fits = [model.fit_risk(n_perturb=0), model.fit_mean(n_perturb=0)]
+    fits += [model.fit(q, n_perturb=0) for q in (0.25, 0.5, 0.75)]
+    return np.column_stack([each.predict(levels) for each in fits])
+
+
+@quiet
+@pytest.mark.parametrize("terms", ["size", "C(size, Sum)", "0 + size"])
+@pytest.mark.parametrize(
+    ("case", "status", "options"),
+    [
+        ("plain", "death", {}),
+        ("weights", "death", {"weights": "w"}),
+        ("cause", "death * (2 - recur)", {"cause": 1}),
+    ],
+)
+def test_one_factor_is_survfit(df, terms, case, status, options):
+    df = df.assign(w=1 + df["pid"] % 7 / 3)
+    formula = f"Surv(age, age + years, {status}) ~ {terms}"
+    expected = [from_r(f"limit_{case}_{level}")["value"] for level in (1, 2, 3)]
+    found = by_level(quantinact(formula, df, **WINDOW, **options), SIZES)
+    assert_allclose(found, expected, rtol=0, atol=1e-8)
+
+
+@quiet
+@pytest.mark.parametrize("options", [{}, {"resolution": 0.5, "rounding": "nearest"}])
+def test_crossed_factors_agree_with_time_lost(options):
+    data = cohort().eval("high = z > 0")
+    if options:
+        data[["entry", "time"]] = np.round(data[["entry", "time"]] * 2) / 2
+    levels = {"x": [0, 0, 1, 1], "high": [False, True] * 2}
+    model = quantinact(LEFT + "x * high", data, **WINDOW, **options)
+    table = time_lost(LEFT + "x + high", data, **WINDOW, **options, n_perturb=20, rng=1)
+    expected = table.summary_frame()["estimate"].to_numpy().reshape(4, 5)
+    assert_allclose(by_level(model, levels), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_additive_terms_are_within_a_standard_error_of_full_strata(df, kind):
+    default, strata = (
+        getattr(
+            quantinact(AGE + "node_positive + grade", df, start=45, t0=75, **o), kind
+        )(rng=1)
+        for o in ({}, {"censor_strata": ["node_positive", "grade"]})
+    )
+    assert (np.abs(default.params - strata.params) < strata.bse).all()
+
+
+def test_the_weights_add_up_to_the_cohort():
+    data = cohort(20_000)
+    res = fit("x + z", data)
+    inside = data.query("time > 45")
+    for column in (np.ones(len(inside)), inside["x"], inside["z"]):
+        total = res.ipcw.to_numpy() @ column
+        assert total / len(inside) == pytest.approx(column.mean(), abs=0.002)
+
+
+@quiet
+@pytest.mark.parametrize("kind", KINDS)
+def test_codings_names_and_arrays_give_one_fit(kind):
+    data = cohort(1500).assign(third=lambda d: d["family"] % 3)
+    base = fit("C(third) + z", data, kind, 10)
+    renamed = data.rename(columns={"z": "x0"}).sample(frac=1, random_state=0)
+    other = fit("I(50 - 7 * x0) + C(third, Helmert)", renamed, kind, 10)
+    assert_allclose(other.fittedvalues.sort_index(), base.fittedvalues, rtol=1e-7)
+    assert_allclose(7 * other.bse.iloc[-1], base.bse["z"], rtol=1e-4)
+    exog = pd.get_dummies(data["third"], dtype=float).assign(z=data["z"])
+    model = QuantInact(data["time"], exog, data["status"], entry=data["entry"], **WINDOW)
+    arrays = getattr(model, kind)(n_perturb=0)
+    assert_allclose(arrays.fittedvalues, base.fittedvalues, rtol=1e-7)
+
+
+@quiet
+def test_a_weight_of_three_is_three_rows():
+    data = cohort(1500).assign(count=lambda d: 1 + 2 * (d["family"] % 4 == 0))
+    repeated = data.loc[data.index.repeat(data["count"])].reset_index(drop=True)
+    weighted = fit("x + z", data, weights="count")
+    assert_allclose(weighted.params, fit("x + z", repeated).params, atol=1e-8)
+
+
+@quiet
+def test_sparse_moments_give_the_same_fit_as_dense_ones(monkeypatch):
+    data = cohort(6000).assign(centre=lambda d: d["family"] % 60)
+    with_sparse = fit("C(centre) + z", data, n_perturb=5, t0=72)
+    monkeypatch.setattr(moments, "WIDE", 1000)
+    dense = fit("C(centre) + z", data, n_perturb=5, t0=72)
+    assert_allclose(with_sparse.ipcw, dense.ipcw, rtol=1e-6)
+    assert_allclose(with_sparse.perturbed_params, dense.perturbed_params, atol=1e-4)
+
+
+def test_a_replicate_is_nearly_the_fit_with_its_multipliers_as_weights():
+    data = cohort(8000)
+    res = fit("x + z", data, "fit")
+    horizon = res.study.horizon(80)
+    rows = horizon.subjects.rows
+    xi = np.random.default_rng(1).uniform(0.7, 1.3, len(rows))
+    inside = data.query("time > 45").assign(w=0.0)
+    inside.iloc[rows, -1] = xi
+    refitted = fit("x + z", inside, "fit", weights="w").ipcw.to_numpy()[
+        rows[horizon.rows]
+    ]
+    refitted, replicate = refitted * xi.mean(), horizon.weighting(xi[None])[0]
+    fixed = horizon.weights * xi[horizon.rows]
+    assert np.std(replicate / refitted) < 0.4 * np.std(fixed / refitted)
+
+
+def test_grids_tests_plots_workers_and_files_use_the_same_weights():
+    model = quantinact(LEFT + "x + z", cohort(), start=45, t0=75)
+    res = model.fit(n_perturb=200, rng=1)
+    cell = model.fit_grid([0.4, 0.5], [70, 75], n_perturb=200, rng=1, n_jobs=2)[75, 0.5]
+    assert_allclose(cell.perturbed_params, res.perturbed_params, atol=1e-8)
+    text = " ".join(str(res.summary()).split())
+    assert "Censoring model: balanced" in text and "sample's mix of covariates" in text
+    loaded = pickle.loads(pickle.dumps(res))
+    assert loaded.score_test("z") == res.score_test("z")
+    assert loaded.fit_test().pvalue == res.fit_test().pvalue
+    assert_array_equal(loaded.model.fit(n_perturb=0).ipcw, res.ipcw)
+    assert len(loaded.plot_censoring().axes[0].lines) >= 3
+
+
+@quiet
+def test_a_version_2_fit_keeps_its_cox_models_and_a_new_fit_does_not():
+    old = QuantInactResults.load(FOLDER / "entry_grid.pickle")[75, 0.4]
+    weights = np.sort(old.ipcw[old.ipcw > 0])
+    assert_allclose(np.sort(old._results._horizon().weights), weights, rtol=1e-9)
+    assert "balanced" in str(old.model.fit(rng=1).summary())
+    assert re.search("Censoring model: +Cox", str(old.summary()))
+    assert "Fit the model again." in " ".join(str(old.summary()).split())
+
+
+@pytest.mark.parametrize("name", ["x alone", "lognormal z", "sampling weights"])
+def test_slopes_are_unbiased_and_covered(name):
+    setting = replace(study.SETTINGS[name], n=5000)
+    runs = simulate(study.one_sample, 40, [0], setting, 50, n_jobs=1)
+    error, se = runs[:, 0] - study.truth(name), runs[:, 1]
+    assert np.abs(error.mean(axis=0) / error.std(axis=0)).max() < 3.3 / np.sqrt(40)
+    assert_rate(np.abs(error) <= 1.96 * se, 0.95)
+    assert runs[:, 3].mean() > 0.5  # the effective share of the events
+
+
+def test_the_default_finds_the_true_risk_where_named_cox_models_warn():
+    data = cohort(100_000, name="x alone")
+    res = fit("x", data)
+    assert_allclose(res.params, [special.logit(-np.expm1(-0.7)), 0], atol=0.08)
+    remedy = "lose track of the subjects with x = .*Leave out censor_formula"
+    with pytest.warns(QuantInactWarning, match=remedy):
+        assert fit("x", data, censor_formula="x").params["x"] > 0.12
+
+
+def test_a_thin_level_is_named_with_its_ages_and_a_window_that_works(df):
+    thin = r"thin with hormon = 1 between 45 and .*With start=(\d+) and t0=(\d+)"
+    with pytest.warns(QuantInactWarning, match=thin) as caught:
+        res = quantinact(AGE + "hormon", df, **WINDOW).fit(rng=1)
+    assert res.params["hormon"] == pytest.approx(0.11, abs=0.005)
+    start, t0 = map(float, re.search(thin, str(caught[0].message)).groups())
+    with listening() as heard:
+        quantinact(AGE + "hormon", df, start=start, t0=t0).fit(rng=1)
+    assert not heard
+
+
+def test_a_window_that_cannot_be_balanced_names_one_that_can():
+    data = cohort(6000)
+    data = data[(data["z"] < 0) | (data["entry"] > 52)]
+    message = r"highest fifth of z between 45 and 52.*With start=(\d+) and t0=(\d+)"
+    with listening() as heard:
+        fit("x + z", data)
+    start, t0 = map(float, re.search(message, heard[0]).groups())
+    assert 52 < start < 56
+    assert np.isfinite(fit("x + z", data, start=start, t0=t0).params).all()
