@@ -20,6 +20,7 @@ class Code(Enum):
     # Delayed entry.
     UNSEEN_SUBJECTS = "unseen subjects"
     THIN_RISK_SET = "thin risk set"
+    THIN_TAIL = "thin tail"
     UNBALANCED = "unbalanced weights"
     LOST_TRACK = "weights lose track"
     UNEVEN_WEIGHTS = "uneven weights"

@@ -72,6 +72,12 @@ class Study:
             s = self._placed(self._recorded, key)
         return Balance(s, t0, self.continuous)
 
+    def is_balanced(self, t0: float) -> bool:
+        """Say whether a new fit at t0 gets raked weights."""
+        s = self.subjects
+        is_default = self.about.default_weights and len(s.late(t0)) > 0
+        return is_default and find_cells(s, t0) is None
+
     def censoring_test(
         self, t0: float, saved: WeightModel | None = None
     ) -> HypothesisTest:

@@ -40,7 +40,7 @@ class Setting:
     effect: float = 0.3
     start: float = START
     t0: float = 80
-    z: str = "normal"  # or "lognormal", or "V"
+    z: str = "normal"  # or "lognormal", "V" or "count"
     whole_years: bool = False
     follow_up: tuple[float, float] = (12, 14)
     options: dict[str, Any] = field(default_factory=dict)
@@ -68,6 +68,7 @@ SMALL = {
     "3,000, 20 levels": Setting("x + site", 3000, 0),
     "3,000, 20 levels, ages 50 to 75": Setting("x + site", 3000, 0, 50, 75),
     "8,000, 20 levels, to age 78": Setting("x + site", 8000, 0, t0=78),
+    "6,000, z a count that rises with entry": Setting(n=6000, effect=0, z="count"),
 }
 SETTINGS = LARGE | SMALL
 
@@ -84,6 +85,8 @@ def cohort(rng: np.random.Generator, setting: Setting, n: int) -> pd.DataFrame:
     z = noise + 0.04 * late
     if setting.z == "V":
         z = np.abs(late) / 7.5 - 1 + noise * (1 + late / 30)
+    elif setting.z == "count":
+        z = rng.negative_binomial(1, special.expit(-late / 15))
     rate = RATE * np.exp(setting.effect * z)
     other = COMPETING_RATE * ("cause" in setting.options)
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 
-from qinact.diagnostics import gaps, windows
+from qinact.diagnostics import balancing, gaps, windows
 from qinact.diagnostics.census import (
     Stretch,
     empty_stretches,
@@ -17,18 +17,18 @@ from qinact.diagnostics.census import (
 from qinact.diagnostics.subgroups import Kinds
 from qinact.doubts import Code, Doubt
 from qinact.estimation.quantiles import effective_size
-from qinact.estimation.subjects import CENSORED
+from qinact.estimation.subjects import CENSORED, Subjects
 from qinact.estimation.weights.balance import Balance
 from qinact.estimation.weights.base import Observation, WeightModel
 from qinact.linalg import Array
 from qinact.study import Study
 
-# Weights are too uneven if the events are worth less than this share of their number.
-EFFECTIVE_SHARE = 0.25
 # A subgroup that is unseen for less than this share of the window is only called thin.
 UNSEEN_SHARE = 0.02
-# Past this imbalance, in standard deviations, intervals cover too seldom.
-IMBALANCE = 0.02
+# A window with fewer events is not worth suggesting.
+FEWEST_EVENTS = 10
+# With more subjects, a window is tried before it is suggested only if these weights failed.
+CHEAP_TO_BALANCE = 20_000
 # A message names at most this many subgroups.
 MOST_NAMED = 3
 
@@ -83,7 +83,13 @@ def check_cells_go_on(study: Study, observation: Observation, t0: float) -> None
                     f"Nobody is at risk with {labels[s.strata[rows[0]]]} between "
                     f"{begin:.6g} and {end:.6g}, and the last who was had an event. That "
                     "ends the curve, so those who enter later would not count. "
-                    + _advice(study, kinds, t0, thin_stretches(kinds, s.start, t0))
+                    + _advice(
+                        study,
+                        kinds,
+                        t0,
+                        thin_stretches(kinds, s.start, t0),
+                        rebalance=False,
+                    )
                 )
 
 
@@ -97,7 +103,8 @@ def explaining(study: Study, t0: float) -> Iterator[None]:
         if not len(s.late(t0)):
             raise
         kinds = Kinds(study, s, study.data.stratum_labels)
-        if not (cause := next(_scarcity(study, kinds, t0, []), None)):
+        cause = _scarcity(study, kinds, t0, rebalance=study.is_balanced(t0))
+        if cause is None:
             raise
         raise ValueError(f"{error} {cause.message}") from None
 
@@ -107,23 +114,29 @@ def doubts(
 ) -> Iterator[Doubt]:
     """Yield the doubts about delayed entry. ``weights`` are those of the counted events."""
     kinds = Kinds(study, observation.subjects, study.stratum_labels(observation))
-    unbalanced = []
+    is_uneven = balancing.is_uneven(weights)
+    unbalanced: list[Stretch] = []
+    tails: list[balancing.Tail] = []
+    rebalance = False
     if isinstance(observation, Balance):
-        unbalanced = _unbalanced(kinds, observation)
+        unbalanced = balancing.unbalanced(kinds, observation)
+        tails = list(balancing.thin_tails(kinds, observation))
+        is_cheap = len(observation.subjects) <= CHEAP_TO_BALANCE
+        rebalance = bool(unbalanced or tails or is_uneven or is_cheap)
         if study.about.ties == "pooled":
             yield Doubt(
                 Code.UNUSED_OPTION,
                 "ties='pooled' has no effect on balanced weights, which have no model of "
                 "censoring. Leave it out, or name a model with censor_strata=.",
             )
-    yield from _scarcity(study, kinds, t0, unbalanced)
-    size = effective_size(weights)
-    if size < EFFECTIVE_SHARE * len(weights):
+    if scarcity := _scarcity(study, kinds, t0, unbalanced, tails, rebalance=rebalance):
+        yield scarcity
+    if is_uneven:
         yield Doubt(
             Code.UNEVEN_WEIGHTS,
             f"The weights are so uneven that the {len(weights):,} events by t0={t0:g} are worth "
-            f"only {size:.1f} effective events. Narrow the window, transform a skewed covariate, "
-            "or simplify the model.",
+            f"only {effective_size(weights):.1f} effective events. Narrow the window, transform "
+            "a skewed covariate, or simplify the model.",
         )
     if not unbalanced:
         others = kinds.varying(study.censoring_covariates)
@@ -131,43 +144,56 @@ def doubts(
 
 
 def _scarcity(
-    study: Study, kinds: Kinds, t0: float, unbalanced: list[Stretch]
-) -> Iterator[Doubt]:
-    """Yield the doubts about who is unseen, thin or unbalanced, and when."""
+    study: Study,
+    kinds: Kinds,
+    t0: float,
+    unbalanced: Sequence[Stretch] = (),
+    tails: Sequence[balancing.Tail] = (),
+    *,
+    rebalance: bool,
+) -> Doubt | None:
+    """Return the gravest doubt about who is unseen, unbalanced or thin, and when."""
     start = kinds.subjects.start
     thin = thin_stretches(kinds, start, t0)
-    if not (thin or unbalanced):
-        return
-    advice = _advice(study, kinds, t0, thin + unbalanced)
+    if not (thin or unbalanced or tails):
+        return None
+    advice = _advice(study, kinds, t0, thin, rebalance=rebalance)
     unit = windows.round_unit(t0 - start, 100)
     least = UNSEEN_SHARE * (t0 - start)
     unseen = [
         each for each in unseen_stretches(kinds, t0) if each.end - each.begin > least
     ]
     if unseen:
-        yield Doubt(
+        return Doubt(
             Code.UNSEEN_SUBJECTS,
             "Some subjects are not observed over the whole window. Nobody is at risk"
             f"{_list(unseen, unit)}. Their events at those times cannot be seen, so the "
             f"estimates are biased. {advice}",
         )
-    elif unbalanced:
-        yield Doubt(
+    if unbalanced:
+        return Doubt(
             Code.UNBALANCED,
             "The weights cannot be balanced: those at risk are too unlike the cohort, above "
             f"all in how few there are{_list(unbalanced, unit)}. So the estimates may be "
             f"biased. {advice}",
         )
-    else:
-        yield Doubt(
+    if thin:
+        return Doubt(
             Code.THIN_RISK_SET,
             f"The risk set is thin{_list(thin, unit)}, where as few as "
             f"{min(each.fewest for each in thin)} are at risk. An event there stands for many, "
             f"so estimates and errors are unstable. {advice}",
         )
+    return Doubt(
+        Code.THIN_TAIL,
+        f"Too few are at risk{_list([tail.stretch for tail in tails], unit)}. Each stands for "
+        f"so many that {max(tail.rare_share for tail in tails):.0%} of the slope's variance "
+        "comes from events that most samples lack. So the slope is often biased, and its "
+        f"standard error too small. {advice} Or put the variable into groups.",
+    )
 
 
-def _list(stretches: list[Stretch], unit: float) -> str:
+def _list(stretches: Sequence[Stretch], unit: float) -> str:
     """Name the worst few subgroups, each with its worst stretch."""
     worst: dict[str, Stretch] = {}
     for each in sorted(stretches, key=lambda s: (s.fewest, s.begin - s.end, s.who)):
@@ -181,41 +207,21 @@ def _list(stretches: list[Stretch], unit: float) -> str:
     return ";".join(parts)
 
 
-def _advice(study: Study, kinds: Kinds, t0: float, avoided: list[Stretch]) -> str:
-    window = windows.working_window(kinds, t0, avoided, study.about.resolution)
-    if window is None:
+def _advice(
+    study: Study, kinds: Kinds, t0: float, thin: list[Stretch], *, rebalance: bool
+) -> str:
+    """Name a window that works. With ``rebalance``, its balanced weights are tried too."""
+    window = windows.working_window(kinds, t0, thin, study.about.resolution)
+    if window is not None and rebalance:
+        window = balancing.balanced_window(study, kinds.subjects, *window)
+    if window is None or _count_events(kinds.subjects, *window) < FEWEST_EVENTS:
         return (
-            "No narrower window has enough of every kind at risk. Merge rare levels, or leave "
-            "out a variable that is tied to the time of entry."
+            "No narrower window was found that has enough of every kind at risk. Merge rare "
+            "levels, or leave out a variable that is tied to the time of entry."
         )
-    return f"With start={window[0]:.12g} and t0={window[1]:.12g}, enough are at risk throughout."
+    start, end = window
+    return f"With start={start:.12g} and t0={end:.12g}, enough are at risk throughout."
 
 
-def _unbalanced(kinds: Kinds, balance: Balance) -> list[Stretch]:
-    """List each run of bins that stay unbalanced, with the subgroup that it most lacks."""
-    imbalances = np.array([balance.imbalance(each.theta) for each in balance.bins])
-    failed = np.flatnonzero(imbalances > IMBALANCE)
-    stretches = []
-    for run in np.split(failed, np.flatnonzero(np.diff(failed) > 1) + 1):
-        if len(run):
-            worst = balance.bins[run[imbalances[run].argmax()]]
-            begin = balance.span(balance.bins[run[0]].points)[0]
-            end = balance.span(balance.bins[run[-1]].points)[1]
-            who = _most_tilted(kinds, balance, worst.theta)
-            stretches.append(Stretch(who, begin, end, len(worst.at_risk)))
-    return stretches
-
-
-def _most_tilted(kinds: Kinds, balance: Balance, theta: Array) -> str:
-    """Name the subgroup whose weights a tilt raises most clearly."""
-    inside = balance.mass > 0
-    log_tilts = balance.moments[np.flatnonzero(inside)] @ theta
-    log_tilts -= log_tilts.mean()
-    scores = {"": 0.0}
-    for groups in kinds.of_design(inside):
-        codes = groups.codes[inside]
-        size = len(groups.names) + 1
-        counts = np.bincount(codes, minlength=size)
-        z = np.bincount(codes, log_tilts, size) / np.sqrt(np.maximum(counts, 1))
-        scores |= dict(zip(groups.names, z[:-1], strict=True))
-    return max(scores, key=scores.__getitem__)
+def _count_events(s: Subjects, start: float, t0: float) -> int:
+    return int(np.sum(s.time[s.counted(t0)] > start))

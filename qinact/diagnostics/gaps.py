@@ -144,21 +144,24 @@ def doubts(
         gap = ledger.widest(kinds.of_pairs(inside), PAIRED)
     if gap is None:
         return
+    remedy = _remedy(kinds, observation, gap)
     who = f"the subjects with {gap.who}" if gap.who else "the cohort"
     yield Doubt(
         Code.LOST_TRACK,
         f"The weights lose track of {who}. For every 100 at risk at {gap.earlier:g}, they "
         f"count {100 * gap.accounted:.0f} who have had an event or are still at risk by "
-        f"{gap.later:g}. So the estimates may be biased. {_remedy(observation, gap)}",
+        f"{gap.later:g}. So the estimates may be biased. {remedy}",
     )
 
 
-def _remedy(observation: Observation, gap: Gap) -> str:
+def _remedy(kinds: Kinds, observation: Observation, gap: Gap) -> str:
     if observation.model not in DEFAULTS:
         return (
             "Leave out censor_formula and censor_strata, to get weights that are balanced on "
             "the formula's terms, or put that variable in censor_strata."
         )
+    if kinds.has_flexible_term(gap.variables):
+        return "Narrow the window, or simplify the model."
     if len(gap.variables) > 1:
         term = f"the interaction {':'.join(gap.variables)}"
     else:

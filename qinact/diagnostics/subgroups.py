@@ -11,6 +11,7 @@ import numpy as np
 
 from qinact.estimation.subjects import Subjects
 from qinact.inputs.formula.covariates import Covariate, crossed_factors
+from qinact.inputs.formula.terms import terms_of
 from qinact.linalg import Array
 from qinact.study import Study
 
@@ -37,6 +38,7 @@ class Kinds:
         self.strata = Subgroups((), labels or [""], subjects.strata)
         self.covariates = self.varying(study.design_covariates)
         self._interactions = crossed_factors(study.design)
+        self._splines = [t.titles for t in terms_of(study.design) if t.is_basis]
 
     def varying(self, covariates: Sequence[Covariate]) -> list[Covariate]:
         """Keep the covariates that differ within some stratum."""
@@ -45,6 +47,12 @@ class Kinds:
         member[s.strata] = s.rows
         fellow = member[s.strata]
         return [c for c in covariates if (c.values[s.rows] != c.values[fellow]).any()]
+
+    def has_flexible_term(self, variables: tuple[str, ...]) -> bool:
+        """Say whether the design has these covariates' interaction, or one's spline or levels."""
+        factors = [[c.name] for c in self.covariates if c.levels is not None]
+        terms = self._interactions if len(variables) > 1 else self._splines + factors
+        return any(set(variables) <= set(term) for term in terms)
 
     def of_design(self, inside: Array) -> Iterator[Subgroups]:
         """Yield each covariate's subgroups, then the cells of each interaction of factors.

@@ -31,6 +31,12 @@ def round_unit(length: float, n_steps: int) -> float:
     return float(10.0 ** floor(log10(length / n_steps)))
 
 
+def step_of(length: float, resolution: float | None) -> float:
+    """Return the round step by which the ends of a window of this length are moved."""
+    unit = round_unit(length, ROUND_STEPS)
+    return (round_up(unit, resolution) or resolution) if resolution else unit
+
+
 def round_up(time: float, unit: float) -> float:
     """Round up to a multiple of the unit, unless the time is all but on one."""
     return float(f"{ceil(time / unit - 1e-3) * unit:.12g}")
@@ -51,9 +57,7 @@ def working_window(
     """
     start = kinds.subjects.start
     shortest = SHORTEST * (t0 - start)
-    unit = round_unit(t0 - start, ROUND_STEPS)
-    if step:
-        unit = round_up(unit, step) or step
+    unit = step_of(t0 - start, step)
     while avoided:
         gaps = [(stretch.begin, stretch.end) for stretch in avoided]
         begin, end = longest_clear(gaps, start, t0)

@@ -141,7 +141,7 @@ class Balance(Observation):
         self._scales[points] = scales
         losses = (tilted * scales[stop - 1])[ends_here]
         exposures *= tilts
-        inverse = np.linalg.inv(raked.hessian)
+        inverse = raked.inverse
         # Only the weight with which a subject stands for others comes from the raking.
         self._note_leverage(at_risk, exposures - mass, inverse)
         return Bin(

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg, sparse, special
 
 from qinact.estimation.subjects import Subjects
 from qinact.linalg import (
@@ -21,8 +21,10 @@ from qinact.linalg import (
     weighted_gram,
 )
 
-# The number of powers of each continuous variable's rank.
-N_POWERS = 3
+# Each continuous variable adds its normal score, and the square of that.
+N_POWERS = 2
+# Ranks are drawn in to this share of their range, so that no score passes about 2.2.
+RANK_RANGE = 0.97
 # A sparse column is dependent when this share of its squared length, or less, is its own.
 SQUARED_TOLERANCE = 1e-9
 # Dense rows are gathered this many at a time, so that they stay in the cache.
@@ -35,7 +37,8 @@ Matrix = Any
 class Moments:
     """Each subject's independent functions g, of which the first is 1.
 
-    They span the design and the powers of each continuous variable's rank. ``mass`` is
+    They span the design and two powers of each continuous variable's normal score.
+    ``mass`` is
     the weight in the cohort, and the variables are in the user's order.
     """
 
@@ -124,16 +127,15 @@ def _scaled(g: sparse.csr_array, weights: Array) -> sparse.csr_array:
 
 
 def _powers(values: Array, share: Array) -> list[Array]:
-    """Return r, r^2 and r^4 for the weighted mid-ranks r, which are scaled to (-1, 1).
+    """Return the normal scores of the weighted mid-ranks, and their squares.
 
-    The even powers let a variable's spread and tails change with the time of entry.
+    The square lets a variable's spread change with the time of entry.
     """
     which = np.unique(values, return_inverse=True)[1]
     of_value = np.bincount(which, share)
-    rank = 2 * np.cumsum(of_value) - of_value - 1
-    rank = rank.take(which)
-    square = rank * rank
-    return [rank, square, square * square]
+    rank = np.cumsum(of_value) - of_value / 2
+    score = special.ndtri(0.5 + RANK_RANGE * (rank - 0.5)).take(which)
+    return [score, score**2]
 
 
 def _sparse_columns(design: Array) -> Array:

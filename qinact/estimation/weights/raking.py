@@ -24,6 +24,7 @@ class Raked(NamedTuple):
     theta: Array
     tilts: Array  # exp(theta'g) for each row
     hessian: Array
+    inverse: Array  # of the Hessian
 
 
 def rake(
@@ -42,7 +43,7 @@ def rake(
             raked = _minimise(g, weights, target, ridge, similar)
     except np.linalg.LinAlgError:
         return None
-    return raked if np.isfinite(raked.hessian).all() else None
+    return raked if np.isfinite([raked.hessian, raked.inverse]).all() else None
 
 
 def _minimise(
@@ -84,7 +85,8 @@ def _minimise(
             tilts, new_loss = evaluate(theta + step)
         theta = theta + step
         loss = new_loss
-    return Raked(theta, tilts, gram(g, weights * tilts) + ridge)
+    hessian = gram(g, weights * tilts) + ridge
+    return Raked(theta, tilts, hessian, np.linalg.inv(hessian))
 
 
 def _newton_step(hessian: Array, shortfall: Array, total: float) -> tuple[Array, float]:

@@ -204,3 +204,31 @@ def test_a_window_that_cannot_be_balanced_names_one_that_can():
     start, t0 = map(float, re.search(message, heard[0]).groups())
     assert 52 < start < 56
     assert np.isfinite(fit("x + z", data, start=start, t0=t0).params).all()
+
+
+def test_a_count_whose_high_values_enter_late_warns_and_names_a_window_that_works():
+    data = cohort(8000, name="x alone")
+    mean = np.exp((data["entry"] - 60) / 12)
+    counts = np.random.default_rng(0).negative_binomial(1, 1 / (1 + mean))
+    message = r"highest values of count between 4\d.*With start=(\d+) and t0=(\d+)"
+    with listening() as heard:
+        fit("count", data.assign(count=counts), "fit_mean")
+    start, t0 = map(float, re.search(message, heard[0]).groups())
+    # Neither of these warns.
+    fit("count", data.assign(count=counts), "fit_mean", start=start, t0=t0)
+    fit(
+        "count",
+        data.assign(count=np.random.default_rng(0).permutation(counts)),
+        "fit_mean",
+    )
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_covariates_that_add_up_to_the_age_at_entry_are_refused_or_doubted(seed):
+    data = cohort(seed=seed).eval("onset = 25 * z").eval("duration = entry - onset")
+    try:
+        with listening() as heard:
+            fit("onset + duration", data)
+    except ValueError as error:
+        heard = [str(error)]
+    assert "The weights cannot be balanced" in heard[0]
