@@ -26,10 +26,10 @@ from pathlib import Path
 from subprocess import PIPE, Popen
 from typing import Any
 
+import joblib
 import numpy as np
 import pandas as pd
 from common import write_table
-from joblib.externals.loky import get_reusable_executor
 from statsmodels.regression.quantile_regression import QuantReg
 
 from qinact import QuantInact, quantinact
@@ -184,7 +184,6 @@ def alone(
 
 def dask_megabytes(data: pd.DataFrame, replicates: int) -> float:
     """Return what a fit sends, through the scheduler, to two local workers."""
-    import joblib
     import psutil
     from distributed import Client
 
@@ -262,9 +261,9 @@ def options_table() -> None:
         q, t0 = np.arange(1, 20) / 20, [7, 9, 11, 13, 15]
         model_of(paper).fit_grid(q, t0, rng=1, n_jobs=n_jobs, progress=False)
 
-    def fine_grid_from_cold() -> None:
-        get_reusable_executor(reuse=True).shutdown(kill_workers=True)
-        fine_grid(2)
+    def fine_grid_in_processes() -> None:
+        with joblib.parallel_config(prefer="processes"):
+            fine_grid(2)
 
     def rounded(step: float, data: pd.DataFrame = large) -> Callable[[], Any]:
         data = data.assign(time=np.floor(data["time"] / step) * step)
@@ -291,8 +290,8 @@ def options_table() -> None:
             "n_jobs=1, 95 cells of 1,665 x 4",
             partial(fine_grid, 1),
             {
-                "n_jobs=2, starting its workers": fine_grid_from_cold,
                 "n_jobs=2": partial(fine_grid, 2),
+                "n_jobs=2, in running processes": fine_grid_in_processes,
             },
         ),
         (
