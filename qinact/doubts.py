@@ -65,7 +65,7 @@ def dependent_censoring(
         what = "Censoring or entry"
         remedy = (
             "Leave out censor_formula and censor_strata, to get weights that are balanced "
-            "on the formula's terms."
+            "on the formula's terms, or add those terms to censor_strata."
         )
     else:
         what = "Censoring"

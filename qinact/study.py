@@ -17,6 +17,7 @@ from qinact.estimation.weights.balance import Balance
 from qinact.estimation.weights.base import DEFAULTS, RETIRED, Observation, WeightModel
 from qinact.estimation.weights.cells import Cells, find_cells
 from qinact.estimation.weights.hazards import HazardModels
+from qinact.estimation.weights.refinements import Covariates
 from qinact.exceptions import UnavailableError
 from qinact.inference.hypotheses import NOTHING_TO_TEST, HypothesisTest, chi2_test
 from qinact.inputs.arrays import ArrayDesign
@@ -66,11 +67,13 @@ class Study:
         if not (self.about.default_weights and len(s.late(t0))):
             return HazardModels(s, ties, t0)
         if (cells := find_cells(s, t0)) is not None:
+            if not cells.any():  # there is nothing to balance
+                return HazardModels(s, ties, t0)
             return Cells(self._placed(replace(self._recorded, strata=cells)), ties, t0)
         if self.about.resolution:
             key = rounding.key_without_coding(self._recorded, t0)
             s = self._placed(self._recorded, key)
-        return Balance(s, t0, self.continuous)
+        return Balance(s, t0, self.covariate_values)
 
     def is_balanced(self, t0: float) -> bool:
         """Say whether a new fit at t0 gets raked weights."""
@@ -127,9 +130,16 @@ class Study:
         return [each for each in columns if each.name not in self.about.exog_names]
 
     @property
-    def continuous(self) -> list[Array]:
-        """The values of the design's covariates that are numbers."""
-        return [each.values for each in self.design_covariates if each.levels is None]
+    def covariate_values(self) -> Covariates:
+        """The values of the design's covariates, as balanced weights read them."""
+        return Covariates(
+            numbers=[
+                each.values for each in self.design_covariates if each.levels is None
+            ],
+            factors=[
+                each.values for each in self.design_covariates if each.levels is not None
+            ],
+        )
 
     def stratum_labels(self, observation: Observation) -> list[str]:
         """Name the strata of some weights: the user's, or the cells of the design."""
@@ -138,8 +148,6 @@ class Study:
         s = observation.subjects
         assert s.entry is not None
         members = [s.rows[rows[s.entry[rows].argmin()]] for rows in s.stratum_rows()]
-        if len(members) == 1:
-            return []
         return [
             ", ".join(each.describe(row) for each in self.design_covariates)
             for row in members

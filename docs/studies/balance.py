@@ -40,7 +40,7 @@ class Setting:
     effect: float = 0.3
     start: float = START
     t0: float = 80
-    z: str = "normal"  # or "lognormal", "V" or "count"
+    z: str = "normal"  # or "lognormal", "V", "crossed" or "count"
     whole_years: bool = False
     follow_up: tuple[float, float] = (12, 14)
     options: dict[str, Any] = field(default_factory=dict)
@@ -59,6 +59,7 @@ LARGE = {
     "a competing cause": Setting(options={"cause": 1}),
     "clusters of five": Setting(options={"groups": "family"}),
     "sampling weights": Setting(options={"weights": "weight"}),
+    "z rises with entry if x is 1, else falls": Setting(z="crossed"),
 }
 SMALL = {
     "500, x alone": Setting("x", 500, 0),
@@ -85,6 +86,8 @@ def cohort(rng: np.random.Generator, setting: Setting, n: int) -> pd.DataFrame:
     z = noise + 0.04 * late
     if setting.z == "V":
         z = np.abs(late) / 7.5 - 1 + noise * (1 + late / 30)
+    elif setting.z == "crossed":
+        z = noise + np.where(x, 0.04, -0.04) * late
     elif setting.z == "count":
         z = rng.negative_binomial(1, special.expit(-late / 15))
     rate = RATE * np.exp(setting.effect * z)

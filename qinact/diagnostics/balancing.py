@@ -172,7 +172,7 @@ def _first_trouble(study: Study, s: Subjects, t0: float) -> float | None:
     if thin := thin_stretches(kinds, start, t0):
         return (thin[0].begin + thin[0].end) / 2
     try:
-        balance = Balance(s, t0, study.continuous)
+        balance = Balance(s, t0, study.covariate_values)
     except ValueError:
         return start
     # A failure spoils the bins after it, so only its beginning tells where it is.

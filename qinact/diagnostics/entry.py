@@ -103,10 +103,21 @@ def explaining(study: Study, t0: float) -> Iterator[None]:
         if not len(s.late(t0)):
             raise
         kinds = Kinds(study, s, study.data.stratum_labels)
-        cause = _scarcity(study, kinds, t0, rebalance=study.is_balanced(t0))
+        is_balanced = study.is_balanced(t0)
+        unbalanced = _unbalanced(study, t0) if is_balanced else []
+        cause = _scarcity(study, kinds, t0, unbalanced, rebalance=is_balanced)
         if cause is None:
             raise
         raise ValueError(f"{error} {cause.message}") from None
+
+
+def _unbalanced(study: Study, t0: float) -> list[Stretch]:
+    try:
+        balance = study.observation(t0)
+    except ValueError:  # this is the error that is being explained
+        return []
+    assert isinstance(balance, Balance)
+    return balancing.unbalanced(Kinds(study, balance.subjects, []), balance)
 
 
 def doubts(

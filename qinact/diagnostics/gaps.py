@@ -51,6 +51,7 @@ class Gap(NamedTuple):
     earlier: float
     later: float
     accounted: float  # at the later time, as a share of those at risk at the earlier
+    of_survivors: float  # the gap, as a share of those at risk at the later time
 
 
 class Ledger:
@@ -106,13 +107,15 @@ class Ledger:
             before, after = present[pairs] @ totals, accounted[pairs] @ totals
             slopes = accounted[pairs] / after[:, None] - present[pairs] / before[:, None]
             variances = np.sum(slopes @ self._squares(rows, weights) * slopes, axis=1)
-            is_large = np.abs(after - before) > SMALLEST_GAP * totals[later[pairs]]
+            of_survivors = np.abs(after - before) / totals[later[pairs]]
+            is_large = of_survivors > SMALLEST_GAP
             excess = np.abs(np.log(after / before)) - standard.allowance
             z = np.where(is_large, excess / np.sqrt(variances.clip(1e-12)), 0)
             best = z.argmax()
             first, last = self.times[[earlier[pairs[best]], later[pairs[best]]]]
+            ratio = after[best] / before[best]
             yield Gap(
-                z[best], groups.variables, who, first, last, after[best] / before[best]
+                z[best], groups.variables, who, first, last, ratio, of_survivors[best]
             )
 
     def _squares(self, rows: Array, weights: Array) -> Array:
@@ -150,7 +153,8 @@ def doubts(
         Code.LOST_TRACK,
         f"The weights lose track of {who}. For every 100 at risk at {gap.earlier:g}, they "
         f"count {100 * gap.accounted:.0f} who have had an event or are still at risk by "
-        f"{gap.later:g}. So the estimates may be biased. {remedy}",
+        f"{gap.later:g}. The gap is {gap.of_survivors:.0%} of those at risk then, so the "
+        f"estimates may be biased. {remedy}",
     )
 
 

@@ -124,6 +124,11 @@ class BaseResults(SavedResults, Plots, WaldTests):
         """
         return self.estimate.censoring_test
 
+    def summary_tests(self) -> dict[str, HypothesisTest]:
+        """Return the summary's tests: of censoring and, if it can be had, of all slopes."""
+        tests = {"slopes": self._summary_slopes(), "censoring": self.censoring_test()}
+        return {name: test for name, test in tests.items() if test is not None}
+
     def _summary_slopes(self) -> HypothesisTest | None:
         """Return the test of all slopes, if there are slopes and enough replicates."""
         if 0 < self.df_model < self.estimate.uncertainty.n_draws:

@@ -64,7 +64,9 @@ def _shown_terms(study: Study) -> list[Term]:
     written = "".join(right_side.split())
     terms = sorted(terms_of(study.design), key=lambda term: _place(term, written))
     intercepts = [[study.design.names.index(name)] for name in study.about.intercepts]
-    return [term for term in terms if term.columns not in intercepts] or terms
+    return [
+        term for term in terms if term.levels or term.columns not in intercepts
+    ] or terms
 
 
 def _place(term: Term, written: str) -> tuple[int, list[int]]:

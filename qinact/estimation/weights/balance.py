@@ -7,7 +7,6 @@ they have the mix of its survivors.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -26,15 +25,16 @@ from qinact.estimation.weights.base import (
 )
 from qinact.estimation.weights.moments import PIECE, Moments, gram, squared_lengths
 from qinact.estimation.weights.raking import Raked, rake
+from qinact.estimation.weights.refinements import Covariates, refinements
 from qinact.linalg import Array, row_key
 
 N_BINS = 30
 # The penalty on the variance of the log tilt. It leaves an imbalance of this many
 # standard deviations for each standard deviation of tilt.
 RIDGE = 0.001
-# The ranks refine the design, and in a thin bin they would add more noise than they take
+# In a thin bin, the refinements of the design would add more noise than they take
 # away bias. So their part of the tilt is held back, as if by this many balanced subjects.
-RANK_PRIOR = 30
+REFINEMENT_PRIOR = 30
 # A smaller share of the cohort is lost in the rounding of the sums that it is left from.
 FEWEST_SURVIVORS = 1e-10
 # A tilt below this is as good as 0. It counts as this, since the solvers divide by weights.
@@ -68,14 +68,16 @@ class Balance(Observation):
     has_entry = True
     leverage: Array
 
-    def __init__(
-        self, subjects: Subjects, t0: float, continuous: Sequence[Array]
-    ) -> None:
+    def __init__(self, subjects: Subjects, t0: float, covariates: Covariates) -> None:
         s = self.subjects = subjects
         assert s.entry is not None
         self._t0 = t0
         self.mass = s.sampling_weights * s.in_window(t0)
-        self.moments = Moments(s, self.mass, continuous)
+        copies = _copies(s)
+        self._novelty = 1 / copies
+        self.moments = Moments(
+            s, self.mass, refinements(s, self.mass, copies, t0, covariates)
+        )
         self._has_event = (s.outcome != CENSORED) & (s.time < s.before(t0))
         self.points = _points(s, self._has_event, t0)
         # Each subject is at risk from its first point, up to but not at its stop.
@@ -90,7 +92,6 @@ class Balance(Observation):
         self._scales = np.empty(len(self.points))
         self.bins: list[Bin] = []
         self.leverage = np.zeros(len(s))
-        self._novelty = _novelty(s)
         self._latest: Raked | None = None
         survivors = self.moments.totals
         edges = np.flatnonzero(np.diff(self.bin_of_point, prepend=-1, append=-1))
@@ -125,8 +126,8 @@ class Balance(Observation):
         exposures *= mass / size
 
         ridge = RIDGE * self.moments.totals[0] * self.moments.variance
-        prior = RANK_PRIOR * survivors[0] / self._novelty[at_risk].sum()
-        ridge += prior * self.moments.rank_variance
+        prior = REFINEMENT_PRIOR * survivors[0] / self._novelty[at_risk].sum()
+        ridge += prior * self.moments.refined_variance
         raked = self._latest = rake(g, exposures, survivors, ridge, self._latest)
         if raked is None:
             begin, end = self.span(points)
@@ -166,7 +167,7 @@ class Balance(Observation):
 
     def imbalance(self, theta: Array) -> float:
         """Return the standard deviations by which the ridge leaves the design unbalanced."""
-        of_design = self.moments.variance - self.moments.rank_variance
+        of_design = self.moments.variance - self.moments.refined_variance
         return RIDGE * float(np.sqrt(abs(theta @ of_design @ theta)))
 
     def span(self, points: slice) -> tuple[float, float]:
@@ -228,7 +229,7 @@ class BalancedWeighting(Weighting):
     """Some subjects' balanced weights.
 
     A replicate takes one Newton step from each bin's fitted theta, so that the steps
-    are linear in the multipliers. It keeps the bins, the ranks, and the product limit's
+    are linear in the multipliers. It keeps the bins, the moments, and the product limit's
     shape within each bin.
     """
 
@@ -320,12 +321,12 @@ def _gentle_exp(x: Array) -> Array:
     return np.asarray(root)
 
 
-def _novelty(s: Subjects) -> Array:
-    """Return 1 / the number of subjects who are just alike, so that a copy adds nothing."""
+def _copies(s: Subjects) -> Array:
+    """Count the subjects who are just like each one, since a copy adds no information."""
     assert s.entry is not None
     key = row_key(s.design)[s.rows] + row_key(s.time, np.maximum(s.entry, s.start))
     _, which, counts = np.unique(key, return_inverse=True, return_counts=True)
-    return np.asarray(1 / counts[which])
+    return np.asarray(counts[which])
 
 
 def _points(s: Subjects, has_event: Array, t0: float) -> Array:

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse, special
+from scipy import linalg, sparse
 
 from qinact.estimation.subjects import Subjects
 from qinact.linalg import (
@@ -21,10 +21,6 @@ from qinact.linalg import (
     weighted_gram,
 )
 
-# Each continuous variable adds its normal score, and the square of that.
-N_POWERS = 2
-# Ranks are drawn in to this share of their range, so that no score passes about 2.2.
-RANK_RANGE = 0.97
 # A sparse column is dependent when this share of its squared length, or less, is its own.
 SQUARED_TOLERANCE = 1e-9
 # Dense rows are gathered this many at a time, so that they stay in the cache.
@@ -37,37 +33,34 @@ Matrix = Any
 class Moments:
     """Each subject's independent functions g, of which the first is 1.
 
-    They span the design and two powers of each continuous variable's normal score.
-    ``mass`` is
-    the weight in the cohort, and the variables are in the user's order.
+    They span the design and its refinements. ``mass`` is the weight in the cohort.
     """
 
-    def __init__(self, s: Subjects, mass: Array, continuous: Sequence[Array]) -> None:
+    def __init__(self, s: Subjects, mass: Array, refinements: Sequence[Array]) -> None:
         share = mass / mass.sum()
         is_sparse = _sparse_columns(s.design)
         dense = np.flatnonzero(~is_sparse)
-        columns = np.ones((1 + len(dense) + N_POWERS * len(continuous), len(s)))
+        columns = np.ones((1 + len(dense) + len(refinements), len(s)))
         for column, j in zip(columns[1:], dense, strict=False):
             column[:] = s.design[:, j].take(s.rows)
-        powers = (
-            each for values in continuous for each in _powers(values[s.rows], share)
-        )
-        for column, power in zip(columns[1 + len(dense) :], powers, strict=True):
-            column[:] = power
+        for column, values in zip(columns[1 + len(dense) :], refinements, strict=True):
+            column[:] = values
         self._matrix: Matrix
         self._matrix, kept = _orthonormal(np.ascontiguousarray(columns.T), share)
-        is_rank = kept > len(dense)
+        is_refinement = kept > len(dense)
 
         if is_sparse.any():
             dummies = sparse.csr_array(s.design)[s.rows][:, np.flatnonzero(is_sparse)]
-            self._matrix, is_rank = _with_sparse(self._matrix, is_rank, dummies, share)
-        self.size = len(is_rank)
+            self._matrix, is_refinement = _with_sparse(
+                self._matrix, is_refinement, dummies, share
+            )
+        self.size = len(is_refinement)
         self.totals = self._matrix.T @ mass
         # Over the cohort, theta' (each) theta is the variance of theta'g, and of its part
         # that the design does not explain.
         squares = gram(self._matrix, share)
         self.variance = _unexplained(squares, np.arange(self.size) > 0)
-        self.rank_variance = _unexplained(squares, is_rank)
+        self.refined_variance = _unexplained(squares, is_refinement)
 
     def __getitem__(self, rows: Array) -> Matrix:
         if sparse.issparse(self._matrix):
@@ -126,18 +119,6 @@ def _scaled(g: sparse.csr_array, weights: Array) -> sparse.csr_array:
     return sparse.csr_array((data, g.indices, g.indptr), shape=g.shape)
 
 
-def _powers(values: Array, share: Array) -> list[Array]:
-    """Return the normal scores of the weighted mid-ranks, and their squares.
-
-    The square lets a variable's spread change with the time of entry.
-    """
-    which = np.unique(values, return_inverse=True)[1]
-    of_value = np.bincount(which, share)
-    rank = np.cumsum(of_value) - of_value / 2
-    score = special.ndtri(0.5 + RANK_RANGE * (rank - 0.5)).take(which)
-    return [score, score**2]
-
-
 def _sparse_columns(design: Array) -> Array:
     """Mark the columns that are mostly zeros, if there are enough to keep apart."""
     if design.shape[1] < WIDE:
@@ -156,15 +137,18 @@ def _orthonormal(x: Array, share: Array) -> tuple[Array, Array]:
 
 
 def _with_sparse(
-    dense: Array, is_rank: Array, dummies: sparse.csr_array, share: Array
+    dense: Array, is_refinement: Array, dummies: sparse.csr_array, share: Array
 ) -> tuple[Matrix, Array]:
     """Join the design's sparse columns to a dense basis, and drop what is then dependent."""
     lengths = np.sqrt(dummies.power(2).T @ share)
     dummies.data /= np.where(lengths > 0, lengths, 1)[dummies.indices]
     joined = sparse.csr_array(sparse.hstack([sparse.csr_array(dense), dummies], "csr"))
     squares = gram(joined, share)
-    kept = np.flatnonzero(~is_rank)
-    for added in (np.arange(dense.shape[1], joined.shape[1]), np.flatnonzero(is_rank)):
+    kept = np.flatnonzero(~is_refinement)
+    for added in (
+        np.arange(dense.shape[1], joined.shape[1]),
+        np.flatnonzero(is_refinement),
+    ):
         both = np.r_[kept, added]
         is_added = np.arange(len(both)) >= len(kept)
         left = _unexplained(squares[np.ix_(both, both)], is_added)[
@@ -174,7 +158,7 @@ def _with_sparse(
             factor, order = linalg.qr(left, mode="r", pivoting=True)
             is_new = np.abs(np.diag(factor)) > SQUARED_TOLERANCE
             kept = np.r_[kept, added[np.sort(order[is_new])]]
-    return joined[:, kept], np.isin(kept, np.flatnonzero(is_rank))
+    return joined[:, kept], np.isin(kept, np.flatnonzero(is_refinement))
 
 
 def _unexplained(squares: Array, chosen: Array) -> Array:

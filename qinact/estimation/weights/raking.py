@@ -14,8 +14,9 @@ MOST_STEPS = 200
 TOLERANCE = 1e-10
 # A Hessian is kept for as long as each step is this much shorter than the last.
 FAST = 0.1
-# Steps this short are taken whole, since rounding would hide what they gain.
-SAFE_STEP = 1e-4
+# The loss may rise by this share of its size, since rounding hides what a last step gains.
+ROUNDING = 1e-12
+MOST_HALVINGS = 100
 
 
 class Raked(NamedTuple):
@@ -78,13 +79,15 @@ def _minimise(
             hessian = gram(g, weights * tilts) + ridge
             step, length = _newton_step(hessian, shortfall, target[0])
         last_length = length
-        tilts, new_loss = evaluate(theta + step)
-        while not new_loss < loss and (length > SAFE_STEP or np.isinf(new_loss)):
+        worst = loss + ROUNDING * (abs(loss) + target[0])
+        for _ in range(MOST_HALVINGS):
+            tilts, loss = evaluate(theta + step)
+            if loss < worst:
+                break
             step = step / 2
-            length /= 2
-            tilts, new_loss = evaluate(theta + step)
+        else:
+            raise np.linalg.LinAlgError("No step lowers the loss.")
         theta = theta + step
-        loss = new_loss
     hessian = gram(g, weights * tilts) + ridge
     return Raked(theta, tilts, hessian, np.linalg.inv(hessian))
 

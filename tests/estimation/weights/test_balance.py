@@ -165,7 +165,15 @@ def test_a_version_2_fit_keeps_its_cox_models_and_a_new_fit_does_not():
     assert "Fit the model again." in " ".join(str(old.summary()).split())
 
 
-@pytest.mark.parametrize("name", ["x alone", "lognormal z", "sampling weights"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "x alone",
+        "lognormal z",
+        "sampling weights",
+        "z rises with entry if x is 1, else falls",
+    ],
+)
 def test_slopes_are_unbiased_and_covered(name):
     setting = replace(study.SETTINGS[name], n=5000)
     runs = simulate(study.one_sample, 40, [0], setting, 50, n_jobs=1)
@@ -232,3 +240,20 @@ def test_covariates_that_add_up_to_the_age_at_entry_are_refused_or_doubted(seed)
     except ValueError as error:
         heard = [str(error)]
     assert "The weights cannot be balanced" in heard[0]
+
+
+def test_entry_that_depends_on_an_interaction_does_not_bias_an_additive_fit():
+    name = "z rises with entry if x is 1, else falls"
+    res = fit("x + z", cohort(150_000, name=name), "fit_mean", n_perturb=30)
+    assert (
+        np.abs(res.params.iloc[1:] - study.truth(name)[1]) < 3 * res.bse.iloc[1:]
+    ).all()
+
+
+def test_an_intercept_alone_has_the_pooled_weights(df):
+    default, pooled = (
+        quantinact(AGE + "1", df, **WINDOW, **options).fit(n_perturb=20, rng=1)
+        for options in ({}, {"censor_formula": "1"})
+    )
+    assert_array_equal(default.ipcw, pooled.ipcw)
+    assert_array_equal(default.perturbed_params, pooled.perturbed_params)
