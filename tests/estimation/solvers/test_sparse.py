@@ -40,7 +40,7 @@ def test_the_sparse_solver_gives_the_dense_solvers_vertices(kind, q, monkeypatch
         0,
         atol=1e-6,
     )
-    monkeypatch.setattr(sparse_design, "WIDE", (np.inf, 0))
+    monkeypatch.setattr(sparse_design, "WIDE", np.inf)
     dense = ExactRegression(Rows(x, Response(y), weights), q)
     assert_allclose(x @ fit.params, x @ dense.params, atol=1e-7)
     assert_allclose(replicates @ x.T, dense.refit(perturbed)[0] @ x.T, atol=1e-7)
@@ -118,7 +118,7 @@ def test_sparse_intervals_meet_their_equation_as_dense_ones_do(kind, step, monke
     # The two stop at different points within that tolerance, so compare their limits.
     monkeypatch.setattr(interval_regression, "REPLICATE_TOLERANCE", 1e-8)
     replicates = fit.refit(perturbed)[0]
-    monkeypatch.setattr(sparse_design, "WIDE", (np.inf, 0))
+    monkeypatch.setattr(sparse_design, "WIDE", np.inf)
     dense = IntervalRegression(Rows(x, response, weights), 0.37)
     assert_allclose(x @ fit.params, x @ dense.params, atol=1e-6)
     assert_allclose(replicates @ x.T, dense.refit(perturbed)[0] @ x.T, atol=1e-6)
