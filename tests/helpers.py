@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, sparse
+from scipy import optimize
 
 REFERENCE = Path(__file__).parent / "reference"
 FORMULA = "Surv(years, death) ~ node_positive + age + size"
@@ -30,17 +30,17 @@ def loss(x, y, q, weights, params):
 
 
 def highs_loss(x, y, q, weights):
-    """The least loss, from the primal linear program."""
+    """The least loss, which is the optimum of the dual linear program."""
     m, k = x.shape
     x = np.linalg.qr(x / np.abs(x).max(axis=0))[0] * np.sqrt(m)
     result = optimize.linprog(
-        np.r_[np.zeros(k), q * weights, (1 - q) * weights],
-        A_eq=sparse.hstack([x, sparse.eye(m), -sparse.eye(m)]),
-        b_eq=y,
-        bounds=[(None, None)] * k + [(0, None)] * (2 * m),
+        -y,
+        A_eq=x.T,
+        b_eq=np.zeros(k),
+        bounds=np.column_stack([(q - 1) * weights, q * weights]),
     )
     assert result.success
-    return result.fun
+    return -result.fun
 
 
 def kaplan_meier(time, event):
