@@ -58,7 +58,8 @@ def write_prediction():
     """A prediction has no format of its own, but it could be pickled."""
     df = datasets.load_rotterdam()[::20]
     fit = quantinact("Surv(years, death) ~ nodes", df, t0=8).fit_risk(n_perturb=20, rng=1)
-    # With no index and this protocol, every supported NumPy and pandas can read it.
+    # Written under the oldest NumPy, with no index, so that every supported NumPy and
+    # pandas can read it.
     prediction = fit.get_prediction([[1, 0], [1, 5]], transform=False)
     pd.to_pickle(prediction, FOLDER / "prediction.pkl", protocol=4)
     np.savetxt(FOLDER / "prediction.txt", prediction.summary_frame())
