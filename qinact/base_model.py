@@ -9,7 +9,9 @@ import pandas as pd
 from statsmodels.base.model import Model
 
 from qinact._compat import attach_design
+from qinact.estimation.solvers.links import Link
 from qinact.inputs.formula.design import FormulaDesign
+from qinact.kinds import QUANTILE
 from qinact.saveable import Saved
 from qinact.study import Study
 
@@ -17,7 +19,7 @@ from qinact.study import Study
 class BaseModel(Saved, Model):
     """Holds a study, and mirrors it in the attributes that statsmodels reads."""
 
-    inverse_link: Any = np.exp  # that of the results which hold this model
+    link: Link = QUANTILE.link  # that of the results which hold this model
 
     @classmethod
     def of(cls, study: Study) -> Any:

@@ -12,11 +12,14 @@ from qinact.exceptions import warn
 class Code(Enum):
     """The kinds of doubt. The values are part of the saved format."""
 
+    # Anything that was warned of while the data was read.
+    INPUT = "input"
     # Follow-up and censoring.
     PAST_FOLLOW_UP = "past follow-up"
     LOW_SURVIVAL = "low censoring survival"
     DEPENDENT_CENSORING = "dependent censoring"
     COARSE_TIMES = "coarse times"
+    WIDE_STEPS = "wide steps"
     # Delayed entry.
     UNSEEN_SUBJECTS = "unseen subjects"
     THIN_RISK_SET = "thin risk set"
@@ -44,6 +47,14 @@ class Doubt(NamedTuple):
 
     code: Code
     message: str
+    rounded: str = (
+        ""  # what is kept without the data, if the message quotes a subject's value
+    )
+
+
+def without_data(doubts: Iterable[Doubt]) -> list[Doubt]:
+    """Return doubts that quote no single subject's value."""
+    return [Doubt(doubt.code, doubt.rounded or doubt.message) for doubt in doubts]
 
 
 def messages(doubts: Iterable[Doubt]) -> list[str]:

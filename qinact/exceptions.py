@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from operator import ne
 
@@ -12,6 +14,8 @@ from statsmodels.tools.sm_exceptions import ModelWarning
 
 # 'stauts' is this near to 'status', and 'strata' is not.
 NEAR = 0.8
+
+_recorded: ContextVar[list[str] | None] = ContextVar("recorded", default=None)
 
 
 class QuantInactWarning(ModelWarning):
@@ -26,14 +30,32 @@ class UnavailableError(ValueError, AttributeError):
     """The fit lacks what was asked for, so ``hasattr`` says False."""
 
 
-def warn(message: str) -> None:
-    """Warn at the first line outside this package."""
+@contextmanager
+def recording() -> Iterator[list[str]]:
+    """Keep the messages that are warned of meanwhile, so that a summary can repeat them."""
+    messages: list[str] = []
+    token = _recorded.set(messages)
+    try:
+        yield messages
+    finally:
+        _recorded.reset(token)
+
+
+def warn(message: str, example: str = "") -> None:
+    """Warn at the first line outside this package.
+
+    The ``example`` is shown but never recorded, so it may quote subjects' values.
+    """
+    if (messages := _recorded.get()) is not None:
+        if message in messages:
+            return
+        messages.append(message)
     frame = inspect.currentframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] == "qinact":
         frame = frame.f_back
         level = level + 1
-    warnings.warn(message, QuantInactWarning, stacklevel=level)
+    warnings.warn(f"{message} {example}".rstrip(), QuantInactWarning, stacklevel=level)
 
 
 def listing(values: Iterable[object], most: int = 6) -> str:

@@ -151,6 +151,7 @@ class GridResults(SavedResults):
         statsmodels.iolib.summary.Summary
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
+        digits = arguments.digits(digits)
         return summary.of_grid(self.study.about, self.estimates, title, alpha, digits)
 
     def conf_band(self, name: str, alpha: float = 0.05) -> pd.DataFrame:

@@ -9,12 +9,14 @@ import numpy as np
 
 from qinact.base_model import BaseModel
 from qinact.estimation.replication import Plan
+from qinact.exceptions import recording
 from qinact.grid import GridResults
 from qinact.inputs import arguments, times
 from qinact.inputs.arrays import ArrayDesign, read_arrays
 from qinact.inputs.formula.reading import caller_namespace, read_formula
 from qinact.inputs.options import FormulaOptions, Options
 from qinact.inputs.sample import validate
+from qinact.kinds import QUANTILE, RISK
 from qinact.linalg import Array
 from qinact.records import CohortEstimate, MeanEstimate, QuantileEstimate, RiskEstimate
 from qinact.results import CohortResults, QuantInactResults, QuantInactResultsWrapper
@@ -69,13 +71,15 @@ class QuantInact(BaseModel):
         One or more columns. Each combination gets its own censoring curve.
     censor_exog : array_like, optional
         Covariates of a Cox model for censoring, with a baseline for each stratum.
+        Text and Categoricals become dummies.
     ties : {"events_first", "pooled"}
         Whether an event has left the risk set of a censoring at the same time.
     resolution : float or timedelta, optional
         The step to which times are recorded, such as 1 for whole months. The model
         is then for the true times, taken to be uniform within each step.
-    rounding : {"down", "up", "nearest"}
-        How the times were rounded. It is required with ``resolution``.
+    rounding : {"down", "up", "nearest", "visit"}
+        How the times were rounded. It is required with ``resolution``. With "visit", an
+        event is dated at the next visit, and a censoring exactly at the last one.
     missing : {"none", "drop", "raise"}
         "drop" drops and counts incomplete rows. The others raise an error.
     **unknown
@@ -133,7 +137,8 @@ class QuantInact(BaseModel):
             rounding=rounding,
             missing=missing,
         )
-        about, sample = validate(read_arrays(options), options)
+        with recording() as warned:
+            about, sample = validate(read_arrays(options), options, warned)
         super().__init__(Study(ArrayDesign(about.exog_names), about, sample))
 
     @classmethod
@@ -224,8 +229,9 @@ class QuantInact(BaseModel):
             rounding=rounding,
             missing=missing,
         )
-        variables, design, frame = read_formula(options, caller_namespace(eval_env))
-        about, sample = validate(variables, options)
+        with recording() as warned:
+            variables, design, frame = read_formula(options, caller_namespace(eval_env))
+            about, sample = validate(variables, options, warned)
         return cls.of(Study(design, about, sample, frame))
 
     def fit(
@@ -378,8 +384,8 @@ class QuantInact(BaseModel):
         plan = arguments.plan(n_perturb, rng, n_jobs, progress)
         return self._fit_cohort(MeanEstimate, plan, start_params)
 
-    def predict(self, params: Any, exog: Any = None, which: str = "quantile") -> Array:
-        """Return time lost for rows of the design, at any coefficients.
+    def predict(self, params: Any, exog: Any = None, which: str | None = None) -> Array:
+        """Return time lost or the risk for rows of the design, at any coefficients.
 
         Parameters
         ----------
@@ -387,17 +393,21 @@ class QuantInact(BaseModel):
             The coefficients. A Series or a dict is matched by name.
         exog : array_like, optional
             Rows of the design. The default is the model's.
-        which : {"quantile", "linear"}
-            Time lost, or its log. The model of a risk fit gives the risk, or its logit.
+        which : {"quantile", "mean", "risk", "linear"}, optional
+            What the coefficients predict, or the linear predictor itself. The default and
+            "mean" are time lost, except that the ``model`` of a risk fit gives the risk.
 
         Returns
         -------
         ndarray
         """
-        which = arguments.choice("which", which, ["quantile", "risk", "mean", "linear"])
+        links = {"quantile": QUANTILE.link, "risk": RISK.link, "mean": self.link}
+        which = arguments.choice(
+            "which", "mean" if which is None else which, [*links, "linear"]
+        )
         params = np.asarray(arguments.in_order(params, self.exog_names))
         linear = self.study.rows(exog, transform=False)[0] @ params
-        return np.asarray(linear if which == "linear" else self.inverse_link(linear))
+        return np.asarray(linear if which == "linear" else links[which].inverse(linear))
 
     @property
     def t0(self) -> float:

@@ -60,6 +60,6 @@ def ratio_table(
     for fit in fits:
         rows, doubts = ratio_rows(fit.study, fit.estimate, labels, alpha)
         warn_of(doubts)
-        notes = warnings_of([fit.estimate], doubts)
+        notes = warnings_of(fit.study.about, [fit.estimate], doubts)
         columns.append(Column(fit.study.about, fit.estimate, rows, notes))
     return RatioTable(columns, alpha, title, digits)

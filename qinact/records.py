@@ -27,6 +27,7 @@ class Description:
     resolution: float | None
     rounding: str | None
     cause: str | None
+    competing: str  # the status codes that are neither the cause nor a censoring
     default_weights: bool  # the user named no censoring model
     is_pandas: bool
     has_constant: bool
@@ -40,6 +41,8 @@ class Description:
     n_competing: int
     n_clusters: int | None
     names: dict[str, list[str]]  # the columns of each role that was given
+    columns: list[str]  # of the user's table, whether or not the model reads them
+    doubts: list[Doubt]  # about the data and the options
 
     @property
     def time_name(self) -> str:
@@ -184,6 +187,7 @@ class GroupEstimate(Weighted):
 
     groups: list[Any]
     labels: list[str]
+    reference: int  # the position of the group that contrasts are against
     quantiles: list[float]
     uncertainty: Uncertainty  # (G, M)
     medians: Array
@@ -191,11 +195,17 @@ class GroupEstimate(Weighted):
     effective_sizes: Array
     curve_times: Array  # (G, points)
     incidence: Uncertainty  # at those times, and pointwise only
+    in_steps: bool  # the curves jump at those times, and don't run straight between them
 
     @property
     def measures(self) -> list[str]:
         """The measures' names in frames."""
         return ["risk", "mean", *(f"q{q}" for q in self.quantiles)]
+
+    @property
+    def others(self) -> list[int]:
+        """The positions of the groups that are compared with the reference."""
+        return [j for j in range(len(self.groups)) if j != self.reference]
 
     @property
     def n_events(self) -> Array:

@@ -82,7 +82,7 @@ class SavedResults(Saved):
 
         Returns
         -------
-        QuantInactResults or GridResults
+        QuantInactResults, GridResults or TimeLost
         """
         return load_pickle(fname)
 
@@ -109,5 +109,10 @@ def _write(content: bytes, fname: Any) -> None:
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, path)
+    except OSError as error:
+        if error.filename is None:
+            raise
+        raise OSError(error.errno, error.strerror, os.fsdecode(fname)) from None
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):
+            partial.unlink()

@@ -127,7 +127,14 @@ class Study:
         columns = of_columns(
             self.about.names["censor_exog"], self.data.columns["censor_exog"]
         )
-        return [each for each in columns if each.name not in self.about.exog_names]
+        design = self.data.columns["exog"].T
+        return [
+            each
+            for each, values in zip(
+                columns, self.data.columns["censor_exog"].T, strict=True
+            )
+            if not any(np.array_equal(values, column) for column in design)
+        ]
 
     @property
     def covariate_values(self) -> Covariates:

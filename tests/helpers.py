@@ -65,3 +65,23 @@ def assert_rate(hits, expected):
     assert np.all(
         np.abs(rate - expected) <= 3.3 * np.sqrt(expected * (1 - expected) / n)
     ), rate
+
+
+def said(result):
+    """The text of a summary or a table, on one line."""
+    summary = result.summary() if hasattr(result, "summary") else result
+    return " ".join(str(summary).split())
+
+
+def landmark_rows(df):
+    """Rotterdam, with a row before each recurrence and a row after it."""
+    recurs = (df["recur"] == 1) & (df["rtime"] < df["dtime"])
+    at = df["rtime"] / 365.25
+    before = df.assign(
+        begin=0.0,
+        end=at.where(recurs, df["years"]),
+        recurred=0,
+        dead=df["death"] * ~recurs,
+    )
+    after = df.assign(begin=at, end=df["years"], recurred=1, dead=df["death"])[recurs]
+    return pd.concat([before, after], ignore_index=True)

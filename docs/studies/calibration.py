@@ -8,6 +8,7 @@ import sys
 
 import balance
 import coarse
+import edges
 import entry
 import fit_checks
 import horizons
@@ -21,6 +22,9 @@ TABLES = {
     "tails": tails.table,
     "horizons": horizons.table,
     "coarse": coarse.table,
+    "visits": edges.visits_table,
+    "contrasts": edges.contrasts_table,
+    "clusters": edges.clusters_table,
     "entry": entry.table,
     "balance": balance.large_table,
     "balance_small": balance.small_table,

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qinact.diagnostics import windows
 from qinact.doubts import Code, Doubt, dependent_censoring
 from qinact.estimation.subjects import CENSORED, Subjects
 from qinact.estimation.weights.base import Weighting
@@ -58,6 +59,12 @@ def _low_survival(survival: Array, t0: float) -> Iterator[Doubt]:
         )
 
 
+def _about(value: float, extent: float) -> str:
+    """Write a subject's value only to within a few percent of its range."""
+    unit = windows.round_unit(extent, 15)
+    return f"about {round(value / unit) * unit:.10g}"
+
+
 def _hazard_steps(s: Subjects, rows: Array, t0: float) -> tuple[Array, Array]:
     """Return the times of some subjects' events before t0, and the hazard at each."""
     rows = rows[np.argsort(s.time[rows], kind="stable")]
@@ -77,25 +84,27 @@ def _short_strata(study: Study, s: Subjects, t0: float) -> Iterator[Doubt]:
         return
     labels = study.data.stratum_labels
     parts = []
+    rounded_parts = []
     for stratum in short[:5]:
         rows = np.flatnonzero(s.strata == stratum)
         left = np.prod(1 - _hazard_steps(s, rows, t0)[1])
         where = f" in stratum {labels[stratum]}" if labels else ""
-        parts.append(
-            f"{where}, which ends at {s.time[rows].max():.4g} with {100 * left:.3g}% still free "
-            "of events"
-        )
+        end = s.time[rows].max()
+        rest = f"with {100 * left:.3g}% still free of events"
+        parts.append(f"{where}, which ends at {end:.4g} {rest}")
+        rounded_parts.append(f"{where}, which ends at {_about(end, t0 - s.start)} {rest}")
     more = f"; and in {len(short) - 5} more strata" if len(short) > 5 else ""
     cut = ""
     if s.intervals is not None and s.intervals[1].max() >= s.before(t0):
         cut = (
             " If follow-up was cut at exactly t0, record those censorings one step later."
         )
-    yield Doubt(
-        Code.PAST_FOLLOW_UP,
-        f"t0={t0:g} lies past follow-up{'; and'.join(parts)}{more}. Later events cannot be "
-        f"seen, so the estimates are biased. Choose an earlier t0.{cut}",
+    texts = (
+        f"t0={t0:g} lies past follow-up{'; and'.join(each)}{more}. Later events cannot be "
+        f"seen, so the estimates are biased. Choose an earlier t0.{cut}"
+        for each in (parts, rounded_parts)
     )
+    yield Doubt(Code.PAST_FOLLOW_UP, *texts)
 
 
 class _Scale(NamedTuple):
@@ -111,18 +120,18 @@ def _scales(
 ) -> list[_Scale]:
     """List what censoring is known to depend on."""
     s = observation.subjects
-    columns: dict[str, Array] = {}
+    columns: list[tuple[str, Array]] = []
     scores = []
     if observation.z is not None:
         names = about.names.get("censor_exog", about.exog_names)
-        columns |= zip(names, observation.z.T, strict=True)
+        columns += zip(names, observation.z.T, strict=True)
         risk = observation.censoring.log_risk[observation.first_rows(np.arange(len(s)))]
         scores.append(
             _Scale(f"the risk of censoring, from {', '.join(names[:6])},", risk, False)
         )
     if is_dependent:
-        columns |= zip(about.exog_names, s.exog().T, strict=True)
-    return [_Scale(repr(name), values) for name, values in columns.items()] + scores
+        columns += zip(about.exog_names, s.exog().T, strict=True)
+    return [_Scale(repr(name), values) for name, values in columns] + scores
 
 
 def _out_of_reach(
@@ -134,25 +143,32 @@ def _out_of_reach(
     reaches = entered & (s.time >= s.before(t0))
     if not reaches.any():
         return
-    ends = []  # each with its rank, its description, and its subjects from the furthest in
+    ends = []  # each with its rank, its descriptions, and its subjects from the furthest in
     for name, values, is_covariate in _scales(study.about, observation, is_dependent):
         for sign, side in [(1, "above"), (-1, "below")]:
             edge = (sign * values[reaches]).max()
             rows = np.flatnonzero(entered & (sign * values > edge))
             if _should_reach(observation, rows, t0):
                 furthest = rows[np.argsort(-sign * values[rows], kind="stable")]
-                where = f"{name} {side} {sign * edge:.5g}"
+                where = [
+                    f"{name} {side} {limit}"
+                    for limit in (
+                        f"{sign * edge:.5g}",
+                        _about(sign * edge, np.ptp(values)),
+                    )
+                ]
                 ends.append(((is_covariate, len(rows)), where, furthest))
     if ends:
         _, where, rows = max(ends, key=lambda end: end[0])
         reached = min(_reached(s, furthest) for _, _, furthest in ends)
-        yield Doubt(
-            Code.PAST_FOLLOW_UP,
-            f"t0={t0:g} lies past follow-up for the {len(rows):,} subjects with {where}: "
+        texts = (
+            f"t0={t0:g} lies past follow-up for the {len(rows):,} subjects with {each}: "
             "none of them is followed that long. No censoring model can stand in for "
             "their later events, so the estimates are biased. Choose t0 of at most "
-            f"{reached:g}, or leave those subjects out.",
+            f"{reached:g}, or leave those subjects out."
+            for each in where
         )
+        yield Doubt(Code.PAST_FOLLOW_UP, *texts)
 
 
 def _should_reach(observation: HazardModels, rows: Array, t0: float) -> bool:

@@ -6,66 +6,30 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from qinact.diagnostics import clusters, coarse
 from qinact.doubts import Code, Doubt
 from qinact.estimation.cohort import Cohort
-from qinact.estimation.group_figures import FIRST_QUANTILE
+from qinact.estimation.group_figures import FIRST_QUANTILE, MEAN_COLUMN, RISK_COLUMN
 from qinact.estimation.quantiles import Cell, Replicates, effective_size
 from qinact.estimation.solvers.regression import IrlsRegression
 from qinact.estimation.subjects import Subjects
-from qinact.estimation.weights.base import Weighting
 from qinact.exceptions import listing
 from qinact.inference.hypotheses import true_size
 from qinact.inference.uncertainty import Uncertainty
 from qinact.kinds import CohortKind
-from qinact.linalg import Array, GroupSums, orthogonaliser
+from qinact.linalg import Array
 from qinact.records import Description, Estimate, GroupEstimate, QuantileEstimate
 
-FEW_CLUSTERS = 30
-FEW_EFFECTIVE_CLUSTERS = 10
 FEW_EVENTS = 5
 # With fewer replicates, their spread says too little to be doubted.
 ENOUGH_DRAWS = 20
 # Replicates of a continuous response seldom repeat the estimate.
 STUCK_SHARE = 0.5
-# Rounding shifts a fit by half a step. At this many standard errors to the step,
-# that alone takes the coverage of a 95% interval down to 92%.
-COARSE_STEP = 1.0
 # The effective events that a joint test needs on the thin side of the quantile,
 # for each constraint.
 EVENTS_PER_CONSTRAINT = {"Wald": 20, "score": 2}
 # Too few replicates may raise the size of a 5% test to this, at most.
 WORST_SIZE = 0.07
-STATE_THE_STEP = "If the times are rounded, say how with resolution= and rounding=."
-
-
-def cluster_doubts(
-    weighting: Weighting, counted: Array | slice, names: list[str], t0: float
-) -> Iterator[Doubt]:
-    """Yield a doubt if too few clusters inform the fit, or one of its coefficients."""
-    if weighting.subjects.clusters is None:
-        return
-    clusters = weighting.subjects.clusters[weighting.rows]
-    if (count := len(np.unique(clusters[counted]))) < FEW_CLUSTERS:
-        yield Doubt(
-            Code.FEW_CLUSTERS,
-            f"Only {count} clusters have an event by t0={t0:g}. With so few "
-            f"clusters (under {FEW_CLUSTERS}), standard errors tend to be too small.",
-        )
-        return
-    # Each row's share in each coefficient's variance, were rows independent.
-    x = weighting.subjects.exog(weighting.rows) * np.sqrt(weighting.fitted)[:, None]
-    transform = orthogonaliser(x)
-    shares = (transform @ (x @ transform).T) ** 2 * weighting.fitted
-    shares /= shares.sum(axis=1, keepdims=True)
-    by_cluster = GroupSums(clusters, int(clusters.max()) + 1)(shares)
-    effective, alone = (1 / np.sum(each**2, axis=1) for each in (by_cluster, shares))
-    if (few := (effective < FEW_EFFECTIVE_CLUSTERS) & (effective < alone / 2)).any():
-        yield Doubt(
-            Code.FEW_CLUSTERS,
-            f"At t0={t0:g}, {listing(np.array(names)[few])} varies in only a few clusters: "
-            f"in effect {effective[few].min():.1f} of {count}. Its standard error tends to be "
-            "too small, and its tests are unreliable.",
-        )
 
 
 def sparse_levels(
@@ -148,14 +112,17 @@ def cell_doubts(
             f"{at}, up to {stuck.max():.0%} of replicates equal the estimate of "
             f"{listing(np.array(names)[stuck > STUCK_SHARE])}: the times are too heavily "
             "tied, or the events too few, for standard errors and p-values to be "
-            f"reliable. {STATE_THE_STEP}",
+            f"reliable. {coarse.STATE_THE_STEP}",
         )
     elif size >= ENOUGH_DRAWS:
         h = cell.horizon
         centre = np.bincount(h.subjects.rows[h.rows], h.weights, len(h.subjects.design))
         centre = centre @ h.subjects.design / h.weights.sum()
         error = np.exp(centre @ cell.params) * _spread_at(centre, uncertainty)
-        yield from coarse_times(h.subjects.time[h.rows], error, about.resolution, at)
+        yield from coarse.unstated_steps(
+            h.subjects.time[h.rows], error, about.resolution, at
+        )
+        yield from coarse.of_quantile(cell, uncertainty, about)
 
 
 def cohort_doubts(
@@ -201,11 +168,15 @@ def cohort_doubts(
             cohort.t0,
             "subjects free of events",
         )
+    if size >= ENOUGH_DRAWS:
+        yield from coarse.of_cohort(cohort, kind, uncertainty, about)
     if kind.is_time and size >= ENOUGH_DRAWS:
         centre = weights @ cohort.x / weights.sum()
         typical = weights @ cohort.lost / (weights @ cohort.event)
         error = typical * _spread_at(centre, uncertainty)
-        yield from coarse_times(cohort.times[has_event], error, about.resolution, at)
+        yield from coarse.unstated_steps(
+            cohort.times[has_event], error, about.resolution, at
+        )
 
 
 def _spread_at(centre: Array, uncertainty: Uncertainty) -> float:
@@ -224,43 +195,23 @@ def group_doubts(
     if not fit.uncertainty.is_known:
         return
     at = f"At t0={fit.t0:g}"
-    thinnest_side = min(min(fit.quantiles), 1 - max(fit.quantiles))
-    few = (fit.n_events > 0) & (fit.n_events * thinnest_side < FEW_EVENTS)
+    thinnest_side = min((min(q, 1 - q) for q in fit.quantiles), default=np.inf)
+    few = (fit.n_events > 0) & (fit.n_events < FEW_EVENTS / thinnest_side)
     if few.any():
         yield Doubt(
             Code.FEW_EVENTS,
             f"{at}, {listing(np.array(fit.labels)[few])} has too few events for reliable "
             f"intervals of the quantiles: under {FEW_EVENTS} lie on one side.",
         )
-    clusters = cohort.subjects.clusters
-    if clusters is not None:
-        count = min(len(np.unique(clusters[cohort.rows[rows]])) for rows in members)
-        if count < FEW_CLUSTERS / min(len(members), 2):
-            yield Doubt(
-                Code.FEW_CLUSTERS,
-                f"A group has only {count} clusters, so its intervals tend to be too narrow.",
-            )
-    if (fit.n_events > 1).any():
-        error = float(fit.uncertainty.se[fit.n_events > 1, FIRST_QUANTILE:].min())
-        yield from coarse_times(
-            cohort.times[cohort.event > 0], error, about.resolution, at
-        )
-
-
-def coarse_times(
-    times: Array, error: float, stated: float | None, at: str
-) -> Iterator[Doubt]:
-    """Yield a doubt if events' times come in steps larger than an error, and than stated."""
-    steps = np.diff(np.sort(times))
-    if not 0 < np.count_nonzero(steps) < len(times) / 2:
-        return
-    step = np.quantile(steps[steps > 0], 0.25)
-    if step > max(COARSE_STEP * error, 1.5 * (stated or 0)):
-        yield Doubt(
-            Code.COARSE_TIMES,
-            f"{at}, the times come in steps of {step:.3g}, which is large beside the standard "
-            f"error of the typical time lost ({error:.2g}). The estimate is then biased, and "
-            f"its intervals are unreliable. {STATE_THE_STEP}",
+    yield from clusters.of_groups(cohort, members, fit)
+    yield from coarse.of_groups(cohort, members, fit, about)
+    if (varies := fit.n_events > 1).any():
+        se = fit.uncertainty.se[varies]
+        errors = se[:, FIRST_QUANTILE:]
+        if not fit.quantiles:  # that of the mean among those with the event
+            errors = se[:, MEAN_COLUMN] / fit.uncertainty.estimates[varies, RISK_COLUMN]
+        yield from coarse.unstated_steps(
+            cohort.times[cohort.event > 0], float(errors.min()), about.resolution, at
         )
 
 

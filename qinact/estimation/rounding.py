@@ -10,7 +10,9 @@ from qinact.estimation.subjects import CENSORED, Subjects
 from qinact.linalg import Array, column_lengths, pieces, row_key, weighted_gram
 
 # Where the true time's interval begins, in steps from the recorded time.
-ROUNDINGS = {"down": 0.0, "up": -1.0, "nearest": -0.5}
+# At a visit, only an event has such an interval: entries and censorings are exact.
+VISIT = "visit"
+ROUNDINGS = {"down": 0.0, "up": -1.0, "nearest": -0.5, VISIT: -1.0}
 # Multiples of the golden ratio fill an interval evenly, however many are taken.
 GOLDEN = (5**0.5 - 1) / 2
 # A time of 0 that was rounded up is exact. It gets this share of a step.
@@ -33,6 +35,8 @@ def spread(
     of ``key``, if there is one, and then of their other values.
     """
     s = subjects
+    if rounding == VISIT:
+        return _between_visits(s, step)
     intervals = np.array(limits(s.time, step, rounding))
     lower, upper = np.maximum(intervals[0], s.start), intervals[1]
     place = np.full(len(s), 0.5)
@@ -59,6 +63,26 @@ def spread(
     if spells is not None:  # a value counts from the start of its interval
         spells = spells._replace(begin=limits(spells.begin, step, rounding)[0])
     return replace(s, time=time, entry=entry, spells=spells, intervals=intervals)
+
+
+def _between_visits(s: Subjects, step: float) -> Subjects:
+    """Place the events before the visits that found them, and all else on a visit."""
+
+    def on_visit(times: Array) -> Array:
+        return np.asarray(np.round(times / step) * step)
+
+    visit = on_visit(s.time)
+    is_seen = s.outcome == CENSORED
+    intervals = np.array(limits(s.time, step, VISIT))
+    middle = (np.maximum(intervals[0], s.start) + intervals[1]) / 2
+    intervals[:, is_seen] = visit[is_seen], visit[is_seen] + NARROWEST * step
+    return replace(
+        s,
+        time=np.where(is_seen, visit, middle),
+        entry=None if s.entry is None else on_visit(s.entry),
+        spells=s.spells and s.spells._replace(begin=on_visit(s.spells.begin)),
+        intervals=intervals,
+    )
 
 
 def key_without_coding(s: Subjects, t0: float) -> Array:

@@ -86,8 +86,3 @@ def true_size(n_constraints: int, n_replicates: int) -> float:
     critical = stats.chi2.isf(0.05, n_constraints)
     as_f = critical * spare / (n_constraints * (n_replicates - 1))
     return float(stats.f.sf(as_f, n_constraints, spare))
-
-
-def largest_unseen_share(n_subjects: Array, alpha: float) -> Array:
-    """Return the binomial's upper limit for an outcome that none of these subjects had."""
-    return np.asarray(1 - (alpha / 2) ** (1 / n_subjects))

@@ -20,6 +20,7 @@ from qinact.linalg import Array
 MAX_REPLICATES = 100_000
 MAX_COLUMNS = 500
 MAX_CELLS = 1_000
+MAX_DIGITS = 30
 # Replicates x cells x coefficients that a grid may keep: 2 GB.
 MAX_STORED_VALUES = 250_000_000
 
@@ -78,20 +79,33 @@ def probability(name: str, value: Any) -> float:
     return float(value)
 
 
-def listed(name: str, values: Any) -> list[Any]:
-    """Return one value or several as a list, which is neither empty nor too long."""
+def digits(value: Any) -> int | None:
+    """Check a number of decimal places."""
+    if value is not None and not (
+        is_number(value, Integral) and 0 <= value <= MAX_DIGITS
+    ):
+        raise ValueError(
+            f"digits must be a whole number from 0 to {MAX_DIGITS}, not {value!r}."
+        )
+    return value if value is None else int(value)
+
+
+def listed(name: str, values: Any, may_be_empty: bool = False) -> list[Any]:
+    """Return one value or several as a list, and check its length."""
     is_list = pd.api.types.is_list_like(values)
     several = list(islice(values, MAX_CELLS + 1)) if is_list else [values]
     if len(several) > MAX_CELLS:
         raise ValueError(f"{name} is past the limit of {MAX_CELLS:,} values. Use fewer.")
-    if not several:
+    if not several and not may_be_empty:
         raise ValueError(f"{name} must hold one or more values.")
     return several
 
 
-def axis(name: str, values: Any, check: Callable[[Any], float]) -> list[float]:
+def axis(
+    name: str, values: Any, check: Callable[[Any], float], may_be_empty: bool = False
+) -> list[float]:
     """Check one value or several for an axis of a grid, and sort them."""
-    checked = sorted(map(check, listed(name, values)))
+    checked = sorted(map(check, listed(name, values, may_be_empty)))
     if np.isclose(checked[1:], checked[:-1], rtol=1e-9, atol=0).any():
         raise ValueError(f"{name} must hold one or more distinct values, not {values!r}.")
     return checked

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinact.exceptions import ArgumentError, listing
-from qinact.inputs import columns, frames, missing, selection
+from qinact.exceptions import ArgumentError, listing, warn
+from qinact.inputs import columns, frames, missing, selection, spelling
 from qinact.inputs.arguments import MAX_COLUMNS
 from qinact.inputs.options import Options
 from qinact.inputs.roles import ROLES
@@ -39,6 +39,7 @@ def read_arrays(options: Options) -> Variables:
     taken = take_all(rows, given)
     if taken["endog"].name == "endog":
         taken["endog"] = taken["endog"].rename("time")
+    _warn_of_categories(taken["exog"])
     outcomes = {r: v for r, v in taken.items() if r not in selection.COVARIATES}
     chosen = selection.select(
         partial(keep_all, outcomes),
@@ -47,6 +48,7 @@ def read_arrays(options: Options) -> Variables:
         options,
         ids=taken.get("id"),
         is_single=columns.is_single(taken["endog"]),
+        has_entry="entry" in taken,
     )
     is_pandas = any(
         frames.has_index(given[role]) or frames.has_names(given[role])
@@ -59,12 +61,16 @@ def variables_of(
     taken: dict[str, Any], chosen: selection.Selection, is_pandas: bool
 ) -> Variables:
     """Take each subject's values, and the censoring covariates of its later rows."""
-    values = keep_all({r: v for r, v in taken.items() if ROLES[r].check}, chosen.rows)
+    read = {role: values for role, values in taken.items() if ROLES[role].check}
     if chosen.spells is None or "censor_exog" not in taken:
-        return Variables(chosen, is_pandas, values)
-    subject, begin, frame = changing_rows(chosen.spells, taken["censor_exog"])
-    exog = read_matrix(frame, "censor_exog").to_numpy()
-    return Variables(chosen, is_pandas, values, as_spells(subject, begin, exog))
+        return Variables(chosen, is_pandas, keep_all(read, chosen.rows))
+    subject, begin, frame = changing_rows(chosen.spells, read.pop("censor_exog"))
+    exog = read_matrix(frame, "censor_exog")
+    values = keep_all(read, chosen.rows)
+    values["censor_exog"] = exog[np.diff(subject, prepend=-1) != 0]
+    return Variables(
+        chosen, is_pandas, values, as_spells(subject, begin, exog.to_numpy())
+    )
 
 
 def changing_rows(
@@ -151,9 +157,51 @@ def _default_names(frame: pd.DataFrame, role: str) -> list[str]:
 
 
 def read_matrix(frame: pd.DataFrame, role: str) -> pd.DataFrame:
-    """Return plain columns as one matrix of finite floats."""
-    matrix = np.array([columns.numbers(values, role) for _, values in frame.items()])
-    return pd.DataFrame(matrix.T, columns=frame.columns, copy=False)
+    """Return plain columns as one matrix of finite floats.
+
+    The censoring model's categories become dummies, as they do in its formula.
+    """
+    parts = [values for _, values in frame.items()]
+    if role == "censor_exog":
+        parts = [column for values in parts for column in _as_dummies(values)]
+    matrix = np.array([columns.numbers(values, role) for values in parts])
+    return pd.DataFrame(
+        matrix.reshape(len(parts), len(frame)).T,
+        columns=[values.name for values in parts],
+        copy=False,
+    )
+
+
+def _as_dummies(values: pd.Series) -> list[pd.Series]:
+    if values.dtype.kind != "O":
+        return [values]
+    if values.dtype != "category":
+        columns.check_not_numbers(values)
+    spelling.check_labels(values)
+    codes, levels = pd.factorize(values, sort=True)
+    if len(levels) > MAX_COLUMNS:
+        raise ValueError(
+            f"censor_exog column {values.name!r} has {len(levels):,} levels, past the limit of "
+            f"{MAX_COLUMNS}. Merge some, or pass it as censor_strata=."
+        )
+    return [
+        pd.Series(codes == j, name=f"{values.name}[T.{level}]")
+        for j, level in enumerate(levels)
+        if j > 0
+    ]
+
+
+def _warn_of_categories(exog: pd.DataFrame) -> None:
+    for name, values in exog.items():
+        is_coded = (
+            values.dtype == "category" and values.cat.categories.dtype.kind in "iuf"
+        )
+        if is_coded and values.nunique() > 2:
+            warn(
+                f"exog column {name!r} is a Categorical, but is read as one number, with one "
+                "slope. For a coefficient for each level, use a formula or pd.get_dummies. For "
+                "the slope, convert it with .astype(float)."
+            )
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,8 @@
-"""Single columns: plain dtypes, and checks of numbers and labels."""
+"""Single columns: plain dtypes, and checks of numbers."""
 
 from __future__ import annotations
 
-import unicodedata
-from collections import defaultdict
+import re
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -11,17 +10,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinact.exceptions import listing, warn
+from qinact.exceptions import listing
+from qinact.inputs.spelling import as_text
 from qinact.linalg import Array
 
-# How SAS, Stata and spreadsheets write a missing value as text.
-MISSING_MARKS = ("", ".")
 # Text with more distinct numbers than this is a measurement, not a code.
 MOST_NUMERIC_LABELS = 10
 # pandas reads a 0 in a SAS transport file as this.
 SAS_ZERO = 16.0**-65
 # A decimal of this many digits survives float32.
 SINGLE_DIGITS = 6
+DATE = re.compile(r"\s*\d{1,4}([-/.])(\d{1,2}|[A-Za-z]{3})\1\d{1,4}([ T].*)?")
 
 
 def is_missing(values: pd.Series) -> Array:
@@ -36,6 +35,8 @@ def plain(values: pd.Series) -> pd.Series:
 
     Numbers are widened, because ``age**2`` overflows in Stata's int8.
     """
+    if isinstance(values.dtype, pd.SparseDtype):
+        values = values.sparse.to_dense()
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.copy()
     is_native = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
@@ -67,16 +68,15 @@ def plain(values: pd.Series) -> pd.Series:
 
 
 def _as_typed(cells: Array) -> Array:
-    """Return the decimals that a float32 column stands for, if it holds only short ones."""
+    """Return the short decimal that each float32 stands for, where it has one.
+
+    Each is read by itself, so that a row means the same whichever rows are beside it.
+    """
     with np.errstate(all="ignore"):
         places = SINGLE_DIGITS - 1 - np.floor(np.log10(np.abs(cells)))
         scale = 10.0 ** np.where(np.isfinite(places), places, 0).clip(0, 22)
         typed = np.round(cells * scale) / scale
-    return (
-        typed
-        if np.array_equal(typed.astype(np.float32), cells, equal_nan=True)
-        else cells
-    )
+        return np.where(typed.astype(np.float32) == cells, typed, cells)
 
 
 def is_single(values: pd.Series) -> bool:
@@ -115,11 +115,8 @@ def numbers(values: pd.Series, role: str) -> Array:
     if values.dtype == "category":
         values = plain(values.astype(object))
     if values.dtype.kind not in "biuf":
-        texts = [v for v in values.unique() if not isinstance(v, Real)]
-        odd = [v for v in texts if not _looks_numeric(v, comma=False)] or texts
         raise ValueError(
-            f"{role} column {values.name!r} must hold numbers, but holds "
-            f"{listing(odd, 3)}. {_how_to_convert(values)}"
+            f"{role} column {values.name!r} must hold numbers, but {not_numbers(values)}"
         )
     out = values.to_numpy(dtype=float)
     if not np.isfinite(out).all():
@@ -131,26 +128,41 @@ def numbers(values: pd.Series, role: str) -> Array:
     return out
 
 
-def _how_to_convert(values: pd.Series) -> str:
+def not_numbers(values: pd.Series) -> str:
+    """Say what a column holds in place of numbers, and how to convert it."""
+    distinct = values.dropna().unique()
     if values.dtype.kind in "mM":
-        return "Convert it to a number of days or years."
+        return f"holds {listing(map(str, distinct[:3]))}. Convert it to a number of days or years."
+    odd = [v for v in distinct if not _looks_numeric(v, comma=False)]
+    if holds_dates(values):
+        return (
+            f"holds dates as text, such as {listing(odd[:2])}. Convert it with pd.to_datetime, "
+            "and subtract the start date to get a duration."
+        )
+    if odd and len(odd) < len(distinct) / 2:
+        rows = int(values.isin(odd).sum())
+        return (
+            f"holds {listing(odd, 3)} in {rows} of {len(values)} rows, so its numbers were read "
+            "as text. Remove those rows if they are units or notes, or read the file with "
+            "na_values= if they are missing. Then convert it with pd.to_numeric."
+        )
+    texts = odd or [v for v in distinct if not isinstance(v, Real)]
     return (
-        "If they are numbers stored as text, convert them with pd.to_numeric, or read "
-        "the file with the right decimal= and na_values=."
+        f"holds {listing(texts, 3)}. If they are numbers stored as text, convert them with "
+        "pd.to_numeric, or read the file with the right decimal= and na_values=."
     )
 
 
-def _text(value: object) -> str:
-    return (
-        value.decode(errors="backslashreplace")
-        if isinstance(value, bytes)
-        else str(value)
-    )
+def holds_dates(values: pd.Series) -> bool:
+    """Say whether most of a column's labels are dates that were left as text."""
+    distinct = values.dropna().unique()[:100]
+    n_dates = sum(isinstance(v, str) and bool(DATE.fullmatch(v)) for v in distinct)
+    return n_dates > len(distinct) / 2
 
 
 def _looks_numeric(value: object, comma: bool = True) -> bool:
     try:
-        float(_text(value).replace(",", "") if comma else _text(value))
+        float(as_text(value).replace(",", "") if comma else as_text(value))
     except ValueError:
         return False
     return True
@@ -166,38 +178,8 @@ def check_not_numbers(values: pd.Series) -> None:
         len(numeric) > len(distinct) / 2
         and (decimal or len(numeric) > MOST_NUMERIC_LABELS)
     ):
-        odd = [v for v in distinct if not _looks_numeric(v, comma=False)]
         raise ValueError(
-            f"Column {values.name!r} holds numbers stored as text or mixed with it, "
-            f"such as {listing((odd + numeric)[:3])}, so each would become a category. "
-            f"{_how_to_convert(values)} If they are categories, wrap the column in C()."
+            f"Column {values.name!r} holds numbers stored as text or mixed with it, so each would "
+            f"become a category. It {not_numbers(values)} If they are categories, wrap the "
+            "column in C()."
         )
-
-
-def check_labels(values: pd.Series) -> None:
-    """Refuse labels that stand for missing, and warn of near-duplicates."""
-    if values.dtype.kind != "O":
-        return
-    spellings = defaultdict(list)
-    for label in values.unique():
-        if isinstance(label, str | bytes):
-            key = unicodedata.normalize("NFKC", _text(label)).casefold()
-            spellings["".join(key.split())].append(label)
-    if marks := [label for mark in MISSING_MARKS for label in spellings.get(mark, [])]:
-        raise ValueError(
-            f"Column {values.name!r} holds {listing(marks)}, which looks like a missing "
-            "value written as text. Replace it with NaN or, if it is a real category, "
-            "with a name."
-        )
-    if alike := [labels for labels in spellings.values() if len(labels) > 1]:
-        warn(
-            f"Column {values.name!r} has labels that differ only by case or spaces, such "
-            f"as {listing(alike[0])}. They are treated as different; if they are the "
-            "same, clean them with .str.strip().str.lower()."
-        )
-
-
-def codes(values: pd.Series) -> Array:
-    """Code a plain column's labels as integers, in sorted order."""
-    check_labels(values)
-    return pd.factorize(values, sort=True)[0]

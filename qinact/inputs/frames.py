@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qinact.exceptions import listing, suggestion
+from qinact.inputs.spelling import encoding_hint, essence
 from qinact.linalg import Array
 
 
@@ -78,13 +79,25 @@ def column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
     return values
 
 
+def with_columns(frame: pd.DataFrame, values: Mapping[Any, Any]) -> pd.DataFrame:
+    """Return a frame with some columns set. ``assign`` cannot set one named ``self``."""
+    changed = frame.copy(deep=False)
+    for name, value in values.items():
+        changed[name] = value
+    return changed
+
+
 def column_hint(name: object, frame: pd.DataFrame) -> str:
     """Return sentences that help to find a column that the frame lacks."""
     held = f" The data has {listing(frame.columns, 10)}."
     marks = [mark for mark in ";\t,|" if mark in "".join(map(str, frame.columns))]
     if frame.shape[1] == 1 and marks:
         return f"{held} That is one column: read the file again with sep={marks[0]!r}."
-    return suggestion(name, frame.columns) or held
+    if alike := [label for label in frame.columns if essence(label) == essence(name)]:
+        return f" Did you mean {alike[0]!r}?{encoding_hint([name], alike)}"
+    return (suggestion(name, frame.columns) or held) + encoding_hint(
+        [name], frame.columns
+    )
 
 
 def as_columns(values: Any, role: str) -> pd.DataFrame:
@@ -110,6 +123,12 @@ class DataRows:
         self.chosen: Array | slice = slice(None)
         if subset is not None:
             self.chosen = self._choose(subset)
+
+    def at(self, positions: Array | slice) -> DataRows:
+        """Return another choice of the same data's rows."""
+        rows = DataRows(self.index, self._labelled)
+        rows.chosen = positions
+        return rows
 
     def take(self, values: Any, role: str) -> pd.DataFrame:
         """Return the chosen rows of a vector or table, matched by label if it has any."""

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qinact.exceptions import listing
-from qinact.inputs import columns
+from qinact.inputs import columns, spelling
 from qinact.linalg import Array
 
 
@@ -63,7 +63,7 @@ def _weights(values: pd.Series) -> Array:
 def _strata(frame: pd.DataFrame) -> Array:
     strata = np.zeros(len(frame), dtype=np.intp)
     for _, values in frame.items():
-        codes = columns.codes(values)
+        codes = spelling.codes(values)
         strata = pd.factorize(strata * (codes.max() + 1) + codes, sort=True)[0]
     if (count := strata.max() + 1) > max(len(frame) / 2, 1):
         raise ValueError(
@@ -86,7 +86,7 @@ ROLES = {
     "entry": Role("column", None, "entry"),
     "id": Role("column", None, None),
     "weights": Role("column", _weights, "weights"),
-    "groups": Role("column", columns.codes, "clusters"),
+    "groups": Role("column", spelling.codes, "clusters"),
     "censor_strata": Role("labels", _strata, "strata"),
     "censor_exog": Role("matrix", _matrix, "censor_exog"),
 }

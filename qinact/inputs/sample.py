@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from qinact.doubts import Code, Doubt
 from qinact.estimation.subjects import CENSORED, COMPETING, Spells, Subjects
-from qinact.exceptions import listing
+from qinact.exceptions import listing, warn
 from qinact.inputs import arguments
 from qinact.inputs.options import Options
 from qinact.inputs.roles import ROLES
@@ -52,28 +53,41 @@ class Variables(NamedTuple):
     is_pandas: bool
     values: dict[str, Any]  # a Series or a frame, by role
     spells: tuple[Array, Array, Array] | None = None
+    columns: tuple[str, ...] = ()  # the names in the user's table
 
 
-def validate(variables: Variables, options: Options) -> tuple[Description, Sample]:
-    """Check the variables, and split them into a description and a sample."""
+def validate(
+    variables: Variables, options: Options, warned: list[str]
+) -> tuple[Description, Sample]:
+    """Check the variables, and split them into a description and a sample.
+
+    ``warned`` is the recording of the warnings so far, which these checks may add to.
+    """
     chosen = variables.selection
     names = dict(chosen.names)
     columns = {}
     for role, values in variables.values.items():
         check = ROLES[role].check
         if check and values.size:
-            names[role] = [str(name) for name in pd.DataFrame(values)]
+            names[role] = [str(name) for name in pd.DataFrame(values).columns]
             columns[role] = check(values)
     columns |= chosen.outcomes
     outcome = columns["status"]
     constant = constant_columns(columns["exog"])
+    ties = arguments.choice("ties", options.ties, ["events_first", "pooled"])
+    if ties == "pooled" and chosen.clock.resolution:
+        warn(
+            "ties='pooled' has no effect with resolution, which places events and censorings "
+            "apart within each step. Leave it out."
+        )
     about = Description(
         **chosen.clock._asdict(),
         n_dropped=chosen.n_dropped,
         n_outside=chosen.n_outside,
         n_missing=chosen.n_missing,
-        ties=arguments.choice("ties", options.ties, ["events_first", "pooled"]),
+        ties=ties,
         cause=None if options.cause is None else listing(code_list(options.cause), 20),
+        competing=listing(chosen.competing, 20),
         default_weights=not options.names_censoring_model,
         is_pandas=variables.is_pandas,
         has_constant=bool(constant) or _spans_constant(columns["exog"]),
@@ -83,6 +97,8 @@ def validate(variables: Variables, options: Options) -> tuple[Description, Sampl
         n_competing=int(np.sum(outcome == COMPETING)),
         n_clusters=_count_clusters(columns, names) if "groups" in columns else None,
         names=names,
+        columns=list(variables.columns),
+        doubts=[Doubt(Code.INPUT, message) for message in warned],
     )
     labels = []
     if "censor_strata" in columns:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from qinact.estimation.subjects import CENSORED
 from qinact.exceptions import listing, warn
-from qinact.inputs import missing, start_stop, times
+from qinact.inputs import columns, missing, start_stop, times
 from qinact.inputs.options import Options
 from qinact.inputs.roles import read_times
 from qinact.inputs.status import read_status
@@ -29,6 +29,7 @@ class Selection(NamedTuple):
     outcomes: dict[str, Array]  # by role: time, status and, if it was given, entry
     names: dict[str, list[str]]  # of those columns, and of the ID
     clock: Clock
+    competing: list[Any]  # status codes
     n_dropped: int  # rows
     n_outside: int  # subjects whose follow-up ends by the start
     n_missing: dict[str, int]  # rows, by column
@@ -44,6 +45,7 @@ def select(
     *,
     ids: pd.Series | None,
     is_single: bool,
+    has_entry: bool,
     is_empty: Array | bool = False,
 ) -> Selection:
     """Choose the subjects. ``read`` returns some rows of every role but the covariates."""
@@ -54,15 +56,23 @@ def select(
     complete = missing.complete_rows(dropped, len(index), options.missing)
     lost = missing.merge(gaps.get(role, {}) for role in ("endog", "status"))
     missing.warn_of_lost_outcomes(lost, is_empty)
-    # A subject goes whole, or would have a gap.
     if ids is not None and not complete.all():
-        complete &= ~ids.isin(ids[~complete].dropna()).to_numpy(bool)
+        if has_entry:
+            is_timed = ~np.any(
+                [np.zeros(len(ids), bool), *gaps["endog"].values()], axis=0
+            )
+            start_stop.check_no_blank(ids, columns.is_missing(ids) & is_timed)
+        complete = start_stop.whole_subjects(ids, complete, dropped)
+        if not complete.any():
+            raise ValueError(
+                f"No rows are left to fit: every subject lacks {listing(dropped)} in some row."
+            )
     rows = np.flatnonzero(complete)
 
     given = read(slice(None) if complete.all() else rows)
     clock = times.read_clock(options, given["endog"].dtype.kind == "m", is_single)
     time, entry = _times(given, clock, lambda which: index[rows[which]])
-    outcome = read_status(
+    outcome, competing = read_status(
         given["status"], given["endog"].name, options.cause, options.censored
     )
     names: dict[str, list[str]] = {
@@ -74,8 +84,8 @@ def select(
     # From here on, kept holds positions among the complete rows, by subject and time.
     kept = np.arange(len(rows))
     subject = kept if ids is None else start_stop.subjects(given["id"], entry is not None)
-    if entry is not None and not clock.resolution:
-        kept = _with_follow_up(entry, time, outcome, subject, clock, names)
+    if entry is not None and clock.has_exact_entry:
+        kept, outcome = _with_follow_up(entry, time, outcome, subject, clock, names)
     n_dropped = len(index) - len(kept)
     if ids is not None and entry is not None:
         kept = start_stop.in_order(
@@ -83,21 +93,30 @@ def select(
         )
     elif ids is not None:
         kept = np.argsort(subject)
-    elif entry is not None:
-        start_stop.warn_of_missing_id(entry[kept], time[kept], outcome[kept])
 
     is_first, is_last = _ends(subject[kept])
     n_subjects = is_last.sum()
     if entry is not None:
+        order = np.argsort(kept[is_first])
+        first, last = kept[is_first][order], kept[is_last][order]
+        start_stop.warn_of_split_subjects(entry[first], time[last], outcome[last], ids)
         entered = np.full(len(time), -np.inf)
-        entered[kept[is_first]] = _late(entry[kept[is_first]], clock)
-    kept = kept[_in_window(time[kept], is_last, clock)]
+        entered[first] = _late(entry[first], clock)
+    inside = _in_window(time[kept], is_last, clock)
+    kept, earlier = kept[inside], kept[~inside]
     n_outside = int(n_subjects - _ends(subject[kept])[1].sum())
 
     if any(deferred.values()):
         usable, at_start = start_stop.usable(
             rows[kept], subject[kept], deferred, options.missing
         )
+        if at_start:
+            blanks = {
+                n: m for n, m in missing.merge(deferred.values()).items() if n in at_start
+            }
+            start_stop.warn_of_earlier_values(
+                subject[kept[~usable]], earlier, blanks, rows, subject
+            )
         dropped = missing.merge([dropped, at_start])
         n_dropped += int(np.sum(~usable))
         kept = kept[usable]
@@ -118,6 +137,7 @@ def select(
         outcomes=outcomes,
         names=names,
         clock=clock,
+        competing=competing,
         n_dropped=n_dropped,
         n_outside=n_outside,
         n_missing={name: int(mask.sum()) for name, mask in dropped.items()},
@@ -163,8 +183,8 @@ def _with_follow_up(
     subject: Array,
     clock: Clock,
     names: Any,
-) -> Array:
-    """Return the rows that are at risk for some time, and warn of the others."""
+) -> tuple[Array, Array]:
+    """Return the rows that are at risk for some time, and every row's outcome."""
     empty = entry >= time * (1 - clock.tolerance)
     if clock.start is None:  # as without entry times, a subject's time of 0 is counted
         empty &= (time > 0) | (np.bincount(subject)[subject] > 1)
@@ -172,20 +192,28 @@ def _with_follow_up(
         raise ValueError(
             f"Entry equals {names['endog'][0]!r} in every row, so nobody is at risk."
         )
-    if empty.any():
+    if not empty.any():
+        return np.arange(len(time)), outcome
+    is_alone = empty & ~np.isin(subject, subject[~empty])
+    if is_alone.any():
+        fix = " If the times are rounded, pass resolution= and rounding= to keep them."
         warn(
-            f"{empty.sum()} rows, {np.sum(outcome[empty] != CENSORED)} of them with an event, were "
-            f"dropped because {names['entry'][0]!r} equals {names['endog'][0]!r}: they are never "
-            "at risk. If the times are rounded, pass resolution= and rounding= to keep them."
+            f"{is_alone.sum()} rows, {np.sum(outcome[is_alone] != CENSORED)} of them with an "
+            f"event, were dropped because {names['entry'][0]!r} equals {names['endog'][0]!r}: "
+            f"they are never at risk.{'' if clock.resolution else fix}"
         )
-    return np.flatnonzero(~empty)
+    moved, is_moved = start_stop.with_last_events(
+        empty, subject, time, outcome, clock.tolerance
+    )
+    goes = is_alone | is_moved | (empty & (outcome == CENSORED))
+    return np.flatnonzero(~goes), moved
 
 
 def _late(entry: Array, clock: Clock) -> Array:
     """Return the entry times, with -inf for those there at the start."""
     start = (clock.start or 0) * (1 + clock.tolerance)
     latest = entry
-    if clock.resolution:
+    if not clock.has_exact_entry:
         latest = clock.latest(entry)
         # If nobody enters before the start, an entry at it is the origin, and not rounded.
         if entry.min() >= start * (1 - 2 * clock.tolerance):
@@ -194,9 +222,9 @@ def _late(entry: Array, clock: Clock) -> Array:
     return np.where(latest > start, entry, -np.inf)
 
 
-def _in_window(time: Array, is_last: Array, clock: Clock) -> Array | slice:
+def _in_window(time: Array, is_last: Array, clock: Clock) -> Array:
     if (start := clock.start) is None:
-        return slice(None)
+        return np.ones(len(time), bool)
     time = np.where(is_last, clock.latest(time), time)
     if not (inside := time > start * (1 + clock.tolerance)).any():
         raise ValueError(

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qinact.estimation.subjects import CENSORED, COMPETING, EVENT
 from qinact.exceptions import listing, warn
-from qinact.inputs import columns
+from qinact.inputs import spelling
 from qinact.linalg import Array
 
 # Names of columns in which 1 usually means that there was no event.
@@ -31,17 +31,24 @@ def may_be_blank(censored: Any) -> bool:
     return any(code is None for code in code_list(censored))
 
 
-def read_status(status: pd.Series, time_name: object, cause: Any, censored: Any) -> Array:
-    """Return EVENT, COMPETING or CENSORED for each row."""
+class Status(NamedTuple):
+    """What a status column says."""
+
+    outcome: Array  # EVENT, COMPETING or CENSORED for each row
+    competing: list[Any]  # the codes that were read as competing events
+
+
+def read_status(
+    status: pd.Series, time_name: object, cause: Any, censored: Any
+) -> Status:
+    """Read each row's outcome from its code."""
     lost = code_list(censored)
     name = status.name
     which, found = pd.factorize(status, sort=True)
     held = found.tolist()
     if (which < 0).any():  # a blank's code is -1, which picks the last
         held.append(None)
-    columns.check_labels(
-        pd.Series([c for c in held if c not in lost], dtype=object, name=name)
-    )
+    spelling.check_no_missing_marks(name, [code for code in held if code not in lost])
     if cause is None:
         _check_binary(name, time_name, held, lost)
         events = [1]
@@ -50,13 +57,50 @@ def read_status(status: pd.Series, time_name: object, cause: Any, censored: Any)
         events = code_list(cause)
         _check_codes(name, held, events, lost)
     kinds = [EVENT if c in events else CENSORED if c in lost else COMPETING for c in held]
-    return np.array(kinds, dtype=np.int8)[which]
+    competing = [code for code in held if code not in events and code not in lost]
+    _check_competing(name, held, competing, events, lost)
+    return Status(np.array(kinds, dtype=np.int8)[which], competing)
+
+
+def _check_competing(
+    name: object,
+    held: list[Any],
+    competing: list[Any],
+    events: list[Any],
+    lost: list[Any],
+) -> None:
+    """Warn of competing events that may be a listed code, spelt in another way."""
+    listed = {spelling.essence(code): code for code in [*events, *lost]}
+    pairs = [
+        [code, listed[spelling.essence(code)]]
+        for code in competing
+        if spelling.essence(code) in listed
+    ]
+    spelling.check_one_type(name, pairs)
+    absent = [code for code in lost if code is not None and code not in held]
+    if pairs:
+        found, meant = zip(*pairs, strict=True)
+        warn(
+            f"Status column {name!r} has codes that differ only by case or spaces, or by their "
+            f"encoding, from {listing(dict.fromkeys(meant))}. So {listing(found)} will count as "
+            "competing events. If they mean the same, clean the column, as with "
+            ".str.strip().str.lower(), or list them in cause= or censored=."
+        )
+    elif competing and absent and len(absent) < len(lost):
+        warn(
+            f"censored={listing(absent)} never occurs in status column {name!r}. Check its "
+            f"spelling, because {listing(competing)} will count as competing events."
+        )
 
 
 def check_some_event(status: pd.Series, sources: Iterable[pd.Series]) -> None:
     """Refuse a true-or-false status that is never true, showing the columns it came from."""
     if status.dtype.kind in "bif" and not status.any():
-        held = [f" Column {v.name!r} holds {listing(v.unique())}." for v in sources]
+        held = [
+            f" Column {v.name!r} holds {listing(v.unique())}."
+            + spelling.encoding_hint([status.name], v.unique())
+            for v in sources
+        ]
         raise ValueError(
             f"No event is marked: the status {status.name} is 0 or False in every row."
             f"{''.join(held)} Check the spelling, case and type of the code for an event."
@@ -75,7 +119,7 @@ def _check_codes(
     if absent or not events:
         problem = (
             f"cause={listing(absent or [[]])} never occurs in status column {name!r}, which "
-            f"holds {listing(held, 12)}."
+            f"holds {listing(held, 12)}.{spelling.encoding_hint(events, held)}"
         )
         if len(absent) == len(events):
             raise ValueError(f"{problem} Pass one of those.")
@@ -86,7 +130,7 @@ def _check_codes(
         warn(
             f"No row of status column {name!r} has the code censored={listing(lost)}, "
             f"so nothing is treated as censored. It holds {listing(held)}; if one of "
-            "them means censored, pass it as censored=."
+            f"them means censored, pass it as censored=.{spelling.encoding_hint(lost, held)}"
         )
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qinact.estimation.rounding import ROUNDINGS, limits
+from qinact.estimation.rounding import ROUNDINGS, VISIT, limits
 from qinact.estimation.subjects import TIME_TOLERANCE
 from qinact.exceptions import ArgumentError, listing
 from qinact.inputs.arguments import choice, is_number
@@ -76,7 +76,8 @@ def resolution(step: Any, rounding: Any, in_days: bool) -> float | None:
         raise ArgumentError(
             "resolution needs rounding, which has no default. Pass rounding='down' for "
             "completed months or years, 'up' if a time names the month or year in progress, "
-            "or 'nearest'."
+            "'nearest', or 'visit' if an event is dated at the next visit and a censoring at "
+            "the last."
         )
     choice("rounding", rounding, list(ROUNDINGS))
     return length("resolution", step, in_days)
@@ -91,6 +92,11 @@ class Clock(NamedTuple):
     resolution: float | None
     rounding: str | None
     tolerance: float  # times this near, relatively, are tied
+
+    @property
+    def has_exact_entry(self) -> bool:
+        """Whether entries, and the limits of start-stop rows, are where they were recorded."""
+        return self.rounding in (None, VISIT)
 
     def latest(self, recorded: Array) -> Array:
         """Return the latest true times that these recorded ones can stand for."""

@@ -10,6 +10,7 @@ from __future__ import annotations
 from typing import Any
 
 from qinact.grid import GridResults
+from qinact.kinds import RISK
 from qinact.model import QuantInact
 from qinact.persistence import layout, migration
 from qinact.persistence.values import decode, encode
@@ -30,7 +31,8 @@ def state_of(saved: Any) -> dict[str, Any]:
         content = encode(layout.write_groups(saved.about, saved.estimates))
         return {"version": FORMAT_VERSION, "kind": "time lost", "content": content}
     if isinstance(saved, QuantInact):
-        kind, estimates = "model", []
+        kind = "risk model" if saved.link.name == RISK.link.name else "model"
+        estimates = []
     elif isinstance(saved, GridResults):
         kind, estimates = "grid", saved.estimates
     else:
@@ -73,7 +75,9 @@ def restore(state: dict[str, Any]) -> Any:
     if state["version"] <= 2:
         estimates = [migration.completed(estimate, study) for estimate in estimates]
     model = QuantInact.of(study)
-    if state["kind"] == "model":
+    if state["kind"] == "risk model":
+        model.link = RISK.link
+    if not estimates:
         return model
     if state["kind"] == "grid":
         return GridResults(model, estimates)

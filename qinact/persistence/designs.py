@@ -17,12 +17,15 @@ from qinact.inputs.formula.design import FormulaDesign
 from qinact.inputs.formula.expressions import environment, names_in
 from qinact.inputs.formula.factors import Factor, same_values
 from qinact.inputs.formula.parsing import factor_codes
+from qinact.inputs.formula.probes import Fingerprint
 from qinact.linalg import Array
 from qinact.persistence.disclosure import may_hold_data
 from qinact.persistence.functions import Unavailable
 from qinact.persistence.values import encode
 
 NOTHING = Unavailable(dict.fromkeys(["module", "name", "python", "pickle"]))
+# Version 2's check of each factor: some rows, and its digest on them.
+Samples = dict[str, tuple[pd.DataFrame, str | None]]
 
 
 def design_state(design: ArrayDesign | FormulaDesign, has_data: bool) -> dict[str, Any]:
@@ -37,7 +40,9 @@ def design_state(design: ArrayDesign | FormulaDesign, has_data: bool) -> dict[st
         "dtypes": dict(design.dtypes),
         "dropped": design.dropped,
         "unstable": design.unstable,
-        "fingerprints": design.fingerprints and dict(design.fingerprints),
+        "fingerprints": design.fingerprints
+        and {code: tuple(each) for code, each in design.fingerprints.items()},
+        "references": design.references,
         "digests": {},
         "withheld": [name for name in design.unavailable if name not in design.constants],
         "columns": info.column_names,
@@ -122,25 +127,38 @@ def design_from_state(
         info=patsy.DesignInfo(state["columns"], {f.factor: f for f in infos}, codings),
         constants=constants,
         unavailable=(*(name for name in lost if name not in found), *state["withheld"]),
+        fingerprints=state["fingerprints"]
+        and {code: Fingerprint(*each) for code, each in state["fingerprints"].items()},
         **{
             k: state[k]
-            for k in ("formula", "dtypes", "dropped", "unstable", "fingerprints")
+            for k in ("formula", "dtypes", "dropped", "unstable", "references")
         },
     )
     if design.unavailable or design.unstable:
         return design
-    if found and frame is not None and exog is not None:
-        changed = [] if _rebuilds(design, frame, exog) else found
-    elif design.fingerprints is None:  # version 1 has none
-        return replace(design, unverified=tuple(found))
-    else:
-        changed = _changed(design, [name for name in found if not digests.get(name)])
-    # The stored form is kept, so that saving again loses nothing.
-    return (
-        replace(design, constants=stored, unavailable=tuple(changed))
-        if changed
-        else design
-    )
+    doubted = [name for name in found if not digests.get(name)]
+    samples = state.get("samples")
+    if (
+        frame is not None
+        and exog is not None
+        and (found or samples or design.fingerprints)
+    ):
+        changed = [] if _rebuilds(design, frame, exog) else found or list(stored)
+    elif samples is not None:
+        changed = _changed_since_version_2(design, samples, doubted)
+    elif design.fingerprints is None:
+        return replace(design, unverified=tuple(doubted))
+    else:  # the others are checked against their fingerprints at each prediction
+        changed = [
+            name
+            for code in factors
+            if code not in design.fingerprints
+            for name in design.borrowed(code)
+            if name in doubted
+        ]
+    if changed:  # the stored form is kept, so that saving again loses nothing
+        return replace(design, constants=stored, unavailable=tuple(changed))
+    return design if samples is None else _with_fingerprints(design, samples)
 
 
 def _rebuilds(design: FormulaDesign, frame: pd.DataFrame, exog: Array) -> bool:
@@ -150,17 +168,29 @@ def _rebuilds(design: FormulaDesign, frame: pd.DataFrame, exog: Array) -> bool:
         return False
 
 
-def _changed(design: FormulaDesign, doubted: list[str]) -> list[str]:
+def _changed_since_version_2(
+    design: FormulaDesign, samples: Samples, doubted: list[str]
+) -> list[str]:
     """List the borrowed names that no longer give the fitted values, or can't be shown to."""
     changed = []
     for factor, info in design.info.factor_infos.items():
-        names = [name for name, _ in names_in(factor.code) if name in design.constants]
-        rows, digest = (design.fingerprints or {}).get(factor.code, (None, None))
+        names = design.borrowed(factor.code)
+        rows, digest = samples.get(factor.code, (None, None))
         if digest is None:
             changed += [name for name in names if name in doubted]
-        elif probes.fingerprint(factor, info.state, rows) != digest:
+        elif probes.digest(factor, info.state, rows) != digest:
             changed += [name for name in names if name in doubted] or names
     return changed
+
+
+def _with_fingerprints(design: FormulaDesign, samples: Samples) -> FormulaDesign:
+    """Replace version 2's rows, which could be real ones, so that they aren't saved again."""
+    fingerprints = {}
+    for factor, info in design.info.factor_infos.items():
+        rows, digest = samples.get(factor.code, (None, None))
+        if digest and (found := Fingerprint.of(factor, info.state, rows)):
+            fingerprints[factor.code] = found
+    return replace(design, fingerprints=fingerprints)
 
 
 def _codes(factors: Any) -> list[str]:

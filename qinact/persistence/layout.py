@@ -30,7 +30,8 @@ from qinact.study import Study
 
 DESCRIPTION = """t0 start default_weights n_outside
     in_days ties resolution rounding cause is_pandas has_constant intercepts nobs
-    n_dropped n_missing tolerance n_censored n_competing n_clusters names"""
+    n_dropped n_missing tolerance n_censored n_competing n_clusters names competing
+    columns doubts"""
 SAMPLE = "index columns stratum_labels spells"
 WEIGHTED = "t0 start seed weight_model n_late smallest_risk_set doubts"
 ESTIMATE = f"""{WEIGHTED} uncertainty n_events n_censored_by_t0 largest_weight
@@ -42,7 +43,7 @@ KINDS: dict[str, tuple[type[Estimate], str]] = {
     "mean": (MeanEstimate, "n_known"),
 }
 GROUPS = f"""{WEIGHTED} groups labels quantiles uncertainty medians counts
-    effective_sizes curve_times incidence"""
+    effective_sizes curve_times incidence reference in_steps"""
 UNCERTAINTY = "estimates factor df draws"
 TEST = "statistic pvalue df"
 
@@ -77,8 +78,8 @@ TEST_FORM = Form(
 FORMS = {
     "weight_model": Form(lambda model: model.value, WeightModel),
     "doubts": Form(
-        lambda doubts: [(doubt.code.value, doubt.message) for doubt in doubts],
-        lambda stored: [Doubt(Code(code), message) for code, message in stored],
+        lambda doubts: [(d.code.value, d.message, d.rounded) for d in doubts],
+        lambda stored: [Doubt(Code(code), *texts) for code, *texts in stored],
     ),
     "uncertainty": Form(_write_uncertainty, _read_uncertainty),
     "incidence": Form(_write_uncertainty, _read_uncertainty),
@@ -90,7 +91,7 @@ FORMS = {
 def write(study: Study, estimates: Sequence[Estimate]) -> dict[str, Any]:
     """Return the content of a file."""
     return {
-        "description": _fields(study.about, DESCRIPTION),
+        "description": _stored(study.about, DESCRIPTION),
         "design": design_state(study.design, study.sample is not None),
         "sample": study.sample and _fields(study.sample, SAMPLE),
         "frame": study.frame,
@@ -104,7 +105,9 @@ def read_study(content: dict[str, Any]) -> Study:
     sample = content["sample"] and Sample(**content["sample"])
     exog = sample.columns["exog"] if sample else None
     design = design_from_state(content["design"], content["frame"], exog)
-    return Study(design, Description(**content["description"]), sample, content["frame"])
+    return Study(
+        design, Description(**_restored(content["description"])), sample, content["frame"]
+    )
 
 
 def read_estimates(content: dict[str, Any]) -> list[Any]:
@@ -120,13 +123,13 @@ def write_groups(
 ) -> dict[str, Any]:
     """Return the content of a file of figures by group."""
     cells = [_stored(estimate, GROUPS) for estimate in estimates]
-    return {"description": _fields(about, DESCRIPTION), "cells": cells}
+    return {"description": _stored(about, DESCRIPTION), "cells": cells}
 
 
 def read_groups(content: dict[str, Any]) -> tuple[Description, list[GroupEstimate]]:
     """Undo :func:`write_groups`."""
     estimates = [GroupEstimate(**_restored(stored)) for stored in content["cells"]]
-    return Description(**content["description"]), estimates
+    return Description(**_restored(content["description"])), estimates
 
 
 def _write_estimate(estimate: Estimate) -> tuple[str, dict[str, Any]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 from math import inf
 from typing import Any
@@ -20,6 +21,11 @@ VERSION_1_COLUMNS = {
     "censor_strata": ("strata", "strata_names"),
     "censor_exog": ("censor_exog", "censor_names"),
 }
+# Where version 2's warnings quote the time or the covariate of a single subject.
+QUOTED_VALUE = re.compile(
+    r"(?:(?<= at )|(?<= and )|(?<= after )|(?<= above )|(?<= below )|(?<= between ))"
+    r"-?\d+\.\d{2,}(?![\d%e])"
+)
 RUN_AGAIN = (
     "This fit was saved by qinact 0.2.0, whose default weights under delayed entry could be "
     "badly biased. Fit the model again."
@@ -70,14 +76,20 @@ def from_version_2(content: dict[str, Any], kind: str) -> dict[str, Any]:
     about["intercepts"] = [
         n for n in about["names"]["exog"] if n in ("Intercept", "const")
     ]
+    about |= {"competing": "", "columns": [], "doubts": []}
     cells: list[Any]
     if kind == "time lost":
-        cells = [_groups(_weighted(numbers, about)) for numbers in content["cells"]]
+        cells = [
+            _groups(_weighted(numbers, about), about) for numbers in content["cells"]
+        ]
     else:
         cells = [
             (fit, _estimate(_weighted(numbers, about), tests))
             for fit, numbers, tests in content["cells"]
         ]
+        if "formula" in (design := content["design"]):
+            moved = {"samples": design["fingerprints"], "fingerprints": None}
+            content = content | {"design": design | moved | {"references": {}}}
     return content | {"description": about, "cells": cells}
 
 
@@ -103,6 +115,7 @@ def _weighted(numbers: dict[str, Any], about: dict[str, Any]) -> dict[str, Any]:
         (
             "dependent censoring" if "(censoring test, p <" in text else "unclassified",
             text,
+            QUOTED_VALUE.sub(_about, text),
         )
         for text in numbers["doubts"]
     ]
@@ -116,6 +129,11 @@ def _weighted(numbers: dict[str, Any], about: dict[str, Any]) -> dict[str, Any]:
     return numbers
 
 
+def _about(found: re.Match[str]) -> str:
+    two_digits = float(f"{float(found[0]):.2g}")
+    return f"about {two_digits:g}"
+
+
 def _estimate(numbers: dict[str, Any], tests: dict[str, Any]) -> dict[str, Any]:
     numbers["uncertainty"] = _perturbed(numbers.pop("params"), numbers.pop("replicates"))
     return numbers | {
@@ -124,10 +142,11 @@ def _estimate(numbers: dict[str, Any], tests: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _groups(numbers: dict[str, Any]) -> dict[str, Any]:
+def _groups(numbers: dict[str, Any], about: dict[str, Any]) -> dict[str, Any]:
     numbers["uncertainty"] = _perturbed(numbers.pop("values"), numbers.pop("replicates"))
     numbers["quantiles"] = [float(name[1:]) for name in numbers.pop("measures")[2:]]
     numbers["curve_times"], incidence, se = numbers.pop("curves")
+    numbers |= {"reference": 0, "in_steps": about["resolution"] is None}
     numbers["incidence"] = {
         "estimates": incidence,
         "factor": se[None],

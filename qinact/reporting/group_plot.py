@@ -34,9 +34,7 @@ def incidence(about: Description, fit: GroupEstimate, alpha: float, ax: Any) -> 
 
     top = 0.0
     for group, panel, colour in zip(range(count), cycle(axes), cycle(canvas.COLOURS)):
-        top = max(
-            top, _draw_curve(panel, fit, group, colour, alpha, not about.resolution)
-        )
+        top = max(top, _draw_curve(panel, fit, group, colour, alpha, fit.in_steps))
         if not is_shared:
             _describe(panel, fit, group)
     for j, panel in enumerate(axes):

@@ -49,7 +49,7 @@ def summary(
         "everyone, and those without the event lose none. Quantiles are among those with the "
         f"event. Each group has its own censoring curve. {inference}"
     )
-    doubts = messages(doubt for fit in fits for doubt in fit.doubts)
+    doubts = messages([*about.doubts, *(doubt for fit in fits for doubt in fit.doubts)])
     warnings = [f"Warning: {message}" for message in doubts]
     return Summary([table], [reading, *design_notes(about, fits), *warnings])
 

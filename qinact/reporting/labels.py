@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
@@ -49,15 +50,29 @@ class Numbers(pd.Index):
         return pd.Index(self.to_numpy(), name=self.name).__reduce__()
 
 
-def level_text(level: Any) -> str:
+def level_text(level: Any, digits: int = 6) -> str:
     """Write a level as a reader would: 45 for 45.0, and (45, 60] for an interval."""
     if isinstance(level, pd.Interval):
         opening = "[" if level.closed_left else "("
         closing = "]" if level.closed_right else ")"
-        return f"{opening}{level_text(level.left)}, {level_text(level.right)}{closing}"
+        ends = (level_text(end, digits) for end in (level.left, level.right))
+        return f"{opening}{', '.join(ends)}{closing}"
     if isinstance(level, bytes):
         return level.decode(errors="backslashreplace")
-    return f"{level:.6g}" if isinstance(level, float) else str(level)
+    if not isinstance(level, float):
+        return str(level)
+    is_whole = level.is_integer() and abs(level) < 2**53
+    return str(int(level)) if is_whole else f"{level:.{digits}g}"
+
+
+def level_texts(levels: Iterable[Any]) -> list[str]:
+    """Write some levels, with as many digits as tell them apart."""
+    levels = list(levels)
+    for digits in range(6, 18):
+        texts = [level_text(level, digits) for level in levels]
+        if len(set(texts)) == len(set(levels)):
+            break
+    return texts
 
 
 def horizon_text(t0: float, about: Description) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qinact.doubts import Code, Doubt, dependent_censoring, messages
+from qinact.estimation.rounding import VISIT
 from qinact.estimation.weights.base import WeightModel
 from qinact.inference.hypotheses import HypothesisTest
 from qinact.inference.uncertainty import Uncertainty
@@ -163,12 +164,18 @@ def design_notes(about: Description, fits: Sequence[Weighted]) -> list[str]:
         others = (
             f", with {about.n_competing} competing events" if about.n_competing else ""
         )
-        notes.append(f"Cause: {about.cause}{others}.")
+        codes = f", coded {about.competing}" if about.competing else ""
+        notes.append(f"Cause: {about.cause}{others}{codes}.")
     if about.named("censor_exog"):
         notes.append(f"Censoring covariates: {about.named('censor_exog')}.")
     if about.named("censor_strata"):
         notes.append(f"Censoring strata: {about.named('censor_strata')}.")
-    if about.resolution:
+    if about.rounding == VISIT:
+        notes.append(
+            f"Visits are {about.resolution:g} apart. An event is dated at the next visit, and "
+            "taken as uniform since the one before; a censoring is exactly at the last."
+        )
+    elif about.resolution:
         way = (
             "to the nearest" if about.rounding == "nearest" else f"{about.rounding} to a"
         )
@@ -183,9 +190,11 @@ def design_notes(about: Description, fits: Sequence[Weighted]) -> list[str]:
     return notes
 
 
-def warnings_of(cells: Sequence[Estimate], others: Sequence[Doubt] = ()) -> list[str]:
-    """List the fits' doubts and some others, then any that their censoring tests raise."""
-    doubts = [*(doubt for cell in cells for doubt in cell.doubts), *others]
+def warnings_of(
+    about: Description, cells: Sequence[Estimate], others: Sequence[Doubt] = ()
+) -> list[str]:
+    """List the doubts about the data and the fits, then any that censoring tests raise."""
+    doubts = [*about.doubts, *(doubt for cell in cells for doubt in cell.doubts), *others]
     # A fit has already warned of a test that failed clearly.
     failed = {
         cell.t0
@@ -209,7 +218,7 @@ def _fit_notes(report: Report) -> list[str]:
     return [
         reading,
         *design_notes(about, [estimate]),
-        *warnings_of([estimate], slope_doubts),
+        *warnings_of(about, [estimate], slope_doubts),
     ]
 
 
@@ -320,7 +329,9 @@ def of_grid(
         f"t0; exp(coef) is a ratio of quantiles. {inference} Subjects: {about.nobs}. Rows "
         f"dropped: {about.n_dropped}. Censoring model: {censoring_model(about, cells[-1])}."
     )
-    return Summary([table], [reading, *design_notes(about, cells), *warnings_of(cells)])
+    return Summary(
+        [table], [reading, *design_notes(about, cells), *warnings_of(about, cells)]
+    )
 
 
 def _entries(coefficients: Uncertainty, places: list[int], alpha: float) -> list[str]:

@@ -16,7 +16,7 @@ from statsmodels.base.wrapper import ResultsWrapper, populate_wrapper
 from qinact import prediction
 from qinact._compat import register_with_stargazer
 from qinact.base_model import BaseModel
-from qinact.doubts import Doubt
+from qinact.doubts import Doubt, without_data
 from qinact.exceptions import UnavailableError
 from qinact.inference.hypotheses import HypothesisTest
 from qinact.inputs import arguments
@@ -39,9 +39,9 @@ class BaseResults(SavedResults, Plots, WaldTests):
 
     def __init__(self, model: BaseModel, estimate: Estimate) -> None:
         # Other tools call model.predict.
-        if model.inverse_link is not estimate.kind.link.inverse:
+        if model.link.name != estimate.kind.link.name:
             model = copy.copy(model)
-            model.inverse_link = estimate.kind.link.inverse
+            model.link = estimate.kind.link
         Results.__init__(self, model, estimate.params.copy())
         self.study = model.study
         self.estimate = estimate
@@ -183,7 +183,7 @@ class BaseResults(SavedResults, Plots, WaldTests):
         -------
         PredictionResults
         """
-        which = which or self.estimate.kind.responses[0]
+        which = self.estimate.kind.responses[0] if which is None else which
         arguments.choice("which", which, [*self.estimate.kind.responses, "linear"])
         x, index = self.study.rows(exog, transform)
         return prediction.PredictionResults(self.estimate, x, index, which)
@@ -308,7 +308,8 @@ class BaseResults(SavedResults, Plots, WaldTests):
     def estimate_without_data(self) -> Any:
         """Return the record with no subject's weight, but with all that a summary shows."""
         slopes = self._summary_slopes() or self.estimate.slopes_test
-        return replace(self.estimate, ipcw=None, slopes_test=slopes)
+        doubts = without_data(self.estimate.doubts)
+        return replace(self.estimate, ipcw=None, slopes_test=slopes, doubts=doubts)
 
     def remove_data(self) -> None:
         """Forget every subject's values, keeping the summary and prediction.
@@ -317,7 +318,7 @@ class BaseResults(SavedResults, Plots, WaldTests):
         """
         self.estimate = self.estimate_without_data()
         self.model = self.model.without_data()
-        self.model.inverse_link = self.estimate.kind.link.inverse
+        self.model.link = self.estimate.kind.link
         self.study = self.model.study
 
 

@@ -51,6 +51,7 @@ def variables(study: Study, horizon: Horizon, params: Array, name: Any) -> list[
         ]
         return [*varying, fitted]
     if not isinstance(name, str):
+        _check_indexed_by_id(study, name)
         given = DataRows(study.data.index, study.about.is_pandas).take_vector(
             name, "values"
         )
@@ -69,6 +70,18 @@ def variables(study: Study, horizon: Horizon, params: Array, name: Any) -> list[
         f"The model has no variable {name!r}.{hint} To check along another column of the data, "
         f"pass its values, as in fit_test(df[{name!r}])."
     )
+
+
+def _check_indexed_by_id(study: Study, values: Any) -> None:
+    """Refuse labels that may number the data's rows, where the subjects' labels are IDs."""
+    index = study.data.index
+    if not (study.about.named("id") and isinstance(values, pd.Series | pd.DataFrame)):
+        return
+    if values.index.name != index.name and not values.index.equals(index):
+        raise ValueError(
+            f"The fit has one row per subject, so the values must be indexed by {index.name!r}. "
+            f"Pass, for example, df.groupby({index.name!r})[column].first()."
+        )
 
 
 def shares(

@@ -3,42 +3,116 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from qinact.estimation.group_figures import FIRST_QUANTILE, RISK_COLUMN
-from qinact.inference.hypotheses import largest_unseen_share
-from qinact.inference.uncertainty import Uncertainty
+from qinact.inference.bounded import Comparison, Shares
 from qinact.linalg import Array
+from qinact.prediction import contrast_frame
 from qinact.records import GroupEstimate
+
+# Normal limits fail with fewer than these, in effect. The first is the events behind a
+# group's own mean. The others are for a contrast, and apply to each of its groups.
+FEW_FOR_A_MEAN = 10
+FEW_EVENTS = 20
+FEW_EVENT_FREE = 10
+FEW_SUBJECTS = 40
+# A risk this near to 1 is 1.
+ROUNDING = 1e-12
 
 
 def intervals(fit: GroupEstimate, alpha: float) -> Array:
     """Return (groups, measures, 4): the estimate, its standard error, and its limits."""
     figures = fit.uncertainty.or_missing()
     values = figures.estimates
-    highest = np.full(values.shape[1], fit.t0 - fit.start)
-    highest[RISK_COLUMN] = 1
+    highest = _highest(fit)
     limits = figures.bounded_limits(highest, alpha)
     if fit.uncertainty.is_known:
         at_edge = np.isnan(limits[0]) & ~np.isnan(values)
         limits[:, at_edge] = figures.percentile_limits(alpha)[:, at_edge]
 
-        # Replicates cannot invent an outcome that nobody had. The binomial's limit can.
-        lower, upper = limits
-        unseen = largest_unseen_share(fit.effective_sizes, alpha)
-        nobody = values[:, RISK_COLUMN] == 0
-        upper[nobody, :FIRST_QUANTILE] = np.outer(
-            unseen[nobody], highest[:FIRST_QUANTILE]
+        events, event_free = _effective_counts(fit)
+        is_scarce = np.column_stack(
+            [np.minimum(events, event_free) == 0, events < FEW_FOR_A_MEAN]
         )
-        everybody = values[:, RISK_COLUMN] > 1 - 1e-12
-        lower[everybody, RISK_COLUMN] = 1 - unseen[everybody]
-        upper[everybody, RISK_COLUMN] = 1
+        wide = _shares(fit).limits(alpha) * highest[:FIRST_QUANTILE]
+        np.copyto(limits[:, :, :FIRST_QUANTILE], wide, where=is_scarce)
         limits[:, fit.n_events == 1, FIRST_QUANTILE:] = np.nan  # one time cannot vary
     return np.stack([values, figures.se, *limits], axis=-1)
 
 
-def against_first(fit: GroupEstimate) -> tuple[Uncertainty, Uncertainty]:
-    """Return each later group's differences from the first, and its log ratios to it."""
+def contrasts(fit: GroupEstimate, alpha: float) -> pd.DataFrame:
+    """Compare each other group with the reference, with a row for each group and measure."""
+    others, base = fit.others, [fit.reference]
     figures = fit.uncertainty.or_missing()
     logs = figures.log()
     with np.errstate(invalid="ignore"):  # the log of 0, less the log of 0
-        return figures[1:] - figures[:1], logs[1:] - logs[:1]
+        difference = figures[others] - figures[base]
+        frame = contrast_frame(difference, logs[others] - logs[base], None, alpha)
+    if not fit.uncertainty.is_known:
+        return frame
+
+    # Their last axis has the two limits of the difference, those of the ratio, and p.
+    inferred = [
+        "difference_lower",
+        "difference_upper",
+        "ratio_lower",
+        "ratio_upper",
+        "pvalue",
+    ]
+    values = frame[inferred].to_numpy(copy=True).reshape(*difference.estimates.shape, 5)
+    events, event_free = _effective_counts(fit)
+    is_small = (events < FEW_EVENTS) | (fit.effective_sizes < FEW_SUBJECTS)
+    is_scarce = np.column_stack([is_small | (event_free < FEW_EVENT_FREE), is_small])
+    is_scarce = is_scarce[others] | is_scarce[base]
+    if is_scarce.any():
+        combined = _combined(fit, difference.se[:, :FIRST_QUANTILE], alpha)
+        values[:, :FIRST_QUANTILE][is_scarce] = combined[is_scarce]
+    is_single = np.minimum(fit.n_events[others], fit.n_events[base]) == 1
+    values[is_single, FIRST_QUANTILE:] = np.nan
+    frame[inferred] = values.reshape(-1, 5)
+    return frame
+
+
+def _combined(fit: GroupEstimate, difference_se: Array, alpha: float) -> Array:
+    """Return the limits and p-values of risks and means, from the groups' own limits."""
+    highest = _highest(fit)[:FIRST_QUANTILE]
+    shares = _shares(fit)
+    first = Shares(*(each[fit.others] for each in shares))
+    second = Shares(*(each[[fit.reference]] for each in shares))
+    covariance = (first.se**2 + second.se**2 - (difference_se / highest) ** 2) / 2
+    product = first.se * second.se
+    correlation = covariance / np.where(product > 0, product, np.inf)
+    comparison = Comparison(first, second, correlation.clip(-1, 1))
+    return np.stack(
+        [
+            *comparison.difference_limits(alpha) * highest,
+            *comparison.ratio_limits(alpha),
+            comparison.pvalues,
+        ],
+        axis=-1,
+    )
+
+
+def _highest(fit: GroupEstimate) -> Array:
+    """Return the most that each measure can be."""
+    highest = np.full(len(fit.measures), fit.t0 - fit.start, float)
+    highest[RISK_COLUMN] = 1
+    return highest
+
+
+def _shares(fit: GroupEstimate) -> Shares:
+    """Return each group's risk and mean, as shares of the most that they can be."""
+    highest = _highest(fit)[:FIRST_QUANTILE]
+    figures = fit.uncertainty[:, :FIRST_QUANTILE]
+    shares = figures.estimates / highest
+    shares[shares > 1 - ROUNDING] = 1
+    se = np.where((shares == 0) | (shares == 1), 0, figures.se / highest)
+    return Shares(shares, se, fit.effective_sizes[:, None])
+
+
+def _effective_counts(fit: GroupEstimate) -> tuple[Array, Array]:
+    """Return each group's effective numbers with the event, and without it."""
+    risk = _shares(fit).estimates[:, RISK_COLUMN]
+    events = np.minimum(risk * fit.effective_sizes, fit.n_events)
+    return events, (1 - risk) * fit.effective_sizes

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qinact.exceptions import listing, suggestion
+from qinact.inputs.frames import with_columns
 from qinact.linalg import Array
 from qinact.prediction import warn_past_horizon
 from qinact.records import Estimate, QuantileEstimate
@@ -56,7 +57,7 @@ def with_values(study: Study, covariates: pd.DataFrame, values: Any) -> Array:
             f"Give one value for each variable to set, as in {{'arm': 1}}, not {values!r:.80}."
         )
     check_names(values, covariates)
-    return study.rows(covariates.assign(**values))[0]
+    return study.rows(with_columns(covariates, values))[0]
 
 
 def _is_discrete(values: pd.Series, study: Study) -> bool:

@@ -2,27 +2,31 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from qinact.doubts import without_data
 from qinact.inference.hypotheses import checked_alpha
-from qinact.inference.uncertainty import Uncertainty
 from qinact.inputs import times
-from qinact.prediction import contrast_frame
+from qinact.linalg import Array
 from qinact.records import Description, GroupEstimate
 from qinact.reporting import group_plot, group_table
 from qinact.reporting.labels import Numbers, label
 from qinact.reporting.tables import Summary
-from qinact.results.group_intervals import against_first, intervals
-from qinact.saveable import Saved
+from qinact.results.group_intervals import contrasts, intervals
+from qinact.saveable import SavedResults
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# Without the data, a curve has this many steps.
+EVEN_STEPS = 50
 
-class TimeLost(Saved):
+
+class TimeLost(SavedResults):
     """Risk and time lost by group, from :func:`time_lost`.
 
     Its frames are indexed by ``t0``, ``group`` and ``measure``. The measures are
@@ -34,6 +38,8 @@ class TimeLost(Saved):
     counts : DataFrame
         For each horizon and group: ``subjects``, ``events``, the number still
         ``followed`` at t0, and the ``largest_weight``.
+    reference : object
+        The group that :meth:`contrasts` compares the others with.
     seed : int
         Passing it as ``rng`` repeats the intervals.
     """
@@ -42,6 +48,7 @@ class TimeLost(Saved):
         self.about = about
         self.estimates = estimates
         self.seed = estimates[0].seed
+        self.reference = estimates[0].groups[estimates[0].reference]
         self.counts = pd.DataFrame(
             np.vstack([each.counts for each in estimates]),
             self._index(estimates[0].groups),
@@ -91,7 +98,11 @@ class TimeLost(Saved):
         )
 
     def contrasts(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Compare each group with the first.
+        """Compare each group with the reference.
+
+        That is the first group, unless the formula names another, as in
+        ``C(arm, Treatment("control"))``. Where events are scarce, the limits and p-values
+        of risks and means combine the two groups' own limits.
 
         Parameters
         ----------
@@ -101,17 +112,15 @@ class TimeLost(Saved):
         Returns
         -------
         DataFrame
-            The columns of :meth:`QuantInactResults.compare`. Where either figure is 0,
-            the ratio has no interval or p-value.
+            The columns of :meth:`QuantInactResults.compare`. The name of its columns, and
+            ``attrs["reference"]``, give the reference.
         """
         first = self.estimates[0]
-        differences, log_ratios = zip(*map(against_first, self.estimates), strict=True)
-        return contrast_frame(
-            Uncertainty.stack(differences),
-            Uncertainty.stack(log_ratios),
-            self._index(first.groups[1:], first.measures),
-            alpha,
-        )
+        frame = pd.concat([contrasts(each, alpha) for each in self.estimates])
+        frame.index = self._index([first.groups[j] for j in first.others], first.measures)
+        frame.columns.name = f"reference: {self.reference}"
+        frame.attrs["reference"] = self.reference
+        return frame
 
     def summary(self, *, title: str | None = None, alpha: float = 0.05) -> Summary:
         """Tabulate the counts and figures, with a column for each group.
@@ -154,3 +163,34 @@ class TimeLost(Saved):
             raise ValueError(f"t0 must be one of the horizons {horizons}, not {t0!r}.")
         chosen = self.estimates[-1 if t0 is None else horizons.index(label(t0))]
         return group_plot.incidence(self.about, chosen, checked_alpha(alpha), ax)
+
+    def remove_data(self) -> None:
+        """Forget every subject's values. The curves are then kept on an even grid of times."""
+        self.estimates = [
+            replace(_on_even_grid(each), doubts=without_data(each.doubts))
+            for each in self.estimates
+        ]
+
+
+def _on_even_grid(fit: GroupEstimate) -> GroupEstimate:
+    """Read the curves at even steps, in place of the times of subjects' events."""
+    grid = np.linspace(fit.start, fit.t0, EVEN_STEPS + 1)[1:]
+
+    def read(heights: Array) -> Array:
+        lines = []
+        for at, line in zip(fit.curve_times, heights, strict=True):
+            if fit.in_steps:
+                lines.append(np.r_[0, line][at.searchsorted(grid, "right")])
+            else:
+                lines.append(np.interp(grid, np.r_[fit.start, at], np.r_[0, line]))
+        return np.array(lines)
+
+    curves = fit.incidence
+    return replace(
+        fit,
+        curve_times=np.tile(grid, (len(fit.groups), 1)),
+        incidence=replace(
+            curves, estimates=read(curves.estimates), factor=read(curves.se)[None]
+        ),
+        in_steps=False,
+    )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from qinact.estimation.quantiles import effective_size
 from qinact.estimation.replication import Plan, Task, perturb
 from qinact.estimation.subjects import CENSORED
 from qinact.exceptions import listing
+from qinact.inputs.formula.groups import Groups
 from qinact.linalg import Array
 from qinact.records import GroupEstimate
 from qinact.reporting.labels import label
@@ -24,14 +24,14 @@ from qinact.study import Study
 
 def describe_groups(
     study: Study,
-    groups: list[Any],
+    groups: Groups,
     horizons: list[float],
     quantiles: list[float],
     plan: Plan,
 ) -> list[GroupEstimate]:
     """Return the figures at each horizon. The design is a dummy for each group."""
     codes = study.subjects.exog().argmax(axis=1)
-    empty = np.setdiff1d(np.arange(len(groups)), codes)
+    empty = np.setdiff1d(np.arange(len(groups.values)), codes)
     if len(empty):
         raise ValueError(
             f"Everyone in {listing(np.array(study.about.exog_names)[empty])} has a weight of 0. "
@@ -56,7 +56,7 @@ class _AtHorizon:
         study: Study,
         observed: Observed,
         codes: Array,
-        groups: list[Any],
+        groups: Groups,
         quantiles: list[float],
     ) -> None:
         self._study = study
@@ -67,7 +67,7 @@ class _AtHorizon:
         self.cohort = weigh_cohort(study, observed)
         with_median = [*quantiles, 0.5]  # which the plot marks
         self.figures = GroupFigures(
-            self.cohort, codes[self.cohort.rows], len(groups), with_median
+            self.cohort, codes[self.cohort.rows], len(groups.values), with_median
         )
 
     def record(self, replicates: Array, plan: Plan) -> GroupEstimate:
@@ -81,14 +81,15 @@ class _AtHorizon:
         scheme = cohort.subjects.scheme
         curves = scheme.uncertainty(values[:, -POINTS:], replicates[:, :, -POINTS:])
         members = [
-            self._codes[cohort.rows] == group for group in range(len(self._groups))
+            self._codes[cohort.rows] == group for group in range(len(self._groups.values))
         ]
         weighted = describe_weights(
             self._study, self._observed, cohort.weighting, cohort.event > 0, plan
         )
         estimate = GroupEstimate(
             **vars(weighted),
-            groups=self._groups,
+            groups=self._groups.values,
+            reference=self._groups.reference,
             labels=about.exog_names,
             quantiles=[label(q) for q in self._quantiles],
             uncertainty=scheme.uncertainty(
@@ -99,6 +100,7 @@ class _AtHorizon:
             effective_sizes=np.array([effective_size(weights[rows]) for rows in members]),
             curve_times=self.figures.times,
             incidence=curves.pointwise(),
+            in_steps=not about.resolution,
         )
         doubts = reliability.group_doubts(cohort, members, estimate, about)
         return replace(estimate, doubts=[*estimate.doubts, *doubts])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qinact.diagnostics import census, entry, follow_up, refusals, reliability
+from qinact.diagnostics import census, clusters, entry, follow_up, refusals, reliability
 from qinact.doubts import Doubt
 from qinact.estimation.cohort import Cohort
 from qinact.estimation.quantiles import effective_size
@@ -90,7 +90,7 @@ def describe_fit(
         names = study.about.exog_names
         doubts = [
             *weighted.doubts,
-            *reliability.cluster_doubts(weighting, counted, names, t0),
+            *clusters.of_fit(weighting, counted, names, t0),
             *reliability.sparse_levels(s, weighting.rows[counted], names, t0),
         ]
         weighted = replace(weighted, doubts=doubts)

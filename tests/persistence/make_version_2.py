@@ -65,6 +65,20 @@ def write_prediction():
     np.savetxt(FOLDER / "prediction.txt", prediction.summary_frame())
 
 
+def families(df):
+    """Made-up IDs that six rows share, and a mapping of them."""
+    data = df[:600].assign(family=[f"family-{i // 6}-" for i in range(600)])
+    return data, {name: i % 3 for i, name in enumerate(data["family"].unique())}
+
+
+def write_families():
+    """Without its data, this file still held 64 of those IDs."""
+    data, score = families(datasets.load_rotterdam())
+    formula = "Surv(years, death) ~ I(family.map(score))"
+    fit = quantinact(formula, data, t0=8, eval_env={"score": score}).fit(n_perturb=0)
+    fit.save(FOLDER / "families.pkl", remove_data=True)
+
+
 def figures(fit, name):
     if name == "time_lost":
         values = [fit.summary_frame(), fit.contrasts(), fit.counts]
@@ -83,3 +97,4 @@ def figures(fit, name):
 if __name__ == "__main__":
     write()
     write_prediction()
+    write_families()

@@ -33,7 +33,7 @@ class Covariate(NamedTuple):
 
 
 def _text(value: Any) -> str:
-    return f"{value:g}" if isinstance(value, float) else str(value)
+    return f"{value:.15g}" if isinstance(value, float) else str(value)
 
 
 def covariates_of(

@@ -13,13 +13,14 @@ import pandas as pd
 import patsy
 
 from qinact.exceptions import listing, suggestion, warn
-from qinact.inputs import columns, frames, missing
+from qinact.inputs import columns, frames, missing, spelling
 from qinact.inputs.arguments import MAX_COLUMNS
 from qinact.inputs.arrays import keep_plain
-from qinact.inputs.formula import arithmetic, expressions, factors, probes, tracing
+from qinact.inputs.formula import arithmetic, expressions, factors, tracing
 from qinact.inputs.formula.expressions import bare_name, called, columns_in, tree
 from qinact.inputs.formula.factors import Factor
 from qinact.inputs.formula.parsing import factor_codes
+from qinact.inputs.formula.probes import Fingerprint
 from qinact.linalg import Array
 
 # The design is built from this many values at a time, since patsy copies them twice.
@@ -38,8 +39,10 @@ class FormulaDesign:
     dropped: list[str]
     # Terms such as I(age - age.mean()), which mean something else on new data.
     unstable: list[str]
-    # For each factor that uses the caller's objects: made-up rows, and its digest on them.
-    fingerprints: dict[str, tuple[pd.DataFrame, str | None]] | None
+    # Of the factors that use the caller's objects. An old file may have none.
+    fingerprints: dict[str, Fingerprint] | None
+    # For each factor whose contrast names a reference level, the position of that level.
+    references: dict[str, int]
     # What a saved file could not bring back, and what it took on trust.
     unavailable: tuple[str, ...] = ()
     unverified: tuple[str, ...] = ()
@@ -140,8 +143,24 @@ class FormulaDesign:
 
         matrix = np.full((len(data), len(self.names)), np.nan)
         if complete.any():
-            matrix[complete] = self.build(self._as_fitted(used, complete))
+            frame = self._as_fitted(used, complete)
+            self._check_unchanged(frame)
+            matrix[complete] = self.build(frame)
         return matrix, data.index
+
+    def borrowed(self, code: str) -> list[str]:
+        """List the caller's functions and values that a factor uses."""
+        return _borrowed(code, self.constants)
+
+    def _check_unchanged(self, frame: pd.DataFrame) -> None:
+        for factor, info in self.info.factor_infos.items():
+            known = (self.fingerprints or {}).get(factor.code)
+            if known and known.differs(factor, info.state, frame):
+                raise ValueError(
+                    f"The formula uses {listing(self.borrowed(factor.code))}, which could not be "
+                    f"restored to what it was: {factor.code} no longer gives the values that were "
+                    "fitted. Put back the function, and any variable that it reads, or fit again."
+                )
 
     def _as_fitted(self, used: pd.DataFrame, rows: Array) -> pd.DataFrame:
         used = keep_plain(used, rows)
@@ -238,6 +257,7 @@ def learn(
             value = expressions.evaluate(code, frame, constants)
         else:
             arithmetic.check_operators(code, frame, constants)
+            expressions.check_quoted_labels(code, frame)
             real, value = arithmetic.as_real(code, frame, constants)
         runs[code] = expressions.unshadowed(real, frame)
         widths[code] = factors.width(code, value)
@@ -266,24 +286,31 @@ def learn(
 
     unstable = []
     fingerprints = {}
-    borrowed = {
-        n for n, v in constants.items() if v is not expressions.USUAL_MODULES.get(n)
-    }
+    references = {}
     for factor, learnt in info.factor_infos.items():
         learnt.state["levels"] = learnt.categories
+        if (reference := factors.named_reference(learnt, frame)) is not None:
+            references[factor.code] = reference
         if not factors.is_stable(factor, learnt.state, frame):
             unstable.append(factor.code)
-        elif any(name in borrowed for name, _ in expressions.names_in(factor.code)):
-            rows = probes.made_up_rows(frame[columns_in(factor.code, frame)])
-            fingerprints[factor.code] = (
-                rows,
-                probes.fingerprint(factor, learnt.state, rows),
-            )
+        elif _borrowed(factor.code, constants):
+            read = frame[columns_in(factor.code, frame)]
+            if found := Fingerprint.of(factor, learnt.state, read):
+                fingerprints[factor.code] = found
     dtypes = {str(name): _dtype(info, frame, name) for name in frame}
     design = FormulaDesign(
-        formula, info, constants, dtypes, dropped, unstable, fingerprints
+        formula, info, constants, dtypes, dropped, unstable, fingerprints, references
     )
     return design, pd.DataFrame(design.build(frame), columns=design.names, copy=False)
+
+
+def _borrowed(code: str, constants: Mapping[str, Any]) -> list[str]:
+    return [
+        name
+        for name, _ in expressions.names_in(code)
+        if name in constants
+        and constants[name] is not expressions.USUAL_MODULES.get(name)
+    ]
 
 
 def _dtype(
@@ -302,7 +329,7 @@ def _dtype(
         if not all(
             factors.same_values(
                 f.factor.raw(f.state, frame),
-                f.factor.raw(f.state, frame.assign(**{name: labels})),
+                f.factor.raw(f.state, frames.with_columns(frame, {name: labels})),
             )
             for f in inner
         ):
@@ -326,7 +353,7 @@ def _prepare(codes: list[str], frame: pd.DataFrame) -> pd.DataFrame:
             continue
         if name in bare and values.dtype == object:
             columns.check_not_numbers(values)
-        columns.check_labels(values)
+        spelling.check_labels(values)
         # patsy reads a category a hundred times faster than text.
         is_factor = values.dtype == object and name not in inside
         kept[name] = values.astype("category") if is_factor else values

@@ -17,8 +17,8 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from qinact.exceptions import suggestion
-from qinact.inputs import frames
+from qinact.exceptions import listing, suggestion, warn
+from qinact.inputs import columns, frames, spelling
 
 PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 USUAL_MODULES = {"np": np, "pd": pd}
@@ -105,6 +105,33 @@ def columns_in(code: str, frame: pd.DataFrame) -> list[str]:
     return [
         name for name, is_function in names_in(code) if not is_function and name in frame
     ]
+
+
+def check_quoted_labels(code: str, frame: pd.DataFrame) -> None:
+    """Warn if a column is compared with a label that it holds only in another spelling."""
+    for node in ast.walk(tree(code)):
+        sides: list[ast.expr] = []
+        if isinstance(node, ast.Compare):
+            sides = [node.left, *node.comparators]
+        elif isinstance(node, ast.Call) and called(node) in ("isin", "eq", "ne"):
+            sides = [getattr(node.func, "value", node.func), *node.args]
+        parts = (part for side in sides for part in getattr(side, "elts", [side]))
+        written = [part.value for part in parts if isinstance(part, ast.Constant)]
+        has_text = any(isinstance(label, str) for label in written)
+        for name in map(bare_name, sides):
+            if name in frame and (has_text or frame[name].dtype.kind == "O"):
+                _check_spelling(frame[name], written, code)
+
+
+def _check_spelling(values: pd.Series, written: list[Any], code: str) -> None:
+    held = values.dropna().unique().tolist()
+    absent = {spelling.essence(label) for label in written if label not in held}
+    if alike := [v for v in held if v not in written and spelling.essence(v) in absent]:
+        warn(
+            f"{code} names a label that column {values.name!r} holds only with another case, "
+            "spacing, encoding or type, so those rows do not match it.",
+            example=f"It holds {listing(alike)}.",
+        )
 
 
 def wrap(code: str, helpers: Mapping[Any, str]) -> str:
@@ -257,7 +284,9 @@ def evaluate(code: str, frame: pd.DataFrame, constants: Mapping[str, Any]) -> An
         raise
     except Exception as error:
         text = [name for name in columns_in(code, frame) if frame[name].dtype == object]
-        hint = f" Column {text[0]!r} holds text; convert it to numbers." if text else ""
+        hint = (
+            f" Column {text[0]!r} {columns.not_numbers(frame[text[0]])}" if text else ""
+        )
         raise ValueError(
             f"Cannot evaluate {code} in the formula: {error}.{hint}"
         ) from error

@@ -14,6 +14,7 @@ import pandas as pd
 import patsy
 import patsy.builtins
 from patsy.categorical import guess_categorical
+from patsy.contrasts import code_contrast_matrix
 
 from qinact.exceptions import listing, warn
 from qinact.inputs.formula.expressions import (
@@ -57,6 +58,10 @@ class Factor(patsy.EvalFactor):
         levels = memorize_state.get("levels")
         is_boxed = values is not value
         dtype = getattr(values, "dtype", None)
+        if is_boxed and levels is not None and getattr(dtype, "kind", "") == "f":
+            return patsy.builtins.C(
+                _as_levels(values, levels), value.contrast, value.levels
+            )
         # patsy reads a category a hundred times faster than whole numbers.
         is_coded = is_boxed and isinstance(values, pd.Series) and values.dtype.kind == "i"
         if not (is_coded or isinstance(dtype, pd.CategoricalDtype)):
@@ -81,6 +86,18 @@ class Factor(patsy.EvalFactor):
         if not is_boxed:
             return values
         return patsy.builtins.C(values, value.contrast, value.levels)
+
+
+def _as_levels(values: Any, levels: tuple[Any, ...]) -> Array:
+    """Give a number that is no level the one that it equals as float32, if there is one."""
+    numbers = np.array(values, float)
+    known = np.array([level for level in levels if isinstance(level, Real)], float)
+    with np.errstate(over="ignore"):
+        for number in np.setdiff1d(numbers, known):
+            same = known[known.astype(np.float32) == np.float32(number)]
+            if len(same) == 1 and number % 1:
+                numbers[numbers == number] = same[0]
+    return numbers
 
 
 def declared_width(code: str, frame: pd.DataFrame, constants: Mapping[str, Any]) -> int:
@@ -136,6 +153,19 @@ def _check_contrast(code: str, contrast: Any, levels: Any) -> None:
                 f"In {code}, {chosen} is not one of the levels ({listing(levels)}), so it is "
                 "read as a position, counting from 0. To name a level, write it as it is listed."
             )
+
+
+def named_reference(info: patsy.FactorInfo, frame: pd.DataFrame) -> int | None:
+    """Return the position of the level that a factor's contrast codes as zeros, if any."""
+    if not info.categories or bare_name(tree(info.factor.code)):
+        return None
+    with np.errstate(all="ignore"):
+        contrast = getattr(info.factor.eval(info.state, frame), "contrast", None)
+    if contrast is None:
+        return None
+    coding = code_contrast_matrix(False, list(info.categories), contrast).matrix
+    zeros = np.flatnonzero(~coding.any(axis=1))
+    return int(zeros[0]) if len(zeros) else None
 
 
 def is_stable(factor: Factor, state: dict[str, Any], frame: pd.DataFrame) -> bool:

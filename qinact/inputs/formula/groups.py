@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from qinact.exceptions import listing
 from qinact.inputs import columns
 from qinact.inputs.formula.design import FormulaDesign
 from qinact.inputs.formula.parsing import factor_codes, parse
@@ -15,13 +16,17 @@ from qinact.inputs.sample import Variables, labels_of
 MOST_GROUPS = 200
 
 
+class Groups(NamedTuple):
+    """The groups that a formula makes."""
+
+    values: list[Any]  # those of one variable, or else labels
+    reference: int
+
+
 def by_group(
     variables: Variables, design: FormulaDesign, frame: pd.DataFrame
-) -> tuple[Variables, list[Any]]:
-    """Replace the design with a dummy for each group, and stratify by group.
-
-    Also return the groups: the values of one variable, or else their labels.
-    """
+) -> tuple[Variables, Groups]:
+    """Replace the design with a dummy for each group, and stratify by group."""
     frame = frame.reset_index(drop=True)
     factors = {}
     infos = {
@@ -54,10 +59,25 @@ def by_group(
     first = np.unique(codes, return_index=True)[1]
     groups = table.iloc[first, 0].tolist() if len(factors) == 1 else labels
 
+    reference = _reference(table.iloc[first], design.references)
+
     dummies = pd.DataFrame(np.eye(count)[codes], columns=labels)
-    strata = pd.concat([table, variables.values.get("censor_strata")], axis=1)
-    added = {
-        "exog": dummies,
-        "censor_strata": strata.loc[:, ~strata.columns.duplicated()],
-    }
-    return variables._replace(values=variables.values | added), groups
+    strata = table
+    if (named := variables.values.get("censor_strata")) is not None:
+        varies = named.groupby(codes).nunique().max().to_numpy() > 1
+        strata = pd.concat([table, named.loc[:, varies]], axis=1)
+    added = {"exog": dummies, "censor_strata": strata}
+    return variables._replace(values=variables.values | added), Groups(groups, reference)
+
+
+def _reference(groups: pd.DataFrame, named: dict[str, int]) -> int:
+    """Return the position of the first group that has every level named as a reference."""
+    has_all = np.ones(len(groups), bool)
+    for code, position in named.items():
+        has_all &= (groups[code].cat.codes == position).to_numpy()
+    if not has_all.any():
+        raise ValueError(
+            f"No subject has the reference level of {listing(named)} at once, so there is no "
+            "group to compare with. Choose other reference levels."
+        )
+    return int(has_all.argmax())

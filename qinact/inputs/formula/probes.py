@@ -1,13 +1,15 @@
 """A fingerprint of what a formula's borrowed functions compute, free of subjects' data.
 
-A loaded file may find another function or table under the same name. Evaluating it
-on made-up rows shows whether it is the one that was fitted.
+A function may change after the fit, and a loaded file may find another one under the
+same name. Evaluating it on made-up rows shows whether it is the one that was fitted.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from hashlib import sha256
-from typing import Any
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,31 +18,89 @@ import patsy
 from qinact.inputs.formula.factors import Factor
 
 N_ROWS = 64
-# A label that fewer subjects share than this might identify one.
-COMMON = 5
+# A column with more values than this may hold IDs, so not even their digests are kept.
+MOST_LABELS = 20
+DIGEST_LENGTH = 12
+
+# A range of numbers: a power of ten, the two multiples of it, and whether they are whole.
+Span = tuple[int, int, int, bool]
 
 
-def made_up_rows(frame: pd.DataFrame) -> pd.DataFrame:
-    """Return rows that span each column, of round numbers and common labels."""
-    rows = {}
-    for j, (name, values) in enumerate(frame.items()):
-        counts = values.value_counts()
-        if len(common := counts.index[counts >= COMMON]) > len(counts) / 2:
-            rows[name] = values[values.isin(common[:N_ROWS])].drop_duplicates().array
-        elif values.dtype.kind in "if":
-            grid = np.linspace(values.quantile(0.02), values.quantile(0.98), N_ROWS)
-            unit = 10 ** np.floor(np.log10(np.ptp(grid) / N_ROWS or 1))
-            rows[name] = (np.round(grid / unit) * unit).astype(values.dtype)
-        else:
-            return pd.DataFrame()
-        # An odd stride visits every value, in a different order for each column.
-        rows[name] = rows[name].take(
-            np.arange(N_ROWS) * (2 * j + 1) % N_ROWS % len(rows[name])
+class Fingerprint(NamedTuple):
+    """Digests of a factor's values. It holds no row, only the means to make some up.
+
+    Numbers run over round ``spans``. Labels cannot be made up, so each combination of
+    them is known by its own digest, and is checked when new data brings it.
+    """
+
+    spans: dict[str, Span]
+    labelled: list[str]
+    digests: dict[str, str]
+
+    @classmethod
+    def of(
+        cls, factor: Factor, state: dict[str, Any], frame: pd.DataFrame
+    ) -> Fingerprint | None:
+        """Take the fingerprint of a factor that reads these columns, if it has one."""
+        spans = {}
+        labelled: list[str] = []
+        for name, values in frame.items():
+            if len(frame[[*labelled, name]].drop_duplicates()) <= MOST_LABELS:
+                labelled.append(str(name))
+            elif values.dtype.kind in "if":
+                spans[str(name)] = _span(values)
+            else:
+                return None
+        digests = {}
+        for key, rows in cls(spans, labelled, {}).rows(frame):
+            if (found := digest(factor, state, rows)) is not None:
+                digests[key] = found[:DIGEST_LENGTH]
+        return cls(spans, labelled, digests) if digests else None
+
+    def rows(self, frame: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
+        """Yield the digest of each combination of labels in a frame, with rows made up for it."""
+        size = N_ROWS if self.spans else 2
+        labels = (
+            frame[self.labelled].drop_duplicates() if self.labelled else frame[:1][[]]
         )
-    return pd.DataFrame(rows)
+        for i in range(min(len(labels), 2 * MOST_LABELS)):
+            rows = labels.iloc[[i] * size].reset_index(drop=True)
+            key = _key(values.iloc[0] for _, values in rows.items())
+            for j, (name, span) in enumerate(self.spans.items()):
+                # An odd stride visits every value, in a different order for each column.
+                rows[name] = _grid(span)[np.arange(size) * (2 * j + 1) % size]
+            yield key, rows
+
+    def differs(self, factor: Factor, state: dict[str, Any], frame: pd.DataFrame) -> bool:
+        """Say whether a factor now gives other values, for any labels in a frame."""
+        return any(
+            not (digest(factor, state, rows) or "").startswith(self.digests[key])
+            for key, rows in self.rows(frame)
+            if key in self.digests
+        )
 
 
-def fingerprint(factor: Factor, state: dict[str, Any], rows: pd.DataFrame) -> str | None:
+def _span(values: pd.Series) -> Span:
+    low, high = np.nanquantile(values[np.isfinite(values)], [0.02, 0.98])
+    power = int(np.floor(np.log10(high - low or abs(high) or 1)))
+    unit = 10.0**power
+    return power, int(low // unit), int(high // unit) + 1, values.dtype.kind == "i"
+
+
+def _grid(span: Span) -> Any:
+    power, low, high, is_whole = span
+    grid = np.linspace(low, high, N_ROWS) * 10.0**power
+    if is_whole:
+        return np.round(grid).astype(int)
+    return np.round(grid, 2 - power)
+
+
+def _key(labels: Iterable[object]) -> str:
+    texts = (repr(float(v)) if isinstance(v, Real | np.bool_) else str(v) for v in labels)
+    return sha256("\n".join(texts).encode(errors="replace")).hexdigest()[:DIGEST_LENGTH]
+
+
+def digest(factor: Factor, state: dict[str, Any], rows: pd.DataFrame) -> str | None:
     """Return a digest of a factor's values on some rows, or None if it has none."""
     if not len(rows):
         return None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -10,7 +11,16 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from qinact.inputs import columns, frames, idioms, missing, selection
+from qinact.inputs import (
+    columns,
+    frames,
+    idioms,
+    missing,
+    selection,
+    spelling,
+    start_stop,
+)
+from qinact.inputs.arguments import MAX_COLUMNS
 from qinact.inputs.arrays import (
     as_spells,
     changing_rows,
@@ -105,9 +115,15 @@ def _read(
         options,
         ids=taken.get("id"),
         is_single=any(columns.is_single(raw[n]) for n in _read_by([left["endog"]], raw)),
+        has_entry="entry" in left or "entry" in taken,
         is_empty=is_empty,
     )
-    variables = variables_of(taken, chosen, True)
+    if chosen.spells is not None and subset is not None:
+        ids = _by_name(options.id, table, "id")
+        left_out = partial(_times_of, left["endog"], vectors, constants, rows)
+        start_stop.warn_of_cuts(rows, ids, chosen.index, left_out, chosen.clock.start)
+    names = tuple(name for name in table.columns[:MAX_COLUMNS] if isinstance(name, str))
+    variables = variables_of(taken, chosen, True)._replace(columns=names)
     used = keep_plain(raw, chosen.rows)
     fitted, variables.values["exog"] = design.learn(
         options.formula, desc.rhs_termlist, used, constants, options.drop_cols
@@ -120,6 +136,25 @@ def _read(
     frame = fitted.as_stored(used, variables.values["exog"].to_numpy())
     frame.index = chosen.index.copy(deep=True)
     return variables, fitted, frame
+
+
+def _times_of(
+    code: str,
+    vectors: dict[str, Any],
+    constants: dict[str, Any],
+    rows: frames.DataRows,
+    positions: Array,
+) -> Array:
+    """Evaluate the time on other rows of the data than the chosen ones."""
+    others = rows.at(positions)
+    names = [name for name, _ in expressions.names_in(code) if name in vectors]
+    raw = pd.DataFrame({name: others.take_vector(vectors[name], name) for name in names})
+    values = pd.Series(
+        expressions.evaluate(code, keep_plain(raw, slice(None)), constants)
+    )
+    if values.dtype.kind == "m":
+        values = values / pd.Timedelta(days=1)
+    return np.asarray(values, float)
 
 
 def _read_by(codes: Iterable[str], frame: pd.DataFrame) -> list[str]:
@@ -147,6 +182,8 @@ def _left_side(
         check_some_event(
             values["status"], (used[n] for n in _read_by([codes["status"]], used))
         )
+    for code in codes.values():
+        expressions.check_quoted_labels(code, used)
     if "status" not in codes and "status" not in given:
         values["status"] = pd.Series(1, index=used.index, name="status")
     return values
@@ -162,9 +199,10 @@ def _with_censoring(
     """Add the censoring model's design. With id, it is learnt from every row."""
     if (spells := variables.selection.spells) is not None:
         subject, begin, used = changing_rows(spells, raw)
-    exog = design.learn("", terms, used, constants)[1].drop(
-        columns="Intercept", errors="ignore"
-    )
+    learnt, exog = design.learn("", terms, used, constants)
+    if patsy.INTERCEPT in terms:
+        intercept = learnt.info.term_slices[patsy.INTERCEPT].start
+        exog = exog.iloc[:, np.arange(exog.shape[1]) != intercept]
     if spells is not None:
         variables = variables._replace(spells=as_spells(subject, begin, exog.to_numpy()))
         exog = exog[np.diff(subject, prepend=-1) != 0]
@@ -203,7 +241,7 @@ def _response(
         return used[name].rename(name)
     arithmetic.check_operators(code, used, constants)
     for read in expressions.columns_in(code, used):
-        columns.check_labels(used[read])
+        spelling.check_labels(used[read])
     values = expressions.evaluate(code, used, constants)
     if np.shape(values) != (len(used),):
         raise ValueError(f"{code} on the left side must give one value for each row.")

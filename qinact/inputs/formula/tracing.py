@@ -31,8 +31,10 @@ FILLS = ("fillna", "combine_first")
 AWARE = re.compile(
     r"(is|not)(na|null)|isna[nt]|isfinite|nan\w+|fm(in|ax)|[fb]fill|interpolate"
 )
-# Any function is, if an argument says what to do with a missing value.
-MENTIONS = re.compile(r"\b(nan|NA|NaT)\b|\b(fill_value|na|na_value)=")
+# Any method is, if an argument is a missing value or says what to do with one.
+MISSING_VALUES = ("nan", "NA", "NaT")
+MISSING_KEYWORDS = ("fill_value", "na", "na_value")
+RECODINGS = ("replace", "map", "isin")
 CHOICES = ("where", "mask", "select")
 LIBRARIES = ("np", "numpy", "pd", "pandas")
 
@@ -48,7 +50,8 @@ def gaps_in(
     for code in codes:
         names = columns_in(code, frame)
         gaps = merge(of_columns(frame[name]) for name in names)
-        if gaps and (may_be_blank or any(map(_is_special, ast.walk(tree(code))))):
+        nodes = ast.walk(tree(code))
+        if gaps and (may_be_blank or any(_is_special(n, constants) for n in nodes)):
             plain = pd.DataFrame({name: columns.plain(frame[name]) for name in names})
             tracer = _Tracer(gaps, plain, constants)
             rows = (tracer.invented if may_be_blank else tracer.unknown)(tree(code))
@@ -59,20 +62,40 @@ def gaps_in(
     return merge(found)
 
 
-def _is_aware(node: ast.Call) -> bool:
+def _is_aware(node: ast.Call, constants: Mapping[str, Any]) -> bool:
+    """Say whether a call deals with missing values. Labels and names of columns don't count."""
     name = called(node) or ""
-    arguments = ", ".join(map(ast.unparse, [*node.args, *node.keywords]))
-    is_recoding = name in ("replace", "map", "isin") and "None" in arguments
-    is_method = isinstance(node.func, ast.Attribute)
-    return bool(
-        AWARE.fullmatch(name) or is_recoding or (is_method and MENTIONS.search(arguments))
+    if not isinstance(node.func, ast.Attribute):
+        theirs = (getattr(library, name, None) for library in (np, pd))
+        is_theirs = name in constants and any(constants[name] is f for f in theirs)
+        return is_theirs and bool(AWARE.fullmatch(name))
+    if AWARE.fullmatch(name) or any(k.arg in MISSING_KEYWORDS for k in node.keywords):
+        return True
+    parts = (part for each in [*node.args, *node.keywords] for part in ast.walk(each))
+    return any(_is_missing_value(part, constants, name in RECODINGS) for part in parts)
+
+
+def _is_missing_value(
+    node: ast.AST, constants: Mapping[str, Any], none_counts: bool
+) -> bool:
+    if isinstance(node, ast.Constant):
+        return none_counts and node.value is None
+    if isinstance(node, ast.Attribute):
+        return node.attr in MISSING_VALUES
+    if isinstance(node, ast.Name):
+        value = constants.get(node.id, 0)
+        return value is not None and pd.isna(value) is True
+    return isinstance(node, ast.Call) and ast.unparse(node).lower() == "float('nan')"
+
+
+def _is_special(node: ast.AST, constants: Mapping[str, Any]) -> bool:
+    if not isinstance(node, ast.Call):
+        return isinstance(node, ast.BitAnd | ast.BitOr)
+    name = called(node) or ""
+    is_own = isinstance(node.func, ast.Name) and constants.get(name) is not getattr(
+        np, name, 0
     )
-
-
-def _is_special(node: ast.AST) -> bool:
-    if isinstance(node, ast.Call):
-        return called(node) in FILLS + CHOICES or _is_aware(node)
-    return isinstance(node, ast.BitAnd | ast.BitOr)
+    return (name in FILLS + CHOICES and not is_own) or _is_aware(node, constants)
 
 
 class _Tracer:
@@ -126,7 +149,7 @@ class _Tracer:
             )
         if not isinstance(node, ast.Call | ast.Subscript):
             return touched
-        if isinstance(node, ast.Call) and _is_special(node):
+        if isinstance(node, ast.Call) and _is_special(node, self._constants):
             owner = getattr(node.func, "value", None)
             is_function = owner is None or bare_name(owner) in LIBRARIES
             given = [*node.args, *(keyword.value for keyword in node.keywords)]

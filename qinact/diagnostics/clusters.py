@@ -1,0 +1,108 @@
+"""Doubts about clusters that are too few or too uneven for their standard errors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from qinact.doubts import Code, Doubt
+from qinact.estimation.cohort import Cohort
+from qinact.estimation.weights.base import Weighting
+from qinact.exceptions import listing
+from qinact.linalg import Array, GroupSums, orthogonaliser
+from qinact.records import GroupEstimate
+
+FEW_CLUSTERS = 30
+FEW_EFFECTIVE_CLUSTERS = 10
+# The correlation within a cluster that is assumed. An estimate of it would be lowest in
+# just the samples whose standard errors are too small.
+CORRELATION = 0.1
+# Clusters are too uneven if they are worth fewer than the first of these, and also less
+# than the second, as a share of what they would be worth at equal sizes.
+UNEVEN = (20, 0.5)
+
+
+def of_fit(
+    weighting: Weighting, counted: Array | slice, names: list[str], t0: float
+) -> Iterator[Doubt]:
+    """Yield a doubt if too few clusters inform the fit, or one of its coefficients."""
+    s = weighting.subjects
+    if s.clusters is None:
+        return
+    clusters = s.clusters[weighting.rows]
+    if (count := len(np.unique(clusters[counted]))) < FEW_CLUSTERS:
+        yield Doubt(
+            Code.FEW_CLUSTERS,
+            f"Only {count} clusters have an event by t0={t0:g}. With so few "
+            f"clusters (under {FEW_CLUSTERS}), standard errors tend to be too small.",
+        )
+        return
+    x = s.exog(weighting.rows)
+    pulls = _pulls(x, weighting.fitted)
+    effective = _effective_number(pulls, clusters, 0)
+    alone = _effective_number(pulls, np.arange(len(x)), 0)
+    if (few := (effective < FEW_EFFECTIVE_CLUSTERS) & (effective < alone / 2)).any():
+        yield Doubt(
+            Code.FEW_CLUSTERS,
+            f"At t0={t0:g}, {listing(np.array(names)[few])} varies in only a few clusters: "
+            f"in effect {effective[few].min():.1f} of {count}. Its standard error tends to be "
+            "too small, and its tests are unreliable.",
+        )
+        return
+    sizes = np.bincount(s.clusters, s.sampling_weights)[clusters]
+    at_equal_sizes = _pulls(x, weighting.fitted / sizes)
+    yield from _uneven(pulls, at_equal_sizes, clusters, names, t0)
+
+
+def of_groups(
+    cohort: Cohort, members: list[Array], fit: GroupEstimate
+) -> Iterator[Doubt]:
+    """Yield a doubt if too few clusters inform some group. ``members`` marks each one's."""
+    s = cohort.subjects
+    if s.clusters is None:
+        return
+    clusters = s.clusters[cohort.rows]
+    count = min(len(np.unique(clusters[rows])) for rows in members)
+    if count < FEW_CLUSTERS / min(len(members), 2):
+        yield Doubt(
+            Code.FEW_CLUSTERS,
+            f"A group has only {count} clusters, so its intervals tend to be too narrow.",
+        )
+        return
+    pulls = np.array(members) * cohort.weighting.fitted
+    sizes = GroupSums(clusters, int(clusters.max()) + 1)(pulls)[:, clusters]
+    yield from _uneven(
+        pulls, pulls / np.where(sizes, sizes, 1), clusters, fit.labels, fit.t0
+    )
+
+
+def _pulls(x: Array, weights: Array) -> Array:
+    """Return each row's (k, m) pull on each coefficient of a weighted linear fit."""
+    transform = orthogonaliser(x * np.sqrt(weights)[:, None])
+    return np.asarray(transform @ (x @ transform).T * weights)
+
+
+def _effective_number(pulls: Array, clusters: Array, correlation: float) -> Array:
+    """Return the number of equal clusters that would make each variance as well known."""
+    by_cluster = GroupSums(clusters, int(clusters.max()) + 1)
+    pulls = pulls / np.abs(pulls).max(axis=1, keepdims=True)
+    variances = (1 - correlation) * by_cluster(pulls**2)
+    variances += correlation * by_cluster(pulls) ** 2
+    return np.asarray(variances.sum(axis=1) ** 2 / np.sum(variances**2, axis=1))
+
+
+def _uneven(
+    pulls: Array, at_equal_sizes: Array, clusters: Array, names: list[str], t0: float
+) -> Iterator[Doubt]:
+    effective = _effective_number(pulls, clusters, CORRELATION)
+    if_even = _effective_number(at_equal_sizes, clusters, CORRELATION)
+    fewest, share = UNEVEN
+    if (few := (effective < fewest) & (effective < share * if_even)).any():
+        yield Doubt(
+            Code.FEW_CLUSTERS,
+            f"At t0={t0:g}, the clusters are so uneven in size that "
+            f"{listing(np.array(names)[few])} rests in effect on {effective[few].min():.1f} of the "
+            f"{len(np.unique(clusters))}. Intervals tend to be too narrow, and p-values too small. "
+            "Check that the result stands without the largest clusters.",
+        )

@@ -1,0 +1,111 @@
+"""Limits and contrasts for the means of outcomes between 0 and 1, where events are scarce.
+
+Replicates reweight the outcomes that were seen, so they cannot allow for one that nobody
+had. These limits add a subject with the outcome at the far end, and give the mean a beta
+distribution. For a plain proportion they are Clopper and Pearson's. Two means are compared
+by combining their own limits, as Newcombe did for proportions.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from qinact.inference.hypotheses import checked_alpha
+from qinact.linalg import Array
+
+# A p-value is sought between exp(-this) and 1, by this many halvings.
+DEEPEST_LOG = 700.0
+HALVINGS = 45
+
+
+class Shares(NamedTuple):
+    """Means between 0 and 1, with their standard errors and effective numbers of subjects."""
+
+    estimates: Array
+    se: Array
+    sizes: Array
+
+    def limits(self, alpha: Array | float) -> Array:
+        """Return the lower and upper limits."""
+        lower = _lower_limit(self.estimates, self.se, self.sizes, alpha)
+        upper = 1 - _lower_limit(1 - self.estimates, self.se, self.sizes, alpha)
+        return np.array([lower, upper])
+
+
+def _lower_limit(mean: Array, se: Array, size: Array, alpha: Array | float) -> Array:
+    """Return the limit once a subject with an outcome of 0 is added."""
+    centre = mean * size / (size + 1)
+    variance = (mean**2 / (size + 1) ** 2 + se**2) * size / (size + 2)
+    with np.errstate(all="ignore"):  # a mean of 0 has a limit of 0
+        total = np.maximum(centre * (1 - centre) / variance - 1, 1e-3)
+        limit = special.betaincinv(centre * total, (1 - centre) * total, alpha / 2)
+    return np.where(mean > 0, np.minimum(limit, mean), 0)
+
+
+class Comparison(NamedTuple):
+    """Some shares against others, whose estimates may be correlated."""
+
+    first: Shares
+    second: Shares
+    correlation: Array
+
+    def difference_limits(self, alpha: float) -> Array:
+        """Return the limits of the first less the second."""
+        alpha = checked_alpha(alpha)
+        return np.array(
+            [self.least_difference(alpha), -self.swapped.least_difference(alpha)]
+        )
+
+    def ratio_limits(self, alpha: float) -> Array:
+        """Return the limits of the first over the second, which may be 0 and infinity."""
+        alpha = checked_alpha(alpha)
+        with np.errstate(divide="ignore"):
+            return np.array(
+                [self.least_ratio(alpha), 1 / self.swapped.least_ratio(alpha)]
+            )
+
+    @property
+    def pvalues(self) -> Array:
+        """The alpha at which a limit of the difference reaches 0, and one of the ratio 1."""
+        low = np.full(self.first.estimates.shape, -DEEPEST_LOG)
+        high = np.zeros(low.shape)
+        for _ in range(HALVINGS):
+            middle = (low + high) / 2
+            alpha = np.exp(middle)
+            excludes = (self.least_difference(alpha) > 0) | (
+                self.swapped.least_difference(alpha) > 0
+            )
+            low, high = np.where(excludes, low, middle), np.where(excludes, middle, high)
+        return np.asarray(np.exp(high))
+
+    @property
+    def swapped(self) -> Comparison:
+        """The second against the first."""
+        return Comparison(self.second, self.first, self.correlation)
+
+    def margins(self, alpha: Array | float) -> tuple[Array, Array]:
+        """Return how far the first may be lower, and the second higher."""
+        return (
+            self.first.estimates - self.first.limits(alpha)[0],
+            self.second.limits(alpha)[1] - self.second.estimates,
+        )
+
+    def least_difference(self, alpha: Array | float) -> Array:
+        """Return the lower limit of the difference."""
+        down, up = self.margins(alpha)
+        squared = down**2 + up**2 - 2 * self.correlation * down * up
+        gap = self.first.estimates - self.second.estimates
+        return np.asarray(gap - np.sqrt(np.maximum(squared, 0)))
+
+    def least_ratio(self, alpha: float) -> Array:
+        """Solve for the r at which the least value of first - r * second is 0."""
+        down, up = self.margins(alpha)
+        a, b = self.first.estimates, self.second.estimates
+        constant = a**2 - down**2
+        linear = a * b - self.correlation * down * up
+        root = np.sqrt(np.maximum(linear**2 - constant * (b**2 - up**2), 0))
+        with np.errstate(all="ignore"):
+            return np.where(constant > 0, constant / (linear + root), 0)

@@ -1,0 +1,119 @@
+"""Labels that are one thing written in two ways, or a missing value written as text."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable
+from contextlib import suppress
+from decimal import Decimal
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from qinact.exceptions import listing, warn
+from qinact.linalg import Array
+
+# How SAS, Stata and spreadsheets write a missing value as text.
+MISSING_MARKS = ("", ".")
+DECIMAL = re.compile(r"[-+]?[0-9]+(\.[0-9]*)?")
+# What a file of UTF-8 is usually mistaken for.
+WRONG_ENCODINGS = ("cp1252", "latin-1")
+
+
+def as_text(value: object) -> str:
+    """Write a label, which may be bytes, as text."""
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    return str(value)
+
+
+def repaired(text: str) -> str:
+    """Return what a text was, if it is UTF-8 that was read in another encoding."""
+    for encoding in WRONG_ENCODINGS:
+        with suppress(UnicodeError):
+            return text.encode(encoding).decode()
+    return text
+
+
+def essence(label: object) -> object:
+    """Return what is left of a label without its case, spaces, padding, encoding and type."""
+    if not isinstance(label, str | bytes | Real):
+        return label
+    text = as_text(label)
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", repaired(text))
+        # These are invisible: byte-order marks, soft hyphens and spaces of no width.
+        text = "".join(c for c in text if unicodedata.category(c) != "Cf")
+    text = "".join(text.casefold().split())
+    return Decimal(text) if DECIMAL.fullmatch(text) else text
+
+
+def lookalikes(labels: Iterable[object]) -> list[list[object]]:
+    """Group the distinct labels that have one essence."""
+    spellings = defaultdict(list)
+    for label in labels:
+        spellings[essence(label)].append(label)
+    return [alike for alike in spellings.values() if len(alike) > 1]
+
+
+def check_no_missing_marks(name: object, labels: Iterable[object]) -> None:
+    """Refuse labels that stand for a missing value."""
+    marks = [
+        label
+        for label in labels
+        if isinstance(label, str | bytes) and essence(label) in MISSING_MARKS
+    ]
+    if marks:
+        raise ValueError(
+            f"Column {name!r} holds {listing(marks)}, which looks like a missing "
+            "value written as text. Replace it with NaN or, if it is a real category, "
+            "with a name."
+        )
+
+
+def check_one_type(name: object, groups: list[list[object]]) -> None:
+    """Refuse lookalikes that are of different types, as 7 and "7" are."""
+    for alike in groups:
+        if len({(isinstance(v, str), isinstance(v, bytes)) for v in alike}) > 1:
+            raise ValueError(
+                f"Column {name!r} mixes types: {listing(alike)} would be different labels. "
+                "That happens when files are joined, or read in chunks. Give it one type, "
+                "with pd.to_numeric or .astype(str), or pass dtype= when you read it."
+            )
+
+
+def check_labels(values: pd.Series) -> None:
+    """Refuse labels that stand for missing or that mix types, and warn of lookalikes."""
+    if values.dtype.kind != "O":
+        return
+    labels = list(values.dropna().unique())
+    check_no_missing_marks(values.name, labels)
+    groups = lookalikes(labels)
+    check_one_type(values.name, groups)
+    if groups:
+        warn(
+            f"Column {values.name!r} has labels that differ only by case or spaces, by padding "
+            "with zeros, or by their encoding. They are treated as different; if they are the "
+            "same, clean them, as with .str.strip().str.lower().",
+            example=f"It holds {listing(groups[0])}.",
+        )
+
+
+def encoding_hint(wanted: Iterable[object], held: Iterable[object]) -> str:
+    """Return a sentence if a label that was not found is there in another encoding."""
+    texts = [label for label in held if isinstance(label, str)]
+    is_accented = any(isinstance(w, str) and not w.isascii() for w in wanted)
+    if any(repaired(text) != text for text in texts):
+        return " The file seems to be UTF-8: read it again with encoding='utf-8-sig'."
+    if is_accented and any("\N{REPLACEMENT CHARACTER}" in text for text in texts):
+        return " Its accents were lost: read the file again with the right encoding=."
+    return ""
+
+
+def codes(values: pd.Series) -> Array:
+    """Code a plain column's labels as integers, in sorted order."""
+    check_labels(values)
+    return np.asarray(pd.factorize(values, sort=True)[0])

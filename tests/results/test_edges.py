@@ -1,0 +1,130 @@
+"""Intervals hold, or warn, with scarce events, uneven clusters and wide steps."""
+
+import edges
+import numpy as np
+import pandas as pd
+import pytest
+from common import simulate
+from helpers import assert_rate, kaplan_meier, said
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from qinact import QuantInactWarning, quantinact, time_lost
+from qinact.inference.bounded import Shares
+
+FORMULA = "Surv(time, status) ~ arm"
+
+
+def two_groups(events, sizes):
+    time = [
+        np.r_[np.linspace(1, 9, e), np.full(n - e, 11)]
+        for e, n in zip(events, sizes, strict=True)
+    ]
+    time = np.concatenate(time)
+    data = {"time": time, "status": time < 10, "arm": np.repeat([0, 1], sizes)}
+    return time_lost(FORMULA, data, t0=10, q=[], rng=1)
+
+
+@pytest.mark.parametrize("events", [0, 1, 7, 24, 25])
+def test_the_limits_of_a_plain_proportion_are_clopper_and_pearsons(events):
+    share = np.array(events / 25)
+    limits = Shares(share, np.sqrt(share * (1 - share) / 26), np.array(25)).limits(0.05)
+    assert_allclose(limits, stats.binomtest(events, 25).proportion_ci(), atol=1e-9)
+
+
+def test_a_contrast_with_no_events_combines_the_groups_own_limits(df):
+    table = time_lost("Surv(years, death) ~ I(pid > 8)", df, t0=5, rng=1)
+    own, contrasts = table.summary_frame().loc[5], table.contrasts().loc[5, True]
+    for measure in ("risk", "mean"):
+        few, many = own.loc[False, measure], own.loc[True, measure]
+        margin = np.hypot(few["upper"], many["estimate"] - many["lower"])
+        row = contrasts.loc[measure]
+        assert row["difference_lower"] == pytest.approx(
+            many["estimate"] - margin, rel=1e-3
+        )
+        assert row["ratio_lower"] < 1 and row["ratio_upper"] == np.inf
+        assert row["pvalue"] > 0.05
+    assert -0.2 < contrasts.loc["risk", "difference_lower"] < -0.1
+
+
+@pytest.mark.parametrize(
+    ("events", "sizes"),
+    [((181, 25), (200, 25)), ((3, 0), (25, 25)), ((50, 5), (1000, 25))],
+)
+def test_the_p_value_is_near_fishers_and_agrees_with_both_intervals(events, sizes):
+    table = two_groups(events, sizes)
+    pvalue = table.contrasts()["pvalue"].iloc[0]
+    counts = [events, np.subtract(sizes, events)]
+    tails = [stats.fisher_exact(counts, side).pvalue for side in ("less", "greater")]
+    assert pvalue == pytest.approx(
+        2 * min(tails), rel=0.3
+    )  # two methods, so only roughly
+    row = table.contrasts(alpha=pvalue).iloc[0]
+    side = "lower" if row["difference"] > 0 else "upper"
+    assert_allclose(row[[f"difference_{side}", f"ratio_{side}"]], [0, 1], atol=1e-6)
+
+
+def test_two_groups_with_no_events_do_not_differ():
+    data = {"time": [5.0] + [11.0] * 59, "arm": np.repeat([2, 0, 1], 20)}
+    contrasts = time_lost("Surv(time) ~ C(arm)", data, t0=10, q=[], rng=1).contrasts()
+    row = contrasts.loc[10, 1, "risk"]
+    bound = 1 - 0.025 ** (1 / 20)
+    assert_allclose(
+        row[["difference_lower", "difference_upper", "pvalue"]], [-bound, bound, 1]
+    )
+
+
+def test_a_null_contrast_with_a_small_group_is_seldom_significant():
+    runs = simulate(edges.null_contrast, 60, [0], (200, 25), 0.05, True, n_jobs=1)
+    assert np.nanmean(runs[:, :2]) <= 0.075
+
+
+@pytest.mark.parametrize(("sigma", "warns"), [(0, False), (1.3, True)])
+def test_uneven_clusters_warn_in_every_kind_of_fit(sigma, warns):
+    runs = simulate(edges.clustered, 3, [0], sigma, 60, n_jobs=1)
+    assert (np.median(runs[:, :, 1], axis=0) == warns).all()
+
+
+def at_visits(df, step):
+    found, last = np.ceil(df["years"] / step), np.floor(df["years"] / step)
+    return df.assign(time=step * found.where(df["death"] == 1, last), status=df["death"])
+
+
+@pytest.mark.parametrize("start", [None, 2])
+def test_at_visits_the_risk_is_the_product_limit_and_the_mean_its_trapezoid(df, start):
+    df = at_visits(df, 0.5)
+    options = {"t0": 10, "start": start, "resolution": 0.5, "rounding": "visit"}
+    table = time_lost("Surv(time, status) ~ 1", df, q=0.5, rng=1, **options)
+    kept = df[df["time"] > (start or -1)]
+    times, drops = kaplan_meier(kept["time"].to_numpy(), kept["status"].to_numpy() == 1)
+    times, drops = times[times <= 10], drops[times <= 10]
+    middle = np.interp(drops.sum() / 2, np.cumsum(drops), times)
+    expected = [drops.sum(), drops @ (10.25 - times), 10 - middle]
+    assert_allclose(table.summary_frame()["estimate"], expected, rtol=1e-6)
+    assert "An event is dated at the next visit" in said(table)
+
+
+def test_at_visits_entries_and_split_rows_are_exact(df):
+    df = at_visits(df, 1).assign(begin=0.0)
+    late = df[df["time"] > 3].assign(begin=3.0)
+    early = df.assign(
+        time=df["time"].clip(upper=3), status=df["status"] * (df["time"] <= 3)
+    )
+    options = {"t0": 10, "resolution": 1, "rounding": "visit", "n_perturb": 0}
+    whole = time_lost("Surv(time, status) ~ 1", df, **options).summary_frame()
+    formula, rows = "Surv(begin, time, status) ~ 1", pd.concat([early, late])
+    assert_allclose(time_lost(formula, rows, id="pid", **options).summary_frame(), whole)
+    with pytest.warns(QuantInactWarning, match="start-stop"):
+        assert_allclose(time_lost(formula, rows, **options).summary_frame(), whole)
+
+
+def test_the_risk_at_visits_is_covered_and_a_biased_mean_warns():
+    runs = simulate(edges.at_visits, 12, [0], 2.0, "falling", n_jobs=1)
+    (error, se, warns), mean = runs[:, 0].T, runs[:, 1].T
+    assert_rate(np.abs(error) <= edges.Z * se, 0.95)
+    assert not warns.any() and mean[2].all()
+
+
+def test_the_warning_of_coarse_times_names_visits(df):
+    with pytest.warns(QuantInactWarning, match="rounding='visit'"):
+        quantinact("Surv(time, status) ~ 1", at_visits(df, 2), t0=10).fit_mean(rng=1)
