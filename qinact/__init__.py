@@ -8,6 +8,7 @@ from qinact.prediction import PredictionResults
 from qinact.ratio_tables import ratio_table
 from qinact.reporting.ratios import RatioTable
 from qinact.results import CohortResults, HypothesisTest, QuantInactResults, TimeLost
+from qinact.subgroup_tables import subgroup_table
 from qinact.time_lost_by_group import time_lost
 
 __version__ = "0.3.0"
@@ -26,5 +27,6 @@ __all__ = [
     "quantinact",
     "ratio_table",
     "simulation",
+    "subgroup_table",
     "time_lost",
 ]

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 from qinact.exceptions import warn
 
+LATER_TOO = " Some later horizons have this fault too."
+
 
 class Code(Enum):
     """The kinds of doubt. The values are part of the saved format."""
@@ -47,19 +49,29 @@ class Doubt(NamedTuple):
 
     code: Code
     message: str
-    rounded: str = (
-        ""  # what is kept without the data, if the message quotes a subject's value
-    )
+    # What is kept without the data, if the message quotes a subject's value.
+    rounded: str = ""
+    # Of the doubts that share a topic at several horizons, only the first is told.
+    topic: str = ""
 
 
 def without_data(doubts: Iterable[Doubt]) -> list[Doubt]:
     """Return doubts that quote no single subject's value."""
-    return [Doubt(doubt.code, doubt.rounded or doubt.message) for doubt in doubts]
+    return [d._replace(message=d.rounded or d.message, rounded="") for d in doubts]
 
 
 def messages(doubts: Iterable[Doubt]) -> list[str]:
     """List what some doubts say, once each."""
-    return list(dict.fromkeys(doubt.message for doubt in doubts))
+    told: dict[str, str] = {}
+    for doubt in doubts:
+        key = doubt.topic or doubt.message
+        if key not in told:
+            told[key] = doubt.message
+        elif not told[key].startswith(doubt.message) and not told[key].endswith(
+            LATER_TOO
+        ):
+            told[key] += LATER_TOO
+    return list(told.values())
 
 
 def warn_of(doubts: Iterable[Doubt]) -> None:

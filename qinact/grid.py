@@ -23,9 +23,11 @@ from qinact.records import QuantileEstimate
 from qinact.reporting import grid_plots, summary
 from qinact.reporting.canvas import COLOURS
 from qinact.reporting.labels import Numbers, label
+from qinact.reporting.naming import Labels
 from qinact.reporting.tables import Summary
 from qinact.results import QuantInactResults, QuantInactResultsWrapper
 from qinact.results.ratio_rows import coefficient_labels
+from qinact.results.row_blocks import known_names
 from qinact.saveable import SavedResults
 
 if TYPE_CHECKING:
@@ -64,7 +66,7 @@ class GridResults(SavedResults):
             raise KeyError(f"Name a cell as grid[t0, q], not grid[{key!r}].")
         t0, q = key
         if times.is_duration(t0):
-            t0 = times.horizon(t0, self.study.about.in_days)
+            t0 = times.horizon(t0, times.scale_of(self.study.about))
         for cell in self.estimates:
             if np.allclose([cell.t0, cell.q], [t0, q], rtol=1e-10, atol=0):
                 return QuantInactResultsWrapper(QuantInactResults(self.model, cell))
@@ -313,6 +315,11 @@ class GridResults(SavedResults):
             for j in terms.positions(design, n)
         ]
         bands = {name: self.conf_band(name, alpha) for name in chosen}
+        titles = {}
+        if labels is not None:
+            titles = coefficient_labels(
+                self.study, self.estimates[0], self._checked(labels)
+            )
         return grid_plots.paths(
             bands,
             self.summary_frame(alpha),
@@ -320,7 +327,7 @@ class GridResults(SavedResults):
             over=over,
             alpha=alpha,
             ratio=ratio,
-            labels=coefficient_labels(design, labels) if labels else {},
+            labels=titles,
             ax=ax,
         )
 
@@ -362,8 +369,13 @@ class GridResults(SavedResults):
                 pd.DataFrame(exog) if isinstance(exog, pd.Series) else exog
             )
             profiles = profiles[[find_column(profiles, name) for name in design.dtypes]]
-        names = grid_plots.profile_names(profiles, labels or {})
+        names = grid_plots.profile_names(profiles, self._checked(labels))
         return grid_plots.predictions(lost, names, self.study.about, over, alpha, ax)
+
+    def _checked(self, labels: Mapping[Any, str] | None) -> Labels:
+        checked = Labels(labels)
+        checked.check(known_names(self.study), self.study.about.columns)
+        return checked
 
     def remove_data(self) -> None:
         """Forget every subject's values, keeping the summaries, bands and prediction."""

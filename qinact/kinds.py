@@ -24,6 +24,10 @@ class Kind:
     slopes_test: str  # the name of the summary's test of all slopes
     reading: str  # how to read a coefficient, in a summary
     meaning: str  # how to read a ratio, in a table for a paper
+    averaged: str  # whom its predictions are averaged over
+    averaged_names: tuple[
+        str, str
+    ]  # of the ratio of two averages, and of their difference
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +55,8 @@ QUANTILE = Kind(
         "A ratio of a median or other quantile of time lost is among those with the event "
         "by t0."
     ),
+    averaged="those with the event by t0",
+    averaged_names=("Ratio of {measure}", "Difference in {measure}"),
 )
 
 RISK = CohortKind(
@@ -69,6 +75,8 @@ RISK = CohortKind(
         "Above 1, more have the event."
     ),
     meaning="An odds ratio compares the odds of having the event by t0.",
+    averaged="all subjects",
+    averaged_names=("Risk ratio", "Risk difference"),
 )
 
 MEAN = CohortKind(
@@ -87,4 +95,6 @@ MEAN = CohortKind(
         "everyone: those without the event lose none. Above 1, more is lost."
     ),
     meaning="A ratio of mean time lost is over everyone, and those with no event lose none.",
+    averaged="all subjects",
+    averaged_names=("Ratio of {measure}", "Difference in {measure}"),
 )

@@ -38,7 +38,7 @@ class QuantInact(BaseModel):
     Parameters
     ----------
     endog : array_like
-        Observed times: numbers of 0 or more, or timedeltas (read in days).
+        Observed times: numbers of 0 or more, or timedeltas.
     exog : array_like
         The design, with one row per subject. No constant is added.
     status : array_like
@@ -53,6 +53,9 @@ class QuantInact(BaseModel):
     start : float or timedelta, optional
         Count events in (start, t0], among those who are event-free at ``start``. The
         default is the origin, where a time of 0 is counted too.
+    unit : str, optional
+        The unit of time, such as "years", for tables and plots. Timedeltas are converted
+        to it, with a year of 365.25 days. Without it they are read in days.
     id : array_like, optional
         The subject of each row, when rows are intervals from ``entry`` to ``endog``. The
         regression reads the row in force just after ``start``, or at entry if that is
@@ -104,6 +107,7 @@ class QuantInact(BaseModel):
         t0: Any = None,
         entry: Any = None,
         start: Any = None,
+        unit: str | None = None,
         id: Any = None,
         cause: Any = None,
         censored: Any = 0,
@@ -125,6 +129,7 @@ class QuantInact(BaseModel):
             status=status,
             entry=entry,
             start=start,
+            unit=unit,
             id=id,
             cause=cause,
             censored=censored,
@@ -153,6 +158,7 @@ class QuantInact(BaseModel):
         status: Any = None,
         entry: Any = None,
         start: Any = None,
+        unit: str | None = None,
         id: Any = None,
         cause: Any = None,
         censored: Any = 0,
@@ -186,7 +192,7 @@ class QuantInact(BaseModel):
             The horizon, in the unit of the times. Required.
         status, entry, id, weights, groups : str or array_like, optional
             A column name or values. See :class:`QuantInact`.
-        start, cause, censored, ties, resolution, rounding
+        start, unit, cause, censored, ties, resolution, rounding
             See :class:`QuantInact`.
         censor_strata, censor_exog : str, list of str or array_like, optional
             Column names or values. See :class:`QuantInact`.
@@ -217,6 +223,7 @@ class QuantInact(BaseModel):
             status=status,
             entry=entry,
             start=start,
+            unit=unit,
             id=id,
             cause=cause,
             censored=censored,
@@ -232,7 +239,7 @@ class QuantInact(BaseModel):
         with recording() as warned:
             variables, design, frame = read_formula(options, caller_namespace(eval_env))
             about, sample = validate(variables, options, warned)
-        return cls.of(Study(design, about, sample, frame))
+        return cls.of(Study(design, about, sample, frame, variables.source))
 
     def fit(
         self,
@@ -315,7 +322,7 @@ class QuantInact(BaseModel):
         arguments.reject_unknown(unknown, self.fit_grid, model=self.from_formula)
         quantiles = arguments.axis("q", q, partial(arguments.probability, "q"))
         about = self.study.about
-        check_t0 = partial(times.horizon, in_days=about.in_days, start=about.start)
+        check_t0 = partial(times.horizon, scale=times.scale_of(about), start=about.start)
         horizons = [self.t0] if t0 is None else arguments.axis("t0", t0, check_t0)
         plan = arguments.plan(n_perturb, rng, n_jobs, progress)
         n_cells = len(horizons) * len(quantiles)
@@ -411,7 +418,7 @@ class QuantInact(BaseModel):
 
     @property
     def t0(self) -> float:
-        """The horizon; in days if it was a timedelta."""
+        """The horizon, as a number in the model's unit."""
         return self.study.about.t0
 
     def _fit_cohort(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -148,10 +149,39 @@ def compare_average(
     fit: Estimate, x: Array, base: Array, weights: Array, alpha: float
 ) -> pd.DataFrame:
     """Return the difference and ratio of two weighted averages of predictions."""
+    effects = average_effects(fit, x, base, weights)
+    difference, log_ratio = (Effect.uncertainty([each], fit) for each in effects)
+    return contrast_frame(difference, log_ratio, None, alpha)
+
+
+class Effect(NamedTuple):
+    """A contrast of predictions, as a function of the coefficients."""
+
+    value: float
+    gradient: Array
+
+    @staticmethod
+    def uncertainty(effects: Sequence[Effect], fit: Estimate) -> Uncertainty:
+        """Return some effects of a fit, with their joint uncertainty."""
+        values, gradients = zip(*effects, strict=True)
+        return fit.uncertainty.function(np.array(values), np.array(gradients))
+
+    @classmethod
+    def linear(cls, weights: Array, fit: Estimate) -> Effect:
+        """Return a combination of a fit's coefficients."""
+        return cls(float(weights @ fit.params), weights)
+
+
+def average_effects(
+    fit: Estimate, x: Array, base: Array, weights: Array
+) -> tuple[Effect, Effect]:
+    """Return the difference of two weighted averages of predictions, and their log ratio."""
     shares = (weights / weights.sum())[None]
-    first = _predict(fit, x).averaged(shares)
-    second = _predict(fit, base).averaged(shares)
-    return contrast_frame(*_contrasts(fit, first, second), None, alpha)
+    a, b = (_predict(fit, rows).averaged(shares) for rows in (x, base))
+    return (
+        Effect((a.values - b.values)[0], (a.gradient - b.gradient)[0]),
+        Effect(np.log(a.values / b.values)[0], (a.log_gradient - b.log_gradient)[0]),
+    )
 
 
 class _Predicted(NamedTuple):

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from qinact.doubts import warn_of
 from qinact.grid import GridResults
-from qinact.inference.hypotheses import checked_alpha
-from qinact.reporting.ratios import Column, RatioTable
-from qinact.reporting.summary import warnings_of
-from qinact.results import QuantInactResultsWrapper
+from qinact.inputs import arguments
+from qinact.reporting.ratios import RatioTable
+from qinact.results import QuantInactResultsWrapper, effect_table
 from qinact.results.base import BaseResults
-from qinact.results.ratio_rows import ratio_rows
+from qinact.results.effect_table import Entry
+from qinact.results.row_blocks import Request
 
 
 def ratio_table(
     *results: Any,
     labels: Mapping[Any, str] | None = None,
+    names: Sequence[str] | None = None,
+    terms: str | Sequence[str] | None = None,
+    per: Mapping[str, float] | None = None,
+    average: str | None = None,
     alpha: float = 0.05,
     title: str | None = None,
     digits: int | None = None,
@@ -31,6 +34,16 @@ def ratio_table(
     labels : dict, optional
         Names to print. A key is a variable or a term, such as ``"size"``, or a
         variable and one of its levels, such as ``("hormon", 1)``.
+    names : list of str, optional
+        A heading for each of the results, such as ``["Crude", "Adjusted"]``.
+    terms : str or list of str, optional
+        The terms or variables to show, in order. The footnote lists the others.
+    per : dict, optional
+        The step of a continuous variable, such as ``{"age": 10}``.
+    average : {"ratio", "difference"}, optional
+        Compare averaged predictions, as :meth:`QuantInactResults.compare_average` does.
+        For a fit of the risk, these are risk ratios or risk differences. Each variable
+        then has one set of rows, whatever terms it is in. This needs the subjects' data.
     alpha : float
         1 - the confidence level.
     title : str, optional
@@ -42,24 +55,31 @@ def ratio_table(
     -------
     RatioTable
     """
-    alpha = checked_alpha(alpha)
-    fits = []
-    for each in results:
-        if isinstance(each, GridResults):
-            fits += [each[t0, q] for t0 in each.t0 for q in each.q]
-        elif isinstance(each, BaseResults | QuantInactResultsWrapper):
-            fits.append(each)
-        else:
-            raise ValueError(
-                f"ratio_table takes fitted results, one after another, not {type(each).__name__}. "
-                "Write ratio_table(model.fit(), ...), or ratio_table(*fits) for a list."
-            )
-    if not fits:
+    request = Request.of(labels, alpha, per, average)
+    if not results:
         raise ValueError("ratio_table needs at least one fit.")
-    columns = []
-    for fit in fits:
-        rows, doubts = ratio_rows(fit.study, fit.estimate, labels, alpha)
-        warn_of(doubts)
-        notes = warnings_of(fit.study.about, [fit.estimate], doubts)
-        columns.append(Column(fit.study.about, fit.estimate, rows, notes))
-    return RatioTable(columns, alpha, title, digits)
+    fits = [_fits_in(each) for each in results]
+    given: list[Any] = [None] * len(fits)
+    if names is not None:
+        given = [str(name) for name in arguments.listed("names", names)]
+    if len(given) == len(fits):  # a grid's cells share its name
+        given = [name for name, cells in zip(given, fits, strict=True) for _ in cells]
+    cells = [cell for each in fits for cell in each]
+    if len(given) != len(cells):
+        raise ValueError(f"names must hold one name for each of the {len(fits)} results.")
+    entries = [
+        Entry(cell.study, cell.estimate, name)
+        for cell, name in zip(cells, given, strict=True)
+    ]
+    return effect_table.table(entries, request, terms, title, arguments.digits(digits))
+
+
+def _fits_in(result: Any) -> list[Any]:
+    if isinstance(result, GridResults):
+        return [result[t0, q] for t0 in result.t0 for q in result.q]
+    if isinstance(result, BaseResults | QuantInactResultsWrapper):
+        return [result]
+    raise ValueError(
+        f"ratio_table takes fitted results, one after another, not {type(result).__name__}. "
+        "Write ratio_table(model.fit(), ...), or ratio_table(*fits) for a list."
+    )

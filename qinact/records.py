@@ -22,7 +22,8 @@ class Description:
 
     t0: float
     start: float | None
-    in_days: bool
+    in_days: bool  # the times were timedeltas
+    unit: str | None  # as the user named it
     ties: str
     resolution: float | None
     rounding: str | None
@@ -50,6 +51,11 @@ class Description:
         return self.names["endog"][0]
 
     @property
+    def time_unit(self) -> str | None:
+        """The unit of the times, if it is known."""
+        return self.unit or ("days" if self.in_days else None)
+
+    @property
     def exog_names(self) -> list[str]:
         """The names of the coefficients."""
         return self.names["exog"]
@@ -67,6 +73,10 @@ class Weighted:
     start: float
     seed: int
     weight_model: WeightModel
+    # Those in the window with a positive weight, and their competing events in it. Files
+    # from before 0.3.0 have neither, and their other counts are of the whole sample.
+    n_subjects: int | None
+    n_competing: int | None
     n_late: int  # subjects who enter after the start and before t0
     smallest_risk_set: int | None  # only with a start or entry times
     doubts: list[Doubt]
@@ -81,9 +91,9 @@ class WeightedFit(Weighted):
     n_censored_by_t0: int
     largest_weight: float
     effective_events: float
-    counts: dict[
-        str, Array
-    ]  # for each term with levels, its (levels, 2) subjects and events
+    # For each term with levels, its (levels, 2) subjects and events.
+    counts: dict[str, Array]
+    dummies: list[list[str]]  # sets of 0/1 terms of which nobody has two
     censoring_test: HypothesisTest
 
 
@@ -187,11 +197,19 @@ class GroupEstimate(Weighted):
 
     groups: list[Any]
     labels: list[str]
+    factors: list[list[str]]  # each one's names: as it is written, and less any coding
+    levels: list[tuple[Any, ...]]  # each group's, of those factors
     reference: int  # the position of the group that contrasts are against
     quantiles: list[float]
     uncertainty: Uncertainty  # (G, M)
     medians: Array
     counts: Array  # (G, 4): subjects, events, followed at t0, and the largest weight
+    competing: Array | None  # each group's competing events
+    risk_times: Array | None  # some round times
+    at_risk: Array | None  # (G, times)
+    follow_up: (
+        list[Array] | None
+    )  # each group's sorted (2, n) entries and exits, until removed
     effective_sizes: Array
     curve_times: Array  # (G, points)
     incidence: Uncertainty  # at those times, and pointwise only

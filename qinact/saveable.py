@@ -39,9 +39,8 @@ class Saved:
         if data is not None and id(data) not in memo:
             # These never change, and patsy's objects refuse to be copied.
             info = getattr(data, "design_info", None)
-            memo.update(
-                {id(each): each for each in (self.study.design, self.study.sample, info)}
-            )
+            shared = self.study.design, self.study.sample, self.study.source, info
+            memo.update({id(each): each for each in shared})
             # statsmodels would copy its data by running the formula again.
             memo[id(data)] = object.__new__(type(data))
             vars(memo[id(data)]).update(copy.deepcopy(vars(data), memo))

@@ -25,8 +25,7 @@ from qinact.inputs.formula.covariates import Covariate, covariates_of, of_column
 from qinact.inputs.formula.design import FormulaDesign
 from qinact.inputs.formula.expressions import columns_in
 from qinact.inputs.formula.parsing import outcome_codes
-from qinact.inputs.formula.terms import level_codes, terms_of
-from qinact.inputs.sample import Sample
+from qinact.inputs.sample import Sample, Source
 from qinact.linalg import Array
 from qinact.records import Description
 
@@ -39,6 +38,7 @@ class Study:
     about: Description
     sample: Sample | None = None
     frame: pd.DataFrame | None = None  # the columns that a formula read
+    source: Source | None = None
     _tests: dict[tuple[float, WeightModel | None], HypothesisTest] = field(
         default_factory=dict, init=False
     )
@@ -160,19 +160,16 @@ class Study:
             for row in members
         ]
 
-    def level_counts(self, t0: float) -> dict[str, Array]:
-        """Return the (levels, 2) subjects and events of each term that has levels."""
-        events = self.subjects.rows[self.subjects.counted(t0)]
-        counts = {}
-        for term in terms_of(self.design):
-            codes = level_codes(self.design, term, self.data.columns["exog"], self.frame)
-            if codes is not None:
-                size = len(term.levels) or 2
-                by_level = [
-                    np.bincount(who, minlength=size) for who in (codes, codes[events])
-                ]
-                counts[term.name] = np.column_stack(by_level)
-        return counts
+    def tally(self, codes: Array, size: int, t0: float, everyone: bool = False) -> Array:
+        """Return the (levels, 2) subjects and events, of those in the window with a weight.
+
+        A code of -1 is no level. Before 0.3.0, ``everyone`` was counted.
+        """
+        s = self.subjects
+        subjects = codes if everyone else codes[s.rows[s.in_window(t0)]]
+        events = codes[s.rows[s.counted(t0)]]
+        counts = [np.bincount(who + 1, minlength=size + 1) for who in (subjects, events)]
+        return np.column_stack(counts)[1:]
 
     @property
     def index(self) -> pd.Index | None:

@@ -77,7 +77,7 @@ def time_lost(
     with recording() as warned:
         variables, groups = by_group(*read_formula(given, caller))
         about, sample = validate(variables, given, warned)
-    check_t0 = partial(times.horizon, in_days=about.in_days, start=about.start)
+    check_t0 = partial(times.horizon, scale=times.scale_of(about), start=about.start)
     horizons = arguments.axis("t0", several, check_t0)
     arguments.check_grid_size(len(horizons) * len(groups.values), plan.n_perturb, POINTS)
     # The groups are the strata of the weights.

@@ -65,13 +65,13 @@ def test_fits_and_grid_cells_go_side_by_side(res, grid, df):
     risk, other = res.model.fit_risk(rng=1), fit("meno + age", df[df["age"] > 40])
     rows = cells(ratio_table(risk, res, other))
     assert rows[0].count("Subjects") == 2 and rows[0][4] == "Model 1 Odds ratio (95% CI)"
-    assert [row[0] for row in rows[1:9] if row[0]] == [
+    assert [row[0] for row in rows[1:10] if row[0]] == [
         "node_positive",
         "age",
         "size",
         "meno",
     ]
-    assert rows[7][4:8] == [""] * 4 and rows[7][10] == "Reference"
+    assert rows[8][4:8] == [""] * 4 and rows[8][10] == "Reference"
     table = ratio_table(grid)
     assert_allclose(
         table.to_frame().xs("age", level="variable")["ratio"], np.exp(grid.params["age"])

@@ -20,7 +20,7 @@ FEW_EFFECTIVE_CLUSTERS = 10
 CORRELATION = 0.1
 # Clusters are too uneven if they are worth fewer than the first of these, and also less
 # than the second, as a share of what they would be worth at equal sizes.
-UNEVEN = (20, 0.5)
+UNEVEN = (20, 0.6)
 
 
 def of_fit(
@@ -50,9 +50,11 @@ def of_fit(
             "too small, and its tests are unreliable.",
         )
         return
-    sizes = np.bincount(s.clusters, s.sampling_weights)[clusters]
-    at_equal_sizes = _pulls(x, weighting.fitted / sizes)
-    yield from _uneven(pulls, at_equal_sizes, clusters, names, t0)
+    # Sizes are judged on everyone, since the numbers of events vary even in equal clusters.
+    inside = np.flatnonzero(s.in_window(t0))
+    x, mass, clusters = s.exog(inside), s.sampling_weights[inside], s.clusters[inside]
+    sizes = np.bincount(clusters, mass)[clusters]
+    yield from _uneven(_pulls(x, mass), _pulls(x, mass / sizes), clusters, names, t0)
 
 
 def of_groups(
@@ -70,7 +72,8 @@ def of_groups(
             f"A group has only {count} clusters, so its intervals tend to be too narrow.",
         )
         return
-    pulls = np.array(members) * cohort.weighting.fitted
+    clusters = s.clusters
+    pulls = s.exog().T * s.sampling_weights * s.in_window(fit.t0)
     sizes = GroupSums(clusters, int(clusters.max()) + 1)(pulls)[:, clusters]
     yield from _uneven(
         pulls, pulls / np.where(sizes, sizes, 1), clusters, fit.labels, fit.t0

@@ -12,7 +12,6 @@ from qinact.estimation.cohort import Cohort
 from qinact.estimation.group_figures import FIRST_QUANTILE, MEAN_COLUMN, RISK_COLUMN
 from qinact.estimation.quantiles import Cell, Replicates, effective_size
 from qinact.estimation.solvers.regression import IrlsRegression
-from qinact.estimation.subjects import Subjects
 from qinact.exceptions import listing
 from qinact.inference.hypotheses import true_size
 from qinact.inference.uncertainty import Uncertainty
@@ -30,35 +29,6 @@ STUCK_SHARE = 0.5
 EVENTS_PER_CONSTRAINT = {"Wald": 20, "score": 2}
 # Too few replicates may raise the size of a 5% test to this, at most.
 WORST_SIZE = 0.07
-
-
-def sparse_levels(
-    s: Subjects, rows: Array, names: list[str], t0: float, who: str = "events"
-) -> Iterator[Doubt]:
-    """Yield a doubt if a coefficient of a 0/1 column rests on a handful of these subjects."""
-    x = s.exog(rows[:: len(rows) // 500 + 1])
-    candidates = np.flatnonzero(((x == 0) | (x == 1)).all(axis=0))
-    x = x[:, candidates]
-    if (np.linalg.eigvalsh(x.T @ x) >= FEW_EVENTS * len(candidates)).all():
-        return  # even among these few, no leverage can be high
-    x = s.design[np.ix_(s.rows[rows], candidates)]
-    is_binary = ((x == 0) | (x == 1)).all(axis=0)
-    binary = candidates[is_binary]
-    dummies = x if is_binary.all() else x[:, is_binary]
-    if dummies.all():
-        return
-    pull = dummies @ np.linalg.pinv(dummies.T @ dummies, hermitian=True)
-    # In a one-way layout, a row's leverage is 1 / the size of its level.
-    leverage = np.einsum("ij,ij->i", pull, dummies)
-    if (rare := leverage > 1.001 / FEW_EVENTS).any():
-        affected = np.abs(pull[rare]).max(axis=0) > 0.5 / FEW_EVENTS
-        if affected.any():
-            yield Doubt(
-                Code.RARE_LEVEL,
-                f"Too few {who} by t0={t0:g} (in effect under {FEW_EVENTS}) are "
-                f"in a level that determines {listing(np.array(names)[binary][affected])}, "
-                "so standard errors are unreliable. Merge rare levels.",
-            )
 
 
 def cell_doubts(
@@ -160,14 +130,6 @@ def cohort_doubts(
                 f"{at}, in effect only {count:.0f} subjects {what}, "
                 f"which is too few for {k} coefficients. Standard errors are unreliable.",
             )
-    if kind.needs_event_free:
-        yield from sparse_levels(
-            cohort.subjects,
-            cohort.rows[cohort.event < 1],
-            about.exog_names,
-            cohort.t0,
-            "subjects free of events",
-        )
     if size >= ENOUGH_DRAWS:
         yield from coarse.of_cohort(cohort, kind, uncertainty, about)
     if kind.is_time and size >= ENOUGH_DRAWS:

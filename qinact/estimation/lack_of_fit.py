@@ -14,7 +14,7 @@ from qinact.estimation.solvers.interval_regression import IntervalRegression
 from qinact.estimation.solvers.regression import ExactRegression, Rows
 from qinact.inference.hypotheses import HypothesisTest, resampled_test
 from qinact.inference.uncertainty import Uncertainty
-from qinact.linalg import Array, GroupSums
+from qinact.linalg import Array, GroupSums, dependent_columns
 
 # A path is read at up to this many points, so memory does not grow with the events.
 POINTS = 100
@@ -27,11 +27,7 @@ class Path(NamedTuple):
 
     bins: Array  # of each event
     sums: Uncertainty  # in units of the mean weight
-
-    @property
-    def is_testable(self) -> bool:
-        """Whether it can vary. A model that has the variable's levels holds it at 0."""
-        return bool(self.sums.se.max() > NO_VARIATION)
+    is_testable: bool  # a model that has the variable's levels holds its path at 0
 
 
 @dataclass(frozen=True)
@@ -65,7 +61,23 @@ def paths(
     observed = sums.at(horizon.weights, regression.below)
     joined = horizon.subjects.scheme.uncertainty(observed / unit, replicates / unit)
     places = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
-    return [Path(codes, joined[place]) for codes, place in zip(bins, places, strict=True)]
+    x = horizon.x
+    return [
+        Path(
+            codes,
+            joined[place],
+            bool(joined[place].se.max() > NO_VARIATION) and not _is_saturated(x, codes),
+        )
+        for codes, place in zip(bins, places, strict=True)
+    ]
+
+
+def _is_saturated(x: Array, bins: Array) -> bool:
+    """Say whether a design spans some bins. A smooth loss leaves their sums only near 0."""
+    size = int(bins.max()) + 1
+    if size > x.shape[1]:
+        return False
+    return len(dependent_columns(np.column_stack([x, np.eye(size)[bins]]))) == size
 
 
 def _bins(values: Array) -> Array:

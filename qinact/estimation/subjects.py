@@ -136,6 +136,10 @@ class Subjects:
         """Return the positions of the events that enter a fit at t0."""
         return np.flatnonzero((self.outcome == EVENT) & (self.share_by(t0) > 0))
 
+    def is_competing(self, t0: float) -> Array:
+        """Mark those who have a competing event in the window."""
+        return np.asarray((self.outcome == COMPETING) & (self.share_by(t0) > 0))
+
     def late(self, t0: float) -> Array:
         """Return the positions of those who enter after the start and before t0."""
         if self.entry is None:

@@ -25,6 +25,7 @@ class Options:
 
     t0: Any = None
     start: Any = None
+    unit: Any = None
     cause: Any = None
     censored: Any = 0
     ties: str = "events_first"

@@ -21,8 +21,8 @@ class Role(NamedTuple):
     field: str | None  # its name in Subjects
 
 
-def read_times(values: pd.Series, role: str) -> Array:
-    """Return a column of times or of entry times, in days if they are timedeltas."""
+def read_times(values: pd.Series, role: str, span: pd.Timedelta | None) -> Array:
+    """Return a column of times or of entry times. Timedeltas are counted in ``span``."""
     name = values.name
     role = "time" if role == "endog" else role
     if values.dtype.kind == "M":
@@ -31,7 +31,7 @@ def read_times(values: pd.Series, role: str) -> Array:
             "each subject's start date, as in Surv(end - start, status)."
         )
     if in_days := values.dtype.kind == "m":
-        values = values / pd.Timedelta(days=1)
+        values = values / (span or pd.Timedelta(days=1))
     time = columns.numbers(values, role)
     if (time < 0).any():
         raise ValueError(

@@ -11,7 +11,7 @@ import pandas as pd
 from qinact.doubts import Code, Doubt
 from qinact.estimation.subjects import CENSORED, COMPETING, Spells, Subjects
 from qinact.exceptions import listing, warn
-from qinact.inputs import arguments
+from qinact.inputs import arguments, frames
 from qinact.inputs.options import Options
 from qinact.inputs.roles import ROLES
 from qinact.inputs.selection import Selection
@@ -33,6 +33,21 @@ class Sample:
         for values in self.columns.values():
             values.flags.writeable = False
 
+    def among(self, kept: Array) -> Sample:
+        """Return the sample of the subjects that a mask keeps."""
+        columns = {role: values[kept] for role, values in self.columns.items()}
+        labels = self.stratum_labels
+        if "censor_strata" in columns:
+            used, columns["censor_strata"] = np.unique(
+                columns["censor_strata"], return_inverse=True
+            )
+            labels = [labels[stratum] for stratum in used]
+        spells = None
+        if self.spells is not None:
+            subject, begin, exog = (each[kept[self.spells[0]]] for each in self.spells)
+            spells = (np.cumsum(kept) - 1)[subject], begin, exog
+        return Sample(self.index[kept], columns, labels, spells)
+
     def subjects(self, about: Description) -> Subjects:
         """Arrange the sample for estimation, with its times as they were recorded."""
         fields: dict[str, Any] = {str(ROLES[r].field): v for r, v in self.columns.items()}
@@ -46,6 +61,19 @@ class Sample:
         )
 
 
+class Source(NamedTuple):
+    """The user's table, for the columns that a model does not read. It is never saved."""
+
+    table: pd.DataFrame
+    subset: Array | slice
+    subjects: Array | slice  # each one's row, among those of the subset
+
+    def column(self, name: str) -> pd.Series:
+        """Return each subject's value."""
+        values = frames.column(self.table, name, "by").iloc[self.subset]
+        return values.iloc[self.subjects].reset_index(drop=True)
+
+
 class Variables(NamedTuple):
     """The chosen subjects, and their other variables with plain dtypes."""
 
@@ -54,6 +82,7 @@ class Variables(NamedTuple):
     values: dict[str, Any]  # a Series or a frame, by role
     spells: tuple[Array, Array, Array] | None = None
     columns: tuple[str, ...] = ()  # the names in the user's table
+    source: Source | None = None
 
 
 def validate(
@@ -90,7 +119,7 @@ def validate(
         competing=listing(chosen.competing, 20),
         default_weights=not options.names_censoring_model,
         is_pandas=variables.is_pandas,
-        has_constant=bool(constant) or _spans_constant(columns["exog"]),
+        has_constant=bool(constant) or spans_constant(columns["exog"]),
         intercepts=[names["exog"][j] for j in constant],
         nobs=len(outcome),
         n_censored=int(np.sum(outcome == CENSORED)),
@@ -106,7 +135,8 @@ def validate(
     return about, Sample(chosen.index.copy(deep=True), columns, labels, variables.spells)
 
 
-def _spans_constant(x: Array) -> bool:
+def spans_constant(x: Array) -> bool:
+    """Say whether some combination of a design's columns is constant."""
     return x.shape[1] in dependent_columns(np.column_stack([x, np.ones(len(x))]))
 
 

@@ -154,7 +154,11 @@ def _ends(subject: Array) -> tuple[Array, Array]:
 def _times(
     given: dict[str, Any], clock: Clock, labels: Callable[[Array], pd.Index]
 ) -> tuple[Array, Array | None]:
-    values = {r: read_times(given[r], r) for r in ("endog", "entry") if r in given}
+    values = {
+        r: read_times(given[r], r, clock.scale.span)
+        for r in ("endog", "entry")
+        if r in given
+    }
     if clock.resolution:
         for role, recorded in values.items():
             times.check_step(recorded, given[role].name, clock.resolution)

@@ -15,11 +15,21 @@ from qinact.exceptions import ArgumentError, listing
 from qinact.inputs.arguments import choice, is_number
 from qinact.inputs.options import Options
 from qinact.linalg import Array
+from qinact.records import Description
 
 # A time may miss the step by this share of it, as 0.0833 misses a twelfth.
 OFF_STEP = 2e-3
 # Times that came as float32 tie within two units of their last place.
 SINGLE_TOLERANCE = 2.0**-22
+UNIT_DAYS = {
+    "year": 365.25,
+    "month": 365.25 / 12,
+    "week": 7,
+    "day": 1,
+    "hour": 1 / 24,
+    "minute": 1 / 1440,
+    "second": 1 / 86_400,
+}
 
 
 def is_duration(value: object) -> bool:
@@ -27,19 +37,51 @@ def is_duration(value: object) -> bool:
     return isinstance(value, timedelta | np.timedelta64)
 
 
-def length(name: str, given: Any, in_days: bool, may_be_zero: bool = False) -> float:
-    """Check a time. ``in_days`` says that the subjects' times were timedeltas."""
-    if in_days and not is_duration(given):
+class Scale(NamedTuple):
+    """How times are counted."""
+
+    is_duration: bool  # the subjects' times were timedeltas
+    unit: str | None
+
+    @property
+    def span(self) -> pd.Timedelta | None:
+        """The length of the unit, if it is known."""
+        unit = self.unit or ("days" if self.is_duration else "")
+        days = UNIT_DAYS.get(unit.casefold().removesuffix("s"))
+        return None if days is None else pd.Timedelta(seconds=round(days * 86_400))
+
+
+def read_scale(unit: Any, is_duration: bool) -> Scale:
+    """Check the unit of time."""
+    if unit is not None and not (isinstance(unit, str) and unit.strip()):
+        raise ValueError(f"unit must be a word, such as 'years', not {unit!r}.")
+    scale = Scale(is_duration, unit)
+    if is_duration and scale.span is None:
+        raise ValueError(
+            f"The times are timedeltas, which cannot be converted to unit={unit!r}. Use one of "
+            f"{listing((f'{name}s' for name in UNIT_DAYS), 7)}."
+        )
+    return scale
+
+
+def scale_of(about: Description) -> Scale:
+    """Return how a model counts its times."""
+    return Scale(about.in_days, about.unit)
+
+
+def length(name: str, given: Any, scale: Scale, may_be_zero: bool = False) -> float:
+    """Check a time, and return it as a number in the model's unit."""
+    if scale.is_duration and scale.unit is None and not is_duration(given):
         raise ValueError(
             f"The times are timedeltas, so the unit of {name}={given!r} is ambiguous. Pass a "
-            f"timedelta, such as {name}=pd.Timedelta(days=3652)."
+            f"timedelta, such as {name}=pd.Timedelta(days=3652), or name the unit with unit=."
         )
-    if is_duration(given) and not in_days:
+    if is_duration(given) and scale.span is None:
         raise ValueError(
             f"{name} is a timedelta ({given}), but the times are plain numbers of unknown "
             f"unit. Pass {name} as a number in that unit."
         )
-    value = pd.Timedelta(given) / pd.Timedelta(days=1) if in_days else given
+    value = pd.Timedelta(given) / scale.span if is_duration(given) else given
     if not is_number(value, Real) or not (
         0 < value < np.inf or (may_be_zero and value == 0)
     ):
@@ -48,13 +90,13 @@ def length(name: str, given: Any, in_days: bool, may_be_zero: bool = False) -> f
     return float(str(value)) if isinstance(value, np.float32) else float(value)
 
 
-def horizon(t0: Any, in_days: bool, start: float | None = None) -> float:
+def horizon(t0: Any, scale: Scale, start: float | None = None) -> float:
     """Check t0."""
     if t0 is None:
         raise ArgumentError(
             "t0 is missing. Pass the horizon in the unit of the times, such as t0=10."
         )
-    value = length("t0", t0, in_days)
+    value = length("t0", t0, scale)
     if start is not None and start >= value:
         raise ValueError(
             f"start={start:g} is not before t0={value:g}. Events are counted between the two, "
@@ -63,7 +105,7 @@ def horizon(t0: Any, in_days: bool, start: float | None = None) -> float:
     return value
 
 
-def resolution(step: Any, rounding: Any, in_days: bool) -> float | None:
+def resolution(step: Any, rounding: Any, scale: Scale) -> float | None:
     """Check the step of recording, and that the way of rounding goes with it."""
     if step is None:
         if rounding is not None:
@@ -80,18 +122,26 @@ def resolution(step: Any, rounding: Any, in_days: bool) -> float | None:
             "the last."
         )
     choice("rounding", rounding, list(ROUNDINGS))
-    return length("resolution", step, in_days)
+    return length("resolution", step, scale)
 
 
 class Clock(NamedTuple):
     """A model's options that are times, as numbers in the unit of the data."""
 
-    in_days: bool  # the times were timedeltas
+    in_days: (
+        bool  # the times were timedeltas, which are read in days unless there is a unit
+    )
+    unit: str | None
     start: float | None
     t0: float
     resolution: float | None
     rounding: str | None
     tolerance: float  # times this near, relatively, are tied
+
+    @property
+    def scale(self) -> Scale:
+        """How the times are counted."""
+        return Scale(self.in_days, self.unit)
 
     @property
     def has_exact_entry(self) -> bool:
@@ -107,14 +157,16 @@ class Clock(NamedTuple):
 
 def read_clock(options: Options, in_days: bool, is_single: bool) -> Clock:
     """Check the options that are times. ``is_single`` says that the times were float32."""
+    scale = read_scale(options.unit, in_days)
     start = None
     if options.start is not None:
-        start = length("start", options.start, in_days, may_be_zero=True)
+        start = length("start", options.start, scale, may_be_zero=True)
     return Clock(
         in_days=in_days,
+        unit=scale.unit,
         start=start,
-        t0=horizon(options.t0, in_days, start),
-        resolution=resolution(options.resolution, options.rounding, in_days),
+        t0=horizon(options.t0, scale, start),
+        resolution=resolution(options.resolution, options.rounding, scale),
         rounding=options.rounding,
         tolerance=SINGLE_TOLERANCE if is_single else TIME_TOLERANCE,
     )

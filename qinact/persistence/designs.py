@@ -43,6 +43,7 @@ def design_state(design: ArrayDesign | FormulaDesign, has_data: bool) -> dict[st
         "fingerprints": design.fingerprints
         and {code: tuple(each) for code, each in design.fingerprints.items()},
         "references": design.references,
+        "unit_sums": design.unit_sums,
         "digests": {},
         "withheld": [name for name in design.unavailable if name not in design.constants],
         "columns": info.column_names,
@@ -126,6 +127,7 @@ def design_from_state(
     design = FormulaDesign(
         info=patsy.DesignInfo(state["columns"], {f.factor: f for f in infos}, codings),
         constants=constants,
+        unit_sums=state["unit_sums"],
         unavailable=(*(name for name in lost if name not in found), *state["withheld"]),
         fingerprints=state["fingerprints"]
         and {code: Fingerprint(*each) for code, each in state["fingerprints"].items()},

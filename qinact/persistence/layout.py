@@ -31,11 +31,13 @@ from qinact.study import Study
 DESCRIPTION = """t0 start default_weights n_outside
     in_days ties resolution rounding cause is_pandas has_constant intercepts nobs
     n_dropped n_missing tolerance n_censored n_competing n_clusters names competing
-    columns doubts"""
+    columns doubts unit"""
 SAMPLE = "index columns stratum_labels spells"
-WEIGHTED = "t0 start seed weight_model n_late smallest_risk_set doubts"
+WEIGHTED = (
+    "t0 start seed weight_model n_late smallest_risk_set doubts n_subjects n_competing"
+)
 ESTIMATE = f"""{WEIGHTED} uncertainty n_events n_censored_by_t0 largest_weight
-    effective_events counts censoring_test slopes_test"""
+    effective_events counts dummies censoring_test slopes_test"""
 # For each kind of fit, its record and the keys that it adds.
 KINDS: dict[str, tuple[type[Estimate], str]] = {
     "quantile": (QuantileEstimate, "q method objective null_objective thin_events"),
@@ -43,7 +45,8 @@ KINDS: dict[str, tuple[type[Estimate], str]] = {
     "mean": (MeanEstimate, "n_known"),
 }
 GROUPS = f"""{WEIGHTED} groups labels quantiles uncertainty medians counts
-    effective_sizes curve_times incidence reference in_steps"""
+    effective_sizes curve_times incidence reference in_steps factors levels
+    competing risk_times at_risk follow_up"""
 UNCERTAINTY = "estimates factor df draws"
 TEST = "statistic pvalue df"
 
@@ -78,7 +81,7 @@ TEST_FORM = Form(
 FORMS = {
     "weight_model": Form(lambda model: model.value, WeightModel),
     "doubts": Form(
-        lambda doubts: [(d.code.value, d.message, d.rounded) for d in doubts],
+        lambda doubts: [(d.code.value, d.message, d.rounded, d.topic) for d in doubts],
         lambda stored: [Doubt(Code(code), *texts) for code, *texts in stored],
     ),
     "uncertainty": Form(_write_uncertainty, _read_uncertainty),

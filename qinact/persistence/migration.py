@@ -9,6 +9,7 @@ from typing import Any
 
 from qinact.linalg import Array
 from qinact.records import Estimate
+from qinact.steps.count import level_counts
 from qinact.study import Study
 
 # For each role, version 1's keys for its values and for its names.
@@ -76,7 +77,7 @@ def from_version_2(content: dict[str, Any], kind: str) -> dict[str, Any]:
     about["intercepts"] = [
         n for n in about["names"]["exog"] if n in ("Intercept", "const")
     ]
-    about |= {"competing": "", "columns": [], "doubts": []}
+    about |= {"competing": "", "columns": [], "doubts": [], "unit": None}
     cells: list[Any]
     if kind == "time lost":
         cells = [
@@ -89,7 +90,9 @@ def from_version_2(content: dict[str, Any], kind: str) -> dict[str, Any]:
         ]
         if "formula" in (design := content["design"]):
             moved = {"samples": design["fingerprints"], "fingerprints": None}
-            content = content | {"design": design | moved | {"references": {}}}
+            content = content | {
+                "design": design | moved | {"references": {}, "unit_sums": None}
+            }
     return content | {"description": about, "cells": cells}
 
 
@@ -100,7 +103,7 @@ def completed(estimate: Estimate, study: Study) -> Estimate:
     t0 = estimate.t0
     return replace(
         estimate,
-        counts=estimate.counts or study.level_counts(t0),
+        counts=estimate.counts or level_counts(study, t0, everyone=True)[0],
         censoring_test=estimate.censoring_test
         or study.censoring_test(t0, estimate.weight_model),
     )
@@ -108,7 +111,7 @@ def completed(estimate: Estimate, study: Study) -> Estimate:
 
 def _weighted(numbers: dict[str, Any], about: dict[str, Any]) -> dict[str, Any]:
     """Name the weights that a fit was made with, and give its doubts codes."""
-    numbers = dict(numbers)
+    numbers = numbers | {"n_subjects": None, "n_competing": None}
     is_cox = numbers.pop("is_cox")
     # Only this one's code is ever read, and its message is all that tells it apart.
     numbers["doubts"] = [
@@ -137,6 +140,7 @@ def _about(found: re.Match[str]) -> str:
 def _estimate(numbers: dict[str, Any], tests: dict[str, Any]) -> dict[str, Any]:
     numbers["uncertainty"] = _perturbed(numbers.pop("params"), numbers.pop("replicates"))
     return numbers | {
+        "dummies": [],
         "censoring_test": tests.get("censoring"),
         "slopes_test": tests.get("slopes"),
     }
@@ -147,6 +151,8 @@ def _groups(numbers: dict[str, Any], about: dict[str, Any]) -> dict[str, Any]:
     numbers["quantiles"] = [float(name[1:]) for name in numbers.pop("measures")[2:]]
     numbers["curve_times"], incidence, se = numbers.pop("curves")
     numbers |= {"reference": 0, "in_steps": about["resolution"] is None}
+    numbers |= {"factors": [], "levels": []}
+    numbers |= dict.fromkeys(["competing", "risk_times", "at_risk", "follow_up"])
     numbers["incidence"] = {
         "estimates": incidence,
         "factor": se[None],

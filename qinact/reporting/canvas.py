@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import textwrap
+import warnings
 from math import ceil
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from qinact.records import Description
-from qinact.reporting.labels import level_percent
+from qinact.reporting.labels import level_percent, with_unit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,6 +27,8 @@ COLOURS = [
     "#999999",
 ]
 MARKERS = "os^DvPX*"
+# Text that is drawn in pixels can be this much wider than its outline.
+HINTING = 1.07
 LINES = ["-", "--", "-.", ":"]
 REFERENCE = {"color": "0.35", "linewidth": 0.8, "linestyle": ":"}
 
@@ -75,15 +79,20 @@ def legend(
 ) -> None:
     """Put a legend below our own figure, or inside the user's first axes."""
     style = {"frameon": False, "title": note, "title_fontsize": "small"}
+    # Some versions of matplotlib leave out a label that begins with an underscore.
+    blanks = ["-"] * len(labels)
     if owns_figure:
-        room = int(on[0].figure.get_figwidth() * 11 / (max(map(len, labels)) + 5))
+        longest = max(len(line) for label in labels for line in label.split("\n"))
+        room = int(on[0].figure.get_figwidth() * 11 / (longest + 5))
         place = {
             "loc": "outside lower center",
             "ncols": max(1, min(len(labels), room, 4)),
         }
-        on[0].figure.legend(handles, labels, **style, **place)
+        made = on[0].figure.legend(handles, blanks, **style, **place)
     else:
-        on[0].legend(handles, labels, fontsize="small", **style)
+        made = on[0].legend(handles, blanks, fontsize="small", **style)
+    for text, label in zip(made.get_texts(), labels, strict=True):
+        text.set_text(label)
 
 
 def shade(
@@ -114,7 +123,7 @@ def band_names(alpha: float) -> list[str]:
     return [f"{level_percent(alpha)} {kind}" for kind in ("pointwise", "simultaneous")]
 
 
-def log_scale(panel: Any, which: str) -> None:
+def log_scale(panel: Any, which: str, most_ticks: int = 8) -> None:
     """Make an axis of ratios logarithmic, with plain numbers on it."""
     from matplotlib import ticker
 
@@ -122,9 +131,11 @@ def log_scale(panel: Any, which: str) -> None:
     axis = getattr(panel, f"{which}axis")
     low, high = axis.get_view_interval()
     if high / low < 4:  # a log axis would label only 1
-        axis.set_major_locator(ticker.MaxNLocator(8, steps=[1, 2, 5, 10]))
-    elif high / low < 300:
+        axis.set_major_locator(ticker.MaxNLocator(most_ticks, steps=[1, 2, 5, 10]))
+    elif high / low < 2**most_ticks * 1.2:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    else:
+        axis.set_major_locator(ticker.LogLocator(numticks=most_ticks))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axis.set_minor_locator(ticker.NullLocator())
 
@@ -134,6 +145,26 @@ def literal(label: object) -> str:
     return str(label).replace("$", r"\$")
 
 
-def unit(about: Description) -> str:
-    """Name the unit of time, as well as it is known."""
-    return "days" if about.in_days else literal(about.time_name)
+def time_label(name: str, about: Description) -> str:
+    """Name an axis of time, with its unit if that is known."""
+    return literal(with_unit(name, about))
+
+
+def wrapped(text: str, width: int) -> str:
+    """Break a label into lines, and keep it from being read as mathematics."""
+    lines = (line for part in text.split("\n") for line in textwrap.wrap(part, width))
+    return literal("\n".join(lines))
+
+
+def points(text: str, size: float) -> float:
+    """Return the width of a text's longest line, in points."""
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.textpath import text_to_path
+
+    font = FontProperties(size=size)
+    with warnings.catch_warnings():  # drawing will tell of a glyph that is missing
+        warnings.simplefilter("ignore")
+        return HINTING * max(
+            float(text_to_path.get_text_width_height_descent(line, font, False)[0])
+            for line in text.split("\n")
+        )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Mapping
 from itertools import cycle
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,8 +13,8 @@ from qinact.estimation.weights.base import Curves, Observation, WeightModel
 from qinact.records import Description, Estimate
 from qinact.reporting import canvas
 from qinact.reporting.canvas import COLOURS, LINES, MARKERS, REFERENCE
-from qinact.reporting.labels import level_percent, level_text
-from qinact.reporting.ratios import RowKind, ratio_text
+from qinact.reporting.labels import by_horizon, with_unit
+from qinact.reporting.naming import Labels
 from qinact.reporting.summary import SMALLEST_P, format_pvalue
 
 if TYPE_CHECKING:
@@ -27,7 +26,7 @@ class Effect(NamedTuple):
 
     name: str
     by: str | None
-    curves: dict[str, pd.DataFrame]
+    curves: list[tuple[str, pd.DataFrame]]
     is_discrete: bool  # the first variable has levels
     held: dict[str, Any]  # the values of all other variables
 
@@ -40,54 +39,13 @@ class FitPanel(NamedTuple):
     pvalue: float
 
 
-def forest(rows: pd.DataFrame, fit: Estimate, alpha: float, ax: Any) -> Figure:
-    """Draw the rows of a table of ratios."""
-    figure, (panel,) = canvas.axes(ax, (1, 1), (7.5, 0.5 + 0.3 * len(rows)))
-    ratios = rows[rows["kind"] == RowKind.RATIO]
-    references = rows[rows["kind"] == RowKind.REFERENCE]
-    panel.hlines(ratios.index, ratios["lower"], ratios["upper"], color=COLOURS[0])
-    panel.plot(ratios["ratio"], ratios.index, "s", color=COLOURS[0], markersize=5)
-    panel.axvline(1, **REFERENCE)
-    panel.plot(
-        references["ratio"],
-        references.index,
-        "s",
-        color="0.35",
-        mfc="white",
-        markersize=5,
-    )
-    canvas.log_scale(panel, "x")
-    is_first = rows["term"] != rows["term"].shift()
-    for row in rows.index[is_first][1:]:
-        panel.axhline(row - 0.5, color="0.9", linewidth=0.6, zorder=0)
-    names = [
-        ": ".join(filter(None, pair))
-        for pair in zip(rows["variable"], rows["level"], strict=True)
-    ]
-    panel.set_yticks(rows.index, list(map(canvas.literal, names)))
-    panel.set_ylim(len(rows) - 0.5, -0.5)
-    panel.tick_params(axis="y", length=0)
-    panel.spines["left"].set_visible(False)
-    panel.set_xlabel(
-        f"{fit.ratio_name} by t0 = {fit.t0:g} ({level_percent(alpha)} interval)"
-    )
-    texts = [
-        ratio_text(row) or f"Joint {_p(row['pvalue'])}" for _, row in rows.iterrows()
-    ]
-    right = panel.secondary_yaxis("right")
-    right.set_yticks(rows.index, texts)
-    right.tick_params(length=0)
-    right.spines["right"].set_visible(False)
-    return figure
-
-
 def _p(value: float) -> str:
     return f"p < {SMALLEST_P}" if value < SMALLEST_P else f"p = {format_pvalue(value)}"
 
 
 def effect(
     shown: Effect,
-    labels: Mapping[Any, str],
+    labels: Labels,
     fit: Estimate,
     about: Description,
     alpha: float,
@@ -101,7 +59,7 @@ def effect(
     figure, axes = canvas.axes(ax, shape, size, sharey=True)
     handles: list[Any] = []
     legend: list[str] = []
-    for j, ((level, curve), panel) in enumerate(zip(curves.items(), cycle(axes))):
+    for j, ((level, curve), panel) in enumerate(zip(curves, cycle(axes))):
         if is_discrete:
             x = np.arange(len(curve)) + 0.12 * (j - (len(curves) - 1) / 2)
             style = {"marker": MARKERS[j], "linestyle": ""}
@@ -112,21 +70,26 @@ def effect(
         for prefix, opacity in [("band_", 0.15), ("", 0.3)]:
             limits = curve[f"{prefix}lower"], curve[f"{prefix}upper"]
             canvas.shade(panel, x, *limits, COLOURS[j], opacity, is_discrete)
-        title = canvas.literal(f"{labels.get(by, by)}: {level}")
+        title = canvas.wrapped(f"{labels.name(by)}: {level}", 28 if is_apart else 60)
         if is_apart:
             panel.set_title(title, fontsize="medium")
         elif by is not None:
             handles.append(line)
             legend.append(title)
         if is_discrete:
-            panel.set_xticks(range(len(curve)), list(map(canvas.literal, curve.index)))
+            panel.set_xticks(
+                range(len(curve)),
+                [canvas.wrapped(each, max(60 // len(curve), 8)) for each in curve.index],
+            )
             panel.set_xlim(-0.5, len(curve) - 0.5)
-        panel.set_xlabel(canvas.literal(labels.get(name, name)))
-    unit = f" ({canvas.unit(about)})" if fit.kind.is_time else ""
-    axes[0].set_ylabel(f"{fit.measure.capitalize()} by t0 = {fit.t0:g}{unit}")
+        panel.set_xlabel(canvas.wrapped(labels.name(name), 30 if is_apart else 70))
+    height = f"{fit.measure.capitalize()} {by_horizon(fit.t0, about)}"
+    axes[0].set_ylabel(
+        canvas.wrapped(with_unit(height, about) if fit.kind.is_time else height, 26)
+    )
     others = "; ".join(
-        f"{labels.get(n, n)} = {labels.get((n, v), level_text(v))}"
-        for n, v in held.items()
+        f"{labels.name(other)} = {labels.levels([other], [value])[0]}"
+        for other, value in held.items()
     )
     note = textwrap.fill(canvas.literal(f"Held at: {others}"), 90) if held else None
     keys = canvas.swatches([0.3, 0.15])
@@ -173,7 +136,7 @@ def censoring(
 ) -> Figure:
     """Draw the chance of being observed, and each subject's ``time`` and ``weight``."""
     figure, axes = canvas.axes(ax, (1, 2), (4.0, 3.0), sharex=True)
-    times, chances, strata, percentiles = curves
+    times, chances, strata, percentiles, kinds = curves
     dots = {"marker": ".", "markersize": 3, "linestyle": "", "rasterized": True}
     handles = []
     names = []
@@ -187,24 +150,27 @@ def censoring(
     else:
         for chance, colour, line in zip(chances, COLOURS, cycle(LINES)):
             handles += axes[0].step(times, chance, color=colour, linestyle=line)
-        if len(percentiles) > 1:
+        if kinds is not None:
+            names = [canvas.wrapped(label, 50) for label in labels]
+        elif len(percentiles) > 1:
             is_balanced = observation.model is WeightModel.BALANCED
             what = "Chance" if is_balanced else "Risk of censoring"
             names = [f"{what}: {p}th percentile" for p in percentiles]
         elif labels:
             typical = ", at median risk" if percentiles else ""
             names = [canvas.literal(labels[stratum]) + typical for stratum in strata]
-    if 1 < len(set(strata)) <= len(COLOURS):
-        for stratum, colour in zip(strata, COLOURS, strict=False):
-            members = points[points["stratum"] == stratum]
-            axes[1].plot(members["time"], members["weight"], color=colour, **dots)
+    if kinds is not None or 1 < len(set(strata)) <= len(COLOURS):
+        drawn = strata if kinds is None else range(len(chances))
+        for kind, colour in zip(drawn, COLOURS, strict=False):
+            alike = points[points["curve"] == kind]
+            axes[1].plot(alike["time"], alike["weight"], color=colour, **dots)
     else:
         colour = "0.3" if len(percentiles) > 1 else COLOURS[0]
         axes[1].plot(points["time"], points["weight"], color=colour, **dots)
     for panel in axes:
         panel.axvline(times[-1], **REFERENCE)
         window = times[0], times[-1] + 0.02 * np.ptp(times)
-        panel.set(xlabel=f"Time ({canvas.unit(about)})", xlim=window)
+        panel.set(xlabel=canvas.time_label("Time", about), xlim=window)
     height = "Share uncensored, G"
     if observation.has_entry:
         height = "Relative chance of being observed"

@@ -12,7 +12,8 @@ from qinact.inputs import arguments
 from qinact.records import Description
 from qinact.reporting import canvas
 from qinact.reporting.canvas import COLOURS, MARKERS, REFERENCE
-from qinact.reporting.labels import level_text
+from qinact.reporting.labels import horizon_text
+from qinact.reporting.naming import Labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,9 +25,15 @@ def _directions(
     """Return the horizontal variable, its axis label, and the variable of the panels."""
     has_quantiles = len(cells.unique("q")) > 1 or len(cells.unique("t0")) == 1
     default = "q" if has_quantiles else "t0"
-    if arguments.choice("over", over or default, ["q", "t0"]) == "q":
+    if arguments.choice("over", default if over is None else over, ["q", "t0"]) == "q":
         return "q", "Quantile q", "t0"
-    return "t0", f"Horizon t0 ({canvas.unit(about)})", "q"
+    return "t0", canvas.time_label("Horizon t0", about), "q"
+
+
+def _title(by: str, level: float, about: Description) -> str:
+    return canvas.literal(
+        f"t0 = {horizon_text(level, about)}" if by == "t0" else f"q = {level:g}"
+    )
 
 
 def paths(
@@ -67,14 +74,14 @@ def paths(
         if is_slope:
             panel.axhline(float(scale(0)), **REFERENCE)
         if i == 0 or ax is not None:
-            panel.set_title(f"{by} = {levels[j]:g}", fontsize="medium")
+            panel.set_title(_title(by, levels[j], about), fontsize="medium")
         if i == len(names) - 1 or ax is not None:
             panel.set_xlabel(xlabel)
         if j == 0 or ax is not None:
             what = "ratio" if is_slope else "time lost"
             what = what if ratio else f"log {what}"
             panel.set_ylabel(
-                f"{canvas.literal(labels.get(names[i], names[i]))}\n({what})"
+                f"{canvas.wrapped(labels.get(names[i], names[i]), 24)}\n({what})"
             )
     if ratio:
         for panel in axes:
@@ -85,18 +92,21 @@ def paths(
     return figure
 
 
-def profile_names(profiles: pd.DataFrame, labels: Mapping[Any, str]) -> list[str]:
+def profile_names(profiles: pd.DataFrame, labels: Labels) -> list[str]:
     """Name profiles by their index if it was chosen, or else by how they differ."""
     if not pd.api.types.is_integer_dtype(profiles.index):
         return list(map(str, profiles.index))
     differing = profiles.loc[:, profiles.astype(str).nunique() > 1]
+    texts = [
+        [
+            f"{labels.name(name)}: {text}"
+            for text in labels.levels([name], values.tolist())
+        ]
+        for name, values in differing.items()
+    ]
     return [
-        ", ".join(
-            f"{labels.get(name, name)}: {labels.get((name, value), level_text(value))}"
-            for name, value in zip(differing, row[1:], strict=True)
-        )
-        or f"Profile {row[0]}"
-        for row in differing.itertuples()
+        ", ".join(column[i] for column in texts) or f"Profile {row}"
+        for i, row in enumerate(profiles.index)
     ]
 
 
@@ -127,10 +137,10 @@ def predictions(
                     colour,
                     0.18,
                 )
-        panel.set_title(f"{by} = {level:g}", fontsize="medium")
+        panel.set_title(_title(by, level, about), fontsize="medium")
         panel.set_xlabel(xlabel)
     band = f"\nwith {canvas.band_names(alpha)[0]} bands" if len(lost) > 1 else ""
-    axes[0].set_ylabel(f"Time lost ({canvas.unit(about)}){band}")
+    axes[0].set_ylabel(canvas.time_label("Time lost", about) + band)
     for panel in axes:
         panel.set_ylim(bottom=0)
     canvas.legend(axes, handles, list(map(canvas.literal, names)), ax is None)

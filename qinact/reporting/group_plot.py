@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from itertools import cycle
+from math import ceil
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from qinact.estimation.group_figures import MEAN_COLUMN, RISK_COLUMN
 from qinact.records import Description, GroupEstimate
 from qinact.reporting import canvas
-from qinact.reporting.labels import level_percent
+from qinact.reporting.labels import level_percent, number_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,41 +18,134 @@ if TYPE_CHECKING:
 MOST_PANELS = 12
 AREA_OPACITY = 0.14
 BAND_OPACITY = 0.35
+OVERLAID_OPACITY = 0.15
+# More groups than this, in one panel, would hide one another's bands and arrows.
+MOST_WITH_BANDS = 4
+# In points: the type of the numbers at risk, their line, and how far below the axis they begin.
+SIZE = 8.5
+LINE = 12
+BELOW_AXIS = 38
 
 
-def incidence(about: Description, fit: GroupEstimate, alpha: float, ax: Any) -> Figure:
+def incidence(
+    about: Description,
+    fit: GroupEstimate,
+    names: list[str],
+    alpha: float,
+    ax: Any,
+    *,
+    overlay: bool,
+) -> Figure:
     """Draw each group's cumulative incidence. The area under it is the mean time lost."""
-    count = len(fit.labels)
+    count = len(names)
     if count > MOST_PANELS:
         raise ValueError(
             f"Plot up to {MOST_PANELS} groups, not {count}. Merge some, or use subset=."
         )
-    is_shared = ax is not None and np.size(ax) == 1 and count > 1
-    columns = count if count <= 3 else next(c for c in (4, 3, 2, 5, 1) if count % c == 0)
-    shape = (1, 1) if is_shared else (count // columns, columns)
-    figure, axes = canvas.axes(ax, shape, (3.9, 3.0), sharex=True, sharey=True)
+    if overlay or (ax is not None and np.size(ax) == 1 and count > 1):
+        return _overlaid(about, fit, names, alpha, ax)
+    n_rows = 1 if count <= 3 else max(ceil(count / 4), 2)
+    n_columns = ceil(count / n_rows)
+    titles = [canvas.wrapped(name, 32) for name in names]
+    height = 2.5 + 0.2 * max(title.count("\n") for title in titles)
+    height += 0 if fit.at_risk is None else 0.45
+    shape = (n_rows, n_columns) if ax is None else (1, count)
+    figure, axes = canvas.axes(ax, shape, (3.3, height), sharey=True)
+    for spare in axes[count:]:
+        spare.remove()
 
     top = 0.0
-    for group, panel, colour in zip(range(count), cycle(axes), cycle(canvas.COLOURS)):
-        top = max(top, _draw_curve(panel, fit, group, colour, alpha, fit.in_steps))
-        if not is_shared:
-            _describe(panel, fit, group)
-    for j, panel in enumerate(axes):
-        panel.axvline(fit.t0, **canvas.REFERENCE)
-        panel.set_xlim(fit.start, fit.t0 + 0.02 * (fit.t0 - fit.start))
-        panel.set_ylim(0, min(1.15 * top, 1.02) or 1)
-        is_in_last_row = j >= len(axes) - shape[1]
-        panel.set_xlabel(f"Time ({canvas.unit(about)})" if is_in_last_row else "")
-        panel.set_ylabel("Cumulative incidence" if j % shape[1] == 0 else "")
-    if is_shared:
-        axes[0].legend(frameon=False, fontsize="small")
-    elif ax is None:
+    for group, panel in enumerate(axes[:count]):
+        colour = canvas.COLOURS[group if count <= len(canvas.COLOURS) else 0]
+        top = max(top, _draw_curve(panel, fit, group, colour, alpha, is_alone=True))
+        panel.set_title(titles[group], fontsize="medium")
+    for group, panel in enumerate(axes[:count]):
+        _finish(panel, about, fit, top, is_leftmost=group % n_columns == 0)
+        _describe(panel, fit, group)
+        _write_at_risk(panel, fit, [(group, "", "black")])
+    if ax is None:
+        engine: Any = figure.get_layout_engine()
+        engine.set(wspace=0.07, hspace=0.07)
         _explain(axes, alpha)
     return figure
 
 
+def _overlaid(
+    about: Description, fit: GroupEstimate, names: list[str], alpha: float, ax: Any
+) -> Figure:
+    """Draw all groups in one panel. Colour and dashes together tell twelve apart."""
+    count = len(names)
+    names = [name.replace("\n", ", ") for name in names]
+    height = 3.6 + (0 if fit.at_risk is None else (count + 1) * LINE / 72)
+    height += 0.1 * count
+    stub = max(canvas.points(name[:40], SIZE) for name in names) / 72
+    figure, (panel,) = canvas.axes(ax, (1, 1), (5.5 + stub, height))
+    colours = [canvas.COLOURS[group % 6] for group in range(count)]
+    top = 0.0
+    lines = []
+    for group, colour in enumerate(colours):
+        first = len(panel.lines)
+        top = max(top, _draw_curve(panel, fit, group, colour, alpha, is_alone=False))
+        lines.append(panel.lines[first])
+        lines[-1].set_linestyle(canvas.LINES[group // 6])
+    _finish(panel, about, fit, top, is_leftmost=True)
+    _write_at_risk(panel, fit, list(zip(range(count), names, colours, strict=True)))
+    note = None
+    if count <= MOST_WITH_BANDS:
+        note = f"Bands: {level_percent(alpha)}, pointwise. Arrows: median time lost, if event."
+    keys = [canvas.wrapped(name, 40) for name in names]
+    canvas.legend([panel], lines, keys, ax is None, note if ax is None else None)
+    return figure
+
+
+def _finish(
+    panel: Any, about: Description, fit: GroupEstimate, top: float, *, is_leftmost: bool
+) -> None:
+    """Give a panel its horizon, its ranges and its labels."""
+    panel.axvline(fit.t0, **canvas.REFERENCE)
+    if fit.risk_times is not None:
+        panel.set_xticks(fit.risk_times, [number_text(time) for time in fit.risk_times])
+    panel.set_xlim(fit.start, fit.t0 + 0.02 * (fit.t0 - fit.start))
+    panel.set_ylim(0, min(1.15 * top, 1.02) or 1)
+    panel.set_xlabel(canvas.time_label("Time", about))
+    if is_leftmost:
+        cause = "" if about.cause is None else f" of cause {about.cause}"
+        panel.set_ylabel(canvas.wrapped(f"Cumulative incidence{cause}", 26))
+
+
+def _write_at_risk(
+    panel: Any, fit: GroupEstimate, groups: list[tuple[int, str, str]]
+) -> None:
+    """Print a line of numbers at risk for each of some groups, with its name and colour."""
+    if fit.at_risk is None or fit.risk_times is None:
+        return
+    style = {"textcoords": "offset points", "fontsize": SIZE, "va": "top"}
+    place = ("data", "axes fraction")
+    margin = canvas.points(str(fit.at_risk[:, 0].max()), SIZE) / 2
+    panel.annotate(
+        "Number at risk", (0, 0), (-margin, -BELOW_AXIS), "axes fraction", **style
+    )
+    for i, (group, name, colour) in enumerate(groups, 1):
+        down = -BELOW_AXIS - i * LINE
+        if name:
+            short = canvas.literal(
+                name if len(name) <= 40 else f"{name[:18]}...{name[-19:]}"
+            )
+            where = (0, 0), (-margin - 8, down), "axes fraction"
+            panel.annotate(short, *where, ha="right", color=colour, **style)
+        for time, count in zip(fit.risk_times, fit.at_risk[group], strict=True):
+            at = (time, 0), (0, down), place
+            panel.annotate(str(count), *at, ha="center", annotation_clip=False, **style)
+
+
 def _draw_curve(
-    panel: Any, fit: GroupEstimate, group: int, colour: str, alpha: float, in_steps: bool
+    panel: Any,
+    fit: GroupEstimate,
+    group: int,
+    colour: str,
+    alpha: float,
+    *,
+    is_alone: bool,
 ) -> float:
     """Draw one group's curve, its band and its median. Return the greatest height."""
     curve = fit.incidence[group]
@@ -62,45 +155,55 @@ def _draw_curve(
     times = np.r_[fit.start, fit.curve_times[group], fit.t0]
     risk, lower, upper = (np.r_[0, line, line[-1]] for line in (curve.estimates, *limits))
 
-    fill = {"step": "post" if in_steps else None, "color": colour, "lw": 0}
-    panel.fill_between(times, risk, alpha=AREA_OPACITY, **fill)
-    panel.fill_between(times, lower, upper, alpha=BAND_OPACITY, **fill)
+    is_clear = is_alone or len(fit.labels) <= MOST_WITH_BANDS
+    fill = {"step": "post" if fit.in_steps else None, "color": colour, "lw": 0}
+    if is_alone:
+        panel.fill_between(times, risk, alpha=AREA_OPACITY, **fill)
+    if is_clear:
+        opacity = BAND_OPACITY if is_alone else OVERLAID_OPACITY
+        panel.fill_between(times, lower, upper, alpha=opacity, **fill)
     panel.plot(
         times,
         risk,
         color=colour,
-        drawstyle="steps-post" if in_steps else None,
+        drawstyle="steps-post" if fit.in_steps else None,
         label=canvas.literal(fit.labels[group]),
     )
     median = fit.medians[group]
-    if np.isfinite(median):
+    if is_clear and np.isfinite(median):
+        arrow = {"arrowstyle": "<->", "shrinkA": 0, "shrinkB": 0}
         panel.annotate(
             "",
             xy=(fit.t0, risk[-1] / 2),
             xytext=(fit.t0 - median, risk[-1] / 2),
-            arrowprops={"arrowstyle": "<->", "shrinkA": 0, "shrinkB": 0},
+            arrowprops=arrow | {"color": "black" if is_alone else colour},
         )
-    return float(max(upper.max(), risk[-1]))
+    return float(max(upper.max() if is_clear else 0, risk[-1]))
 
 
 def _describe(panel: Any, fit: GroupEstimate, group: int) -> None:
-    """Give a group's panel its name and its figures."""
+    """Give a group's panel its figures."""
     values = fit.uncertainty.estimates[group]
     lines = [
         f"Risk {values[RISK_COLUMN]:.1%}",
-        f"Mean time lost {values[MEAN_COLUMN]:#.3g}".rstrip("."),
+        f"Mean time lost {_three_digits(values[MEAN_COLUMN])}",
     ]
     if np.isfinite(fit.medians[group]):
-        lines.append(f"Median, if event {fit.medians[group]:#.3g}".rstrip("."))
-    panel.text(
-        0.04,
-        0.97,
-        "\n".join(lines),
-        transform=panel.transAxes,
-        va="top",
-        fontsize="small",
+        lines.append(f"Median, if event {_three_digits(fit.medians[group])}")
+    # They go above the curve, unless it rises so early that there is more room below.
+    early = fit.curve_times[group] <= fit.start + 0.55 * (fit.t0 - fit.start)
+    is_high = (
+        fit.incidence.estimates[group, early].max(initial=0) > 0.66 * panel.get_ylim()[1]
     )
-    panel.set_title(canvas.literal(fit.labels[group]), fontsize="medium")
+    place = (0.95, 0.02) if is_high else (0.04, 0.97)
+    sides = {"ha": "right", "va": "bottom"} if is_high else {"va": "top"}
+    panel.text(
+        *place, "\n".join(lines), transform=panel.transAxes, fontsize="small", **sides
+    )
+
+
+def _three_digits(time: float) -> str:
+    return f"{time:.0f}" if time >= 99.95 else f"{time:#.3g}"
 
 
 def _explain(axes: Any, alpha: float) -> None:

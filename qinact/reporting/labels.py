@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from qinact.inputs.times import UNIT_DAYS
 from qinact.records import Description
 
 
@@ -75,9 +76,27 @@ def level_texts(levels: Iterable[Any]) -> list[str]:
     return texts
 
 
+def number_text(value: float, digits: int = 6) -> str:
+    """Write a number to some significant digits, but never with an exponent for its size."""
+    return f"{value:.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:.{digits}g}"
+
+
 def horizon_text(t0: float, about: Description) -> str:
-    """Write a horizon, with its unit if that is known."""
-    return f"{t0:g} days" if about.in_days else f"{t0:g}"
+    """Write a time, with its unit if that is known."""
+    unit = about.time_unit or ""
+    if t0 == 1 and unit.removesuffix("s") in UNIT_DAYS:
+        unit = unit.removesuffix("s")
+    return f"{number_text(t0)} {unit}".strip()
+
+
+def by_horizon(t0: float, about: Description) -> str:
+    """Write "by 10 years" or, if the unit is not known, "by time 10"."""
+    return f"by {'' if about.time_unit else 'time '}{horizon_text(t0, about)}"
+
+
+def with_unit(name: str, about: Description) -> str:
+    """Add the unit of time to a name, if it is known."""
+    return f"{name} ({about.time_unit})" if about.time_unit else name
 
 
 def level_percent(alpha: float) -> str:

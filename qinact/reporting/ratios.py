@@ -1,79 +1,43 @@
-"""The table of ratios for a paper."""
+"""The table of ratios or differences for a paper."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from enum import Enum
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from qinact.estimation.weights.base import WeightModel
-from qinact.records import (
-    Description,
-    Estimate,
-    QuantileEstimate,
+from qinact.reporting import forest
+from qinact.reporting.effect_rows import (
+    Row,
+    RowKind,  # noqa: F401 (tables that were pickled name it here)
+    Sheet,
+    aligned,
+    effect_text,
 )
-from qinact.reporting.labels import horizon_text, level_percent
-from qinact.reporting.summary import censoring_model, format_pvalue
+from qinact.reporting.labels import level_percent
+from qinact.reporting.summary import format_pvalue
 from qinact.reporting.tables import Summary, Table
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 FIGURES = ["subjects", "events", "ratio", "lower", "upper", "pvalue"]
-MOST_PLACES = 4
-
-
-class RowKind(Enum):
-    """What a row shows."""
-
-    RATIO = "ratio"
-    REFERENCE = "reference"
-    JOINT = "joint"  # a term that is shown by its test alone
-
-
-class Row(NamedTuple):
-    """One line of one fit. ``term`` and ``key`` match it with the lines of other fits."""
-
-    term: str
-    variable: str
-    key: str = ""
-    level: str = ""
-    kind: RowKind = RowKind.RATIO
-    is_interaction: bool = False
-    subjects: float = np.nan
-    events: float = np.nan
-    ratio: float = np.nan
-    lower: float = np.nan
-    upper: float = np.nan
-    pvalue: float = np.nan
-
-
-class Column(NamedTuple):
-    """One fit's part of the table."""
-
-    about: Description
-    fit: Estimate
-    rows: pd.DataFrame  # with the fields of Row
-    warnings: list[str]
 
 
 class RatioTable(Summary):
-    """A table for a paper, from :func:`ratio_table`.
+    """A table for a paper, from :func:`ratio_table` or :func:`subgroup_table`.
 
-    It has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``, as a summary does.
+    It has ``as_text``, ``as_html``, ``as_latex``, ``as_csv`` and ``to_docx``, as a summary does.
     """
 
-    def __init__(
-        self,
-        columns: Sequence[Column],
-        alpha: float,
-        title: str | None,
-        digits: int | None,
-    ) -> None:
-        self._names = _names(columns)
-        self._parts_of = [each.rows for each in columns]
-        table = _table(columns, self._names, alpha, title or "", digits)
-        super().__init__([table], _notes(columns, self._names))
+    _sheet: Sheet | None = None  # a table that 0.2.0 pickled has none
+
+    def __init__(self, sheet: Sheet, notes: list[str]) -> None:
+        self._sheet = sheet
+        self._names = [column.name for column in sheet.columns]
+        self._parts_of = [_frame(sheet, j) for j in range(len(sheet.columns))]
+        super().__init__([_table(sheet)], notes)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the figures as numbers.
@@ -81,155 +45,117 @@ class RatioTable(Summary):
         Returns
         -------
         DataFrame
-            ``subjects``, ``events``, ``ratio``, ``lower``, ``upper`` and ``pvalue``,
-            indexed by (``fit``, ``variable``, ``level``). A reference level has a
-            ratio of 1, and a spline has only its p-value.
+            ``subjects``, ``events``, ``ratio`` or ``difference``, ``lower``, ``upper`` and
+            ``pvalue``, indexed by (``fit``, ``variable``, ``level``). A reference level has a
+            ratio of 1, and a spline has only its p-value. ``attrs["overall"]`` maps
+            (``fit``, ``variable``) to the p-value of a factor as a whole.
+
+            A table of subgroups has a row for each subgroup, and adds ``treated_subjects``,
+            ``treated_events``, ``reference_subjects``, ``reference_events`` and
+            ``interaction_pvalue``.
         """
-        frames = [
-            rows.set_index(["variable", "level"])[FIGURES] for rows in self._parts_of
-        ]
-        return pd.concat(
-            frames, keys=[n.replace("\n", ", ") for n in self._names], names=["fit"]
-        )
+        frames = [rows.set_index(["variable", "level"]) for rows in self._parts_of]
+        keys = [name.replace("\n", ", ") for name in self._names]
+        frame = pd.concat(frames, keys=keys, names=["fit"])
+        if self._sheet is None:
+            return frame[FIGURES]
+        frame.attrs["overall"] = {
+            (key, row.variable): row.overall_pvalue
+            for key, column in zip(keys, self._sheet.columns, strict=True)
+            for row in column.rows
+            if row.overall_df
+        }
+        return frame
+
+    def plot(self, *, ax: Any = None) -> Figure:
+        """Draw the table as a forest plot, with its counts and a panel for each fit.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw: one for each fit.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        if self._sheet is None:
+            raise ValueError("This table is from qinact 0.2.0. Make it again to plot it.")
+        return forest.draw(self._sheet, ax)
 
 
-def ratio_text(row: pd.Series, digits: int | None = None) -> str:
-    """Write a ratio and its interval, with enough places to tell the limits apart."""
-    if row["kind"] is not RowKind.RATIO:
-        return "Reference" if row["kind"] is RowKind.REFERENCE else ""
-    values = row[["ratio", "lower", "upper"]].to_numpy(float)
-    with np.errstate(all="ignore"):
-        needed = np.nan_to_num(
-            np.ceil(-np.log10(min(values[2] - values[1], values[1]) / 3))
-        )
-    places = int(np.clip(needed, 2, MOST_PLACES)) if digits is None else digits
-    style = f".{places}f" if values[1] >= 10.0**-places and values[2] < 1e4 else ".3g"
-    return f"{values[0]:{style}} ({values[1]:{style}}, {values[2]:{style}})"
+def _frame(sheet: Sheet, j: int) -> pd.DataFrame:
+    column = sheet.columns[j]
+    rows = [row for row in column.rows if not row.is_total]
+    frame = pd.DataFrame(rows, columns=Row._fields).rename(columns={"value": "ratio"})
+    frame = frame[["variable", "level", *FIGURES]]
+    if column.is_difference:
+        frame = frame.rename(columns={"ratio": "difference"})
+    if sheet.arms is not None:
+        for side, arm in zip(("treated", "reference"), column.arms, strict=False):
+            frame[f"{side}_subjects"] = [row.by_arm[arm][0] for row in rows]
+            frame[f"{side}_events"] = [row.by_arm[arm][1] for row in rows]
+        frame["interaction_pvalue"] = [row.overall_pvalue for row in rows]
+    return frame
 
 
-def _names(columns: Sequence[Column]) -> list[str]:
-    """Name each fit by its kind, and by what else sets it apart."""
-    names = [each.fit.ratio_name for each in columns]
-    if len({each.fit.t0 for each in columns}) > 1:
-        names = [
-            f"{name}\nt0 = {each.fit.t0:g}"
-            for name, each in zip(names, columns, strict=True)
-        ]
-    if len(set(names)) < len(names):
-        names = [f"Model {i}\n{name}" for i, name in enumerate(names, 1)]
-    return names
+def _pvalue_text(value: float) -> str:
+    return "" if np.isnan(value) else format_pvalue(value)
 
 
-def _order(columns: Sequence[Column]) -> list[tuple[str, str]]:
-    """List every fit's rows once, with each term's together."""
-    keys = dict.fromkeys(
-        k
-        for each in columns
-        for k in zip(each.rows["term"], each.rows["key"], strict=True)
-    )
-    terms = list(dict.fromkeys(term for term, _ in keys))
-    return sorted(keys, key=lambda key: terms.index(key[0]))
-
-
-def _table(
-    columns: Sequence[Column],
-    names: list[str],
-    alpha: float,
-    title: str,
-    digits: int | None,
-) -> Table:
-    order = _order(columns)
-    parts = [each.rows.set_index(["term", "key"]).reindex(order) for each in columns]
-    stubs = (
-        pd.concat(parts).groupby(level=[0, 1], sort=False)[["variable", "level"]].first()
-    )
-    is_first = [i == 0 or key[0] != order[i - 1][0] for i, key in enumerate(order)]
-    cells = [list(stubs["variable"].where(is_first, "")), list(stubs["level"])]
+def _table(sheet: Sheet) -> Table:
+    stubs, parts = aligned(sheet.columns)
+    is_first = [i == 0 or row.term != stubs[i - 1].term for i, row in enumerate(stubs)]
+    cells = [
+        [
+            row.variable if first else ""
+            for row, first in zip(stubs, is_first, strict=True)
+        ],
+        [row.level for row in stubs],
+    ]
     header = ["Variable", "Level"]
     joined: list[int] = []
-    for part, name, counts in zip(parts, names, _shared_counts(parts), strict=True):
+    tests = {}  # for each column of p-values, the rows of its fit
+    for column, rows, counts in zip(sheet.columns, parts, sheet.counts(), strict=True):
         first = len(header)
-        for what, numbers in counts.items():
-            header.append(what.capitalize())
-            cells.append(["" if np.isnan(n) else f"{n:.0f}" for n in numbers])
-        wrapped = name.replace(" time lost", "\ntime lost")
-        header += [f"{wrapped}\n({level_percent(alpha)} CI)", "p"]
-        cells.append([ratio_text(row, digits) for _, row in part.iterrows()])
-        cells.append(["" if np.isnan(p) else format_pvalue(p) for p in part["pvalue"]])
+        header += [name for name, _ in counts]
+        cells += [texts for _, texts in counts]
+        header.append(f"{column.heading}\n({level_percent(sheet.alpha)} CI)")
+        cells.append([effect_text(row, column, sheet.digits) for row in rows])
+        if sheet.arms is None:
+            tests[len(header)] = rows
+            header.append("p")
+            cells.append([_pvalue_text(row.pvalue) if row else "" for row in rows])
         joined += range(first + 1, len(header))
-    rows = [list(row) for row in zip(*cells, strict=True)]
-    return Table(rows, "ll" + "r" * (len(header) - 2), header, title, joined=joined)
-
-
-def _shared_counts(parts: list[pd.DataFrame]) -> list[dict[str, pd.Series]]:
-    """Return the counts to show before each fit. Those that the next fits share stand once."""
-    shown: list[dict[str, pd.Series]] = [{} for _ in parts]
-    for what in ("subjects", "events"):
-        latest = shown[0]
-        latest[what] = parts[0][what]
-        for part, counts in zip(parts[1:], shown[1:], strict=True):
-            if (latest[what] - part[what]).abs().max() > 0:
-                latest = counts
-                latest[what] = part[what]
-            else:
-                latest[what] = latest[what].fillna(part[what])
-    return shown
-
-
-def _setting(about: Description, fit: Estimate) -> str:
-    facts = [f"t0 = {horizon_text(fit.t0, about)} ({about.time_name})"]
-    if fit.start:
-        facts.append(f"start = {fit.start:g}")
-    if about.cause is not None:
-        facts.append(f"cause {about.cause}")
-    model = censoring_model(about, fit, km="Kaplan-Meier")
-    if fit.weight_model not in (WeightModel.PRODUCT_LIMIT, WeightModel.CELLS):
-        model += " on " + (about.named("censor_exog") or "the model's terms")
-    if about.named("censor_strata"):
-        model += f" by {about.named('censor_strata')}"
-    allowed_for = "entry and censoring" if fit.n_late else "censoring"
-    facts.append(f"weights for {allowed_for}: {model}")
-    if about.named("weights"):
-        facts.append(f"sampling weights: {about.named('weights')}")
-    if about.named("groups"):
-        facts.append(f"clusters: {about.named('groups')}")
-    facts.append(f"{fit.uncertainty.n_draws} replicates")
-    return "; ".join(facts)
-
-
-def _reading(columns: Sequence[Column]) -> str:
-    """Say how to read the ratios."""
-    rows = pd.concat([each.rows for each in columns])
-    sentences = list(dict.fromkeys(each.fit.kind.meaning for each in columns))
-    quantiles = {each.fit.q for each in columns if isinstance(each.fit, QuantileEstimate)}
-    if quantiles:
-        sentences.append(f"Here q = {', '.join(f'{q:g}' for q in sorted(quantiles))}.")
-    sentences.append(
-        "Each ratio is against the reference level or per unit, with the other terms held fixed."
+    if sheet.arms is not None:
+        joined.append(len(header))
+        header.append("p for\ninteraction")
+        cells.append(
+            [
+                _pvalue_text(row.overall_pvalue) if first else ""
+                for row, first in zip(stubs, is_first, strict=True)
+            ]
+        )
+    lines = [list(line) for line in zip(*cells, strict=True)]
+    lines = _with_overall_tests(lines, stubs, tests)
+    return Table(
+        lines, "ll" + "r" * (len(header) - 2), header, sheet.title, joined=joined
     )
-    if rows["is_interaction"].any():
-        sentences.append(
-            "An interaction's row is a ratio of ratios, and its variables' own rows hold where "
-            "the other is 0 or at its reference."
-        )
-    if (rows["kind"] == RowKind.JOINT).any():
-        sentences.append(
-            "A term with several degrees of freedom (df) shows its joint Wald test."
-        )
-    return " ".join(sentences)
 
 
-def _notes(columns: Sequence[Column], names: list[str]) -> list[str]:
-    fits_with: dict[str, list[str]] = {}
-    for column, name in zip(columns, names, strict=True):
-        setting = _setting(column.about, column.fit)
-        fits_with.setdefault(setting, []).append(name.replace("\n", ", "))
-    # Settings need their fits' names only if the horizon does not tell them apart.
-    if len(fits_with) in (1, len({column.fit.t0 for column in columns})):
-        settings = [f"Horizon {setting}." for setting in fits_with]
-    else:
-        settings = [
-            f"{'; '.join(fits)}: {setting}." for setting, fits in fits_with.items()
-        ]
-    warnings = dict.fromkeys(warning for column in columns for warning in column.warnings)
-    return [_reading(columns), *settings, *warnings]
+def _with_overall_tests(
+    lines: list[list[str]], stubs: list[Row], tests: dict[int, list[Row | None]]
+) -> list[list[str]]:
+    """Add a line below each term that is also tested as a whole."""
+    out = []
+    overall: dict[int, float] = {}
+    for i, line in enumerate(lines):
+        out.append(line)
+        for j, rows in tests.items():
+            if (row := rows[i]) and row.overall_df:
+                overall[j] = row.overall_pvalue
+        if overall and (i == len(lines) - 1 or stubs[i + 1].term != stubs[i].term):
+            out.append([_pvalue_text(overall.get(j, np.nan)) for j in range(len(line))])
+            out[-1][1] = "Overall"
+            overall = {}
+    return out

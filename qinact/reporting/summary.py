@@ -19,7 +19,7 @@ from qinact.records import (
     QuantileEstimate,
     Weighted,
 )
-from qinact.reporting.labels import horizon_text, level_percent
+from qinact.reporting.labels import by_horizon, horizon_text, level_percent, with_unit
 from qinact.reporting.tables import Summary, Summary2, Table
 
 TIDY = "estimate se z pvalue lower upper ratio ratio_lower ratio_upper"
@@ -27,6 +27,10 @@ TEST_COLUMNS = (2, 3)  # z and its p-value
 CENSORING_LEVEL = 0.05
 SMALLEST_P = 0.001
 NO_INFERENCE = "No standard errors or tests of coefficients: n_perturb was 0."
+NO_INTERCEPT = (
+    "The model has no intercept, so its ratios are against a fixed odds or time lost of 1, and "
+    "not between groups of subjects. Add a constant, or take '0 +' out of the formula."
+)
 
 
 class Report(NamedTuple):
@@ -127,9 +131,64 @@ def _facts(report: Report, yname: str | None) -> list[list[str]]:
     return [[*a, *b] for a, b in zip(left, right, strict=True)]
 
 
+def _who_counts(about: Description, fit: Weighted) -> str:
+    """Say what the subjects who count have, that the others lack."""
+    reasons = []
+    if about.named("entry"):
+        reasons.append(f"are observed in the window up to {horizon_text(fit.t0, about)}")
+    if about.named("weights"):
+        reasons.append("have a positive weight")
+    return " and ".join(reasons)
+
+
+def competing_text(about: Description, fit: Weighted) -> str:
+    """Count the competing events, and list their codes."""
+    if not about.n_competing:
+        return ""
+    codes = f", coded {about.competing}" if about.competing else ""
+    if fit.n_competing is None:
+        return f", with {about.n_competing} competing events in all follow-up{codes}"
+    return (
+        f", with {fit.n_competing} competing events{codes}, {by_horizon(fit.t0, about)}"
+    )
+
+
+def rounding_text(about: Description) -> str:
+    """Say how the times were rounded, if they were."""
+    if not about.resolution:
+        return ""
+    step = horizon_text(about.resolution, about)
+    if about.rounding == VISIT:
+        return (
+            f"Visits are {step} apart. An event is dated at the next visit, and taken as uniform "
+            "since the one before; a censoring is exactly at the last."
+        )
+    way = "to the nearest" if about.rounding == "nearest" else f"{about.rounding} to a"
+    return (
+        f"Times are rounded {way} multiple of {step}; results are for the true times, taken as "
+        "uniform within each step."
+    )
+
+
+def intercept_notes(about: Description) -> list[str]:
+    """Say what the coefficients are, if the model has no intercept."""
+    if about.intercepts:
+        return []
+    if about.has_constant:
+        return [
+            "The model has no intercept of its own, so the coefficients of the term that stands "
+            "in for it are not ratios. ratio_table gives its ratios."
+        ]
+    return [NO_INTERCEPT]
+
+
 def _window_notes(about: Description, fits: Sequence[Weighted]) -> list[str]:
     notes = []
     last = fits[-1]
+    if last.n_subjects not in (None, about.nobs):
+        notes.append(
+            f"Of the {about.nobs} subjects, {last.n_subjects} {_who_counts(about, last)}."
+        )
     if last.smallest_risk_set is not None:
         end = f"{last.t0:g}" if fits[0].t0 == last.t0 else "t0"
         left = (
@@ -161,28 +220,13 @@ def design_notes(about: Description, fits: Sequence[Weighted]) -> list[str]:
         counts = ", ".join(f"{name} ({count})" for name, count in about.n_missing.items())
         notes.append(f"Rows were dropped for missing values in: {counts}.")
     if about.cause is not None:
-        others = (
-            f", with {about.n_competing} competing events" if about.n_competing else ""
-        )
-        codes = f", coded {about.competing}" if about.competing else ""
-        notes.append(f"Cause: {about.cause}{others}{codes}.")
+        notes.append(f"Cause: {about.cause}{competing_text(about, fits[-1])}.")
     if about.named("censor_exog"):
         notes.append(f"Censoring covariates: {about.named('censor_exog')}.")
     if about.named("censor_strata"):
         notes.append(f"Censoring strata: {about.named('censor_strata')}.")
-    if about.rounding == VISIT:
-        notes.append(
-            f"Visits are {about.resolution:g} apart. An event is dated at the next visit, and "
-            "taken as uniform since the one before; a censoring is exactly at the last."
-        )
-    elif about.resolution:
-        way = (
-            "to the nearest" if about.rounding == "nearest" else f"{about.rounding} to a"
-        )
-        notes.append(
-            f"Times are rounded {way} multiple of {about.resolution:g}; results are for "
-            "the true times, taken as uniform within each step."
-        )
+    if about.resolution:
+        notes.append(rounding_text(about))
     if about.named("weights"):
         notes.append(f"Sampling weights: {about.named('weights')}, treated as known.")
     if about.named("groups"):
@@ -217,6 +261,7 @@ def _fit_notes(report: Report) -> list[str]:
         reading += f" The {estimate.kind.slopes_test} test is that all slopes are 0."
     return [
         reading,
+        *intercept_notes(about),
         *design_notes(about, [estimate]),
         *warnings_of(about, [estimate], slope_doubts),
     ]
@@ -325,12 +370,19 @@ def of_grid(
         source = f"{size} replicates, seed {cells[0].seed}"
         inference = f"Pointwise {level_percent(alpha)} intervals from {source}."
     reading = (
-        f"Coefficients of log time lost ({about.time_name}) among those with the event by "
-        f"t0; exp(coef) is a ratio of quantiles. {inference} Subjects: {about.nobs}. Rows "
+        f"Coefficients of {with_unit('log time lost', about)} among those with the event by "
+        f"t0; exp(coef) is a ratio of quantiles. {inference} Dep. variable: "
+        f"{about.time_name}. Subjects: {about.nobs}. Rows "
         f"dropped: {about.n_dropped}. Censoring model: {censoring_model(about, cells[-1])}."
     )
     return Summary(
-        [table], [reading, *design_notes(about, cells), *warnings_of(about, cells)]
+        [table],
+        [
+            reading,
+            *intercept_notes(about),
+            *design_notes(about, cells),
+            *warnings_of(about, cells),
+        ],
     )
 
 

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
-from qinact.estimation.group_figures import FIRST_QUANTILE, RISK_COLUMN
+from qinact.estimation.group_figures import FIRST_QUANTILE, MEAN_COLUMN, RISK_COLUMN
 from qinact.inference.bounded import Comparison, Shares
 from qinact.linalg import Array
 from qinact.prediction import contrast_frame
@@ -72,6 +74,21 @@ def contrasts(fit: GroupEstimate, alpha: float) -> pd.DataFrame:
     values[is_single, FIRST_QUANTILE:] = np.nan
     frame[inferred] = values.reshape(-1, 5)
     return frame
+
+
+def with_time_lived(fit: GroupEstimate) -> GroupEstimate:
+    """Put the restricted mean survival time in the place of the mean time lost."""
+    figures = fit.uncertainty
+    slopes = np.ones(len(fit.measures))
+    slopes[MEAN_COLUMN] = -1
+    values = figures.estimates * slopes
+    values[:, MEAN_COLUMN] += fit.t0 - fit.start
+    draws = (
+        None
+        if figures.draws is None
+        else values + (figures.draws - figures.estimates) * slopes
+    )
+    return replace(fit, uncertainty=replace(figures.mapped(values, slopes), draws=draws))
 
 
 def _combined(fit: GroupEstimate, difference_se: Array, alpha: float) -> Array:

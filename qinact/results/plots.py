@@ -8,11 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from qinact.inputs.formula.terms import positions
+from qinact.estimation.subjects import Subjects
+from qinact.inputs.formula.covariates import of_columns
+from qinact.linalg import Array
 from qinact.records import Estimate
 from qinact.reporting import fit_plots
-from qinact.results import profiles
-from qinact.results.ratio_rows import ratio_rows
+from qinact.reporting.labels import level_text
+from qinact.results import effect_table, profiles
+from qinact.results.row_blocks import Request
 from qinact.study import Study
 
 if TYPE_CHECKING:
@@ -31,6 +34,8 @@ class Plots:
         *,
         terms: str | list[str] | None = None,
         labels: Mapping[Any, str] | None = None,
+        per: Mapping[str, float] | None = None,
+        average: str | None = None,
         alpha: float = 0.05,
         ax: Axes | None = None,
     ) -> Figure:
@@ -41,7 +46,7 @@ class Plots:
         terms : str or list of str, optional
             The terms or variables to show, in order. The default is all but the
             intercept. A spline shows its joint test; :meth:`plot_effect` draws it.
-        labels : dict, optional
+        labels, per, average : optional
             See :func:`ratio_table`.
         alpha : float
             1 - the confidence level.
@@ -52,21 +57,9 @@ class Plots:
         -------
         matplotlib.figure.Figure
         """
-        rows = ratio_rows(self.study, self.estimate, labels, alpha)[0]
-        if terms is not None:
-            design = self.study.design
-            term_of = {
-                j: name
-                for name, columns in design.term_columns().items()
-                for j in columns
-            }
-            chosen = [
-                term_of[positions(design, name)[0]] for name in np.ravel(terms).tolist()
-            ]
-            rows = pd.concat(
-                [rows[rows["term"] == name] for name in dict.fromkeys(chosen)]
-            )
-        return fit_plots.forest(rows.reset_index(drop=True), self.estimate, alpha, ax)
+        entry = effect_table.Entry(self.study, self.estimate)
+        request = Request.of(labels, alpha, per, average)
+        return effect_table.table([entry], request, terms).plot(ax=ax)
 
     def plot_effect(
         self,
@@ -98,18 +91,21 @@ class Plots:
         -------
         matplotlib.figure.Figure
         """
-        labels = labels or {}
-        effect = profiles.effect(self.study, self.estimate, name, by, labels, alpha)
+        request = Request.of(labels, alpha)
+        effect_table.check_labels(request, [self.study])
+        effect = profiles.effect(
+            self.study, self.estimate, name, by, request.labels, alpha
+        )
         return fit_plots.effect(
-            effect, labels, self.estimate, self.study.about, alpha, ax
+            effect, request.labels, self.estimate, self.study.about, alpha, ax
         )
 
     def plot_censoring(self, *, ax: Any = None) -> Figure:
         """Draw the chance of being under observation, and the weights that it gives.
 
-        A Cox model shows curves at a low, middle and high risk of censoring, and
-        balanced weights show percentiles of the chance. More than eight strata show the
-        spread of their curves.
+        A Cox model shows a curve for each kind of subject if there are few, and otherwise
+        curves at a low, middle and high risk of censoring. Balanced weights show percentiles
+        of the chance. More than eight strata show the spread of their curves.
 
         Parameters
         ----------
@@ -123,19 +119,47 @@ class Plots:
         fit = self.estimate
         observation = self.study.observation(fit.t0, fit.weight_model)
         s = observation.subjects
+        curves = observation.curves(fit.t0)
+        labels = self.study.stratum_labels(observation)
+        if curves.kinds is not None:
+            labels = _kind_labels(self.study, s, curves.kinds)
         weights = np.array(self.estimate.ipcw)
         points = pd.DataFrame(
             {
                 "time": np.minimum(s.time, self.estimate.t0),
                 "weight": weights[s.rows],
-                "stratum": s.strata,
+                "curve": s.strata if curves.kinds is None else curves.kinds,
             }
         )
         return fit_plots.censoring(
-            observation.curves(fit.t0),
+            curves,
             points[points["weight"] > 0],
-            self.study.stratum_labels(observation),
+            labels,
             observation,
             self.study.about,
             ax,
         )
+
+
+def _kind_labels(study: Study, s: Subjects, kinds: Array) -> list[str]:
+    """Name the kinds of subject of a Cox model, by the variables that tell them apart."""
+    members = s.rows[np.unique(kinds, return_index=True)[1]]
+    frame = pd.concat([study.covariates(), study.other_variables()], axis=1).iloc[s.rows]
+    is_telling = (frame.groupby(kinds).nunique().max() == 1) & (frame.nunique() > 1)
+    told = frame.loc[members, is_telling]
+    if len(told.drop_duplicates()) == len(members) and len(told.columns):
+        return [
+            ", ".join(f"{name} = {level_text(told[name].iloc[i])}" for name in told)
+            for i in range(len(members))
+        ]
+    design = study.data.columns.get("censor_exog", study.data.columns["exog"])
+    names = study.about.names.get("censor_exog", study.about.exog_names)
+    columns = list(of_columns(names, design))
+    strata = study.data.stratum_labels
+    labels = [", ".join(column.describe(row) for column in columns) for row in members]
+    if strata:
+        codes = study.data.columns["censor_strata"][members]
+        labels = [
+            f"{strata[code]}, {text}" for code, text in zip(codes, labels, strict=True)
+        ]
+    return labels

@@ -14,7 +14,7 @@ from qinact.linalg import Array
 from qinact.prediction import warn_past_horizon
 from qinact.records import Estimate, QuantileEstimate
 from qinact.reporting.fit_plots import Effect
-from qinact.reporting.labels import level_text
+from qinact.reporting.naming import Labels
 from qinact.study import Study
 
 POINTS = 60
@@ -22,29 +22,28 @@ POINTS = 60
 FEW_VALUES = 8
 
 
-def population(study: Study, fit: Estimate) -> tuple[pd.DataFrame, Array]:
-    """Return the covariates and weights of those whom a fit describes."""
-    covariates = study.covariates()
+def population_weights(study: Study, fit: Estimate) -> Array:
+    """Return each subject's weight among those whom a fit describes."""
     columns = study.data.columns
-    weights = columns.get("weights", np.ones(len(covariates)))
+    weights = columns.get("weights", np.ones(study.about.nobs))
     if isinstance(fit, QuantileEstimate):
         weights = np.asarray(fit.ipcw)
     elif "entry" in columns:
         weights = np.where(columns["entry"] < fit.t0, weights, 0)
-    is_counted = weights > 0
-    return covariates[is_counted].reset_index(drop=True), weights[
-        is_counted
-    ] / weights.max()
+    return np.asarray(weights / weights.max())
+
+
+def population(study: Study, fit: Estimate) -> tuple[pd.DataFrame, Array]:
+    """Return the covariates and weights of those whom a fit describes."""
+    weights = population_weights(study, fit)
+    return study.covariates()[weights > 0].reset_index(drop=True), weights[weights > 0]
 
 
 def check_names(names: Any, covariates: pd.DataFrame) -> None:
     """Refuse a name that is not a variable of the model."""
     for name in names:
         if name not in covariates:
-            hint = (
-                suggestion(name, covariates.columns)
-                or f" It has {listing(covariates, 12)}."
-            )
+            hint = f"{suggestion(name, covariates.columns)} It has {listing(covariates, 12)}."
             raise ValueError(f"The model has no variable {name!r}.{hint}")
 
 
@@ -60,14 +59,15 @@ def with_values(study: Study, covariates: pd.DataFrame, values: Any) -> Array:
     return study.rows(with_columns(covariates, values))[0]
 
 
-def _is_discrete(values: pd.Series, study: Study) -> bool:
+def is_discrete(values: pd.Series, study: Study) -> bool:
+    """Say whether a variable's values are levels."""
     is_coded = study.design.has_levels(str(values.name))
     return values.dtype.kind not in "if" or is_coded or values.nunique() <= 2
 
 
-def _typical(values: pd.Series, weights: Array, is_discrete: bool) -> Any:
+def _typical(values: pd.Series, weights: Array, has_levels: bool) -> Any:
     totals = pd.Series(weights).groupby(values, observed=True).sum()
-    if is_discrete:
+    if has_levels:
         return totals.idxmax()
     return totals.index[totals.cumsum() >= totals.sum() / 2][0]
 
@@ -77,41 +77,40 @@ def effect(
     fit: Estimate,
     name: str,
     by: str | None,
-    labels: Mapping[Any, str],
+    labels: Labels,
     alpha: float,
 ) -> Effect:
     """Return a curve along ``name`` for each value of ``by``."""
     covariates, weights = population(study, fit)
-    check_names([name, *filter(None, [by])], covariates)
+    check_names([name, *([] if by is None else [by])], covariates)
     if by == name:
         raise ValueError(f"by must be another variable than {name!r}.")
     held = {
-        other: _typical(values, weights, _is_discrete(values, study))
+        other: _typical(values, weights, is_discrete(values, study))
         for other, values in covariates.items()
         if other not in (name, by)
     }
-    is_discrete = _is_discrete(covariates[name], study)
-    along = _along(covariates[name].dropna(), is_discrete)
-    shown = (
-        [labels.get((name, v), level_text(v)) for v in along] if is_discrete else along
-    )
-    settings: dict[str, dict[str, Any]] = {"": {}}
+    has_levels = is_discrete(covariates[name], study)
+    along = _along(covariates[name].dropna(), has_levels)
+    shown = labels.levels([name], along) if has_levels else along
+    settings: list[tuple[str, dict[str, Any]]] = [("", {})]
     if by is not None:
-        settings = {
-            labels.get((by, level), level_text(level)): {by: level}
-            for level in _curve_levels(covariates[by], study)
-        }
-    curves = {}
-    for label, setting in settings.items():
+        levels = _curve_levels(covariates[by], study).tolist()
+        texts = labels.levels([by], levels)
+        settings = [
+            (text, {by: level}) for text, level in zip(texts, levels, strict=True)
+        ]
+    curves = []
+    for label, setting in settings:
         x = study.rows(pd.DataFrame({name: along, **held, **setting}))[0]
-        curves[label] = _bands(fit, x, alpha).set_axis(shown)
-    return Effect(name, by, curves, is_discrete, held)
+        curves.append((label, _bands(fit, x, alpha).set_axis(shown)))
+    return Effect(name, by, curves, has_levels, held)
 
 
-def _along(values: pd.Series, is_discrete: bool) -> list[Any]:
+def _along(values: pd.Series, has_levels: bool) -> list[Any]:
     """Return the values at which a curve is drawn."""
     distinct = values.drop_duplicates().sort_values().tolist()
-    if is_discrete or len(distinct) <= FEW_VALUES:
+    if has_levels or len(distinct) <= FEW_VALUES:
         return list(distinct)
     low, high = values.quantile([0.01, 0.99])
     if low == high:
@@ -124,7 +123,7 @@ def _curve_levels(values: pd.Series, study: Study) -> Any:
     levels = values.dropna().drop_duplicates().sort_values()
     if len(levels) <= FEW_VALUES:
         return levels
-    if _is_discrete(values, study):
+    if is_discrete(values, study):
         raise ValueError(
             f"{values.name!r} has {len(levels)} levels. Plot up to {FEW_VALUES}."
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,14 +10,18 @@ import numpy as np
 import pandas as pd
 
 from qinact.doubts import without_data
+from qinact.estimation.at_risk import at_risk as count_at_risk
+from qinact.estimation.group_figures import MEAN_COLUMN, RISK_COLUMN
 from qinact.inference.hypotheses import checked_alpha
-from qinact.inputs import times
+from qinact.inputs import arguments, times
 from qinact.linalg import Array
 from qinact.records import Description, GroupEstimate
 from qinact.reporting import group_plot, group_table
+from qinact.reporting.group_table import Measure
 from qinact.reporting.labels import Numbers, label
+from qinact.reporting.naming import Labels
 from qinact.reporting.tables import Summary
-from qinact.results.group_intervals import contrasts, intervals
+from qinact.results.group_intervals import contrasts, intervals, with_time_lived
 from qinact.saveable import SavedResults
 
 if TYPE_CHECKING:
@@ -112,21 +117,32 @@ class TimeLost(SavedResults):
         Returns
         -------
         DataFrame
-            The columns of :meth:`QuantInactResults.compare`. The name of its columns, and
-            ``attrs["reference"]``, give the reference.
+            The columns of :meth:`QuantInactResults.compare`. ``attrs["reference"]`` is the
+            reference. If that is not the first group, the printed frame names it too.
         """
         first = self.estimates[0]
         frame = pd.concat([contrasts(each, alpha) for each in self.estimates])
         frame.index = self._index([first.groups[j] for j in first.others], first.measures)
-        frame.columns.name = f"reference: {self.reference}"
+        if first.reference:
+            frame.columns.name = f"reference: {self.reference}"
         frame.attrs["reference"] = self.reference
         return frame
 
-    def summary(self, *, title: str | None = None, alpha: float = 0.05) -> Summary:
-        """Tabulate the counts and figures, with a column for each group.
+    def summary(
+        self,
+        *,
+        labels: Mapping[Any, str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        """Tabulate the counts and figures by group, with their contrasts.
+
+        Without competing events, it also has the restricted mean survival time.
 
         Parameters
         ----------
+        labels : dict, optional
+            See :func:`ratio_table`.
         title : str, optional
             Replaces the title.
         alpha : float
@@ -135,18 +151,60 @@ class TimeLost(SavedResults):
         Returns
         -------
         statsmodels.iolib.summary.Summary
-            With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+            With ``as_text``, ``as_html``, ``as_latex``, ``as_csv`` and ``to_docx``.
         """
-        figures = [intervals(each, alpha) for each in self.estimates]
-        return group_table.summary(self.about, self.estimates, figures, title, alpha)
+        measures = [self._measures(each, checked_alpha(alpha)) for each in self.estimates]
+        return group_table.summary(
+            self.about, self.estimates, measures, Labels(labels), title, alpha
+        )
 
-    def plot(self, t0: Any = None, *, alpha: float = 0.05, ax: Any = None) -> Figure:
+    def _measures(self, fit: GroupEstimate, alpha: float) -> list[Measure]:
+        def of(figures: GroupEstimate) -> list[Measure]:
+            own = intervals(figures, alpha)
+            compared = contrasts(figures, alpha).to_numpy().reshape(-1, own.shape[1], 8)
+            return [
+                Measure(name, j != RISK_COLUMN, own[:, j], compared[:, j])
+                for j, name in enumerate(group_table.measure_names(fit))
+            ]
+
+        measures = of(fit)
+        if not group_table.has_competing(self.about, self.estimates[-1]):
+            lived = of(with_time_lived(fit))[MEAN_COLUMN]
+            measures.insert(MEAN_COLUMN + 1, lived._replace(name=group_table.TIME_LIVED))
+        return measures
+
+    def to_docx(self, path: Any) -> None:
+        """Write :meth:`summary` to a Word file. It needs python-docx.
+
+        Parameters
+        ----------
+        path : str, path or binary file
+            Where to write.
+        """
+        self.summary().to_docx(path)
+
+    def plot(
+        self,
+        t0: Any = None,
+        *,
+        labels: Mapping[Any, str] | None = None,
+        at_risk: Any = True,
+        overlay: bool = False,
+        alpha: float = 0.05,
+        ax: Any = None,
+    ) -> Figure:
         """Draw each group's cumulative incidence, with the mean and median time lost.
 
         Parameters
         ----------
         t0 : float or timedelta, optional
             One of the horizons. The default is the last.
+        labels : dict, optional
+            See :func:`ratio_table`.
+        at_risk : bool or list of times
+            Whether to print the numbers at risk below the curves, or the times at which to.
+        overlay : bool
+            Draw all groups in one panel, as a trial's report does.
         alpha : float
             1 - the confidence level of the pointwise bands.
         ax : matplotlib.axes.Axes or array of them, optional
@@ -158,16 +216,47 @@ class TimeLost(SavedResults):
         """
         horizons = [label(each.t0) for each in self.estimates]
         if times.is_duration(t0):
-            t0 = times.horizon(t0, self.about.in_days)
+            t0 = times.horizon(t0, times.scale_of(self.about))
         if t0 is not None and label(t0) not in horizons:
             raise ValueError(f"t0 must be one of the horizons {horizons}, not {t0!r}.")
         chosen = self.estimates[-1 if t0 is None else horizons.index(label(t0))]
-        return group_plot.incidence(self.about, chosen, checked_alpha(alpha), ax)
+        return group_plot.incidence(
+            self.about,
+            self._at_risk(chosen, at_risk),
+            group_table.group_names(self.about, chosen, Labels(labels)),
+            checked_alpha(alpha),
+            ax,
+            overlay=overlay,
+        )
+
+    def _at_risk(self, fit: GroupEstimate, wanted: Any) -> GroupEstimate:
+        """Return a record whose numbers at risk are the ones to show."""
+        if wanted is None or isinstance(wanted, bool | np.bool_):
+            return fit if wanted else replace(fit, at_risk=None)
+        scale = times.scale_of(self.about)
+        chosen = np.unique(
+            [
+                times.length("at_risk", t, scale, True)
+                for t in arguments.listed("at_risk", wanted)
+            ]
+        )
+        if chosen[0] < fit.start or chosen[-1] > fit.t0:
+            raise ValueError(
+                f"The times of at_risk must be from {fit.start:g} to {fit.t0:g}."
+            )
+        if fit.follow_up is None:
+            raise ValueError(
+                "Numbers at risk at other times need the subjects' data, which this table no "
+                "longer has. Pass at_risk=True, or call time_lost again."
+            )
+        return replace(
+            fit, risk_times=chosen, at_risk=count_at_risk(fit.follow_up, chosen)
+        )
 
     def remove_data(self) -> None:
         """Forget every subject's values. The curves are then kept on an even grid of times."""
         self.estimates = [
-            replace(_on_even_grid(each), doubts=without_data(each.doubts))
+            replace(_on_even_grid(each), doubts=without_data(each.doubts), follow_up=None)
             for each in self.estimates
         ]
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from qinact.diagnostics import reliability
 from qinact.doubts import warn_of
+from qinact.estimation.at_risk import at_risk, round_times
 from qinact.estimation.cohort import Cohort
 from qinact.estimation.group_figures import FIRST_QUANTILE, POINTS, GroupFigures
 from qinact.estimation.quantiles import effective_size
@@ -86,17 +87,27 @@ class _AtHorizon:
         weighted = describe_weights(
             self._study, self._observed, cohort.weighting, cohort.event > 0, plan
         )
+        s = cohort.subjects
+        follow_up = _follow_up(self._study, self._codes, len(members))
+        risk_times = round_times(s.start, cohort.t0)
+        sizes = np.bincount(self._codes, s.in_window(cohort.t0))
         estimate = GroupEstimate(
             **vars(weighted),
             groups=self._groups.values,
             reference=self._groups.reference,
+            factors=self._groups.factors,
+            levels=self._groups.levels,
+            competing=np.bincount(self._codes, s.is_competing(cohort.t0)).astype(int),
+            risk_times=risk_times,
+            at_risk=at_risk(follow_up, risk_times),
+            follow_up=follow_up,
             labels=about.exog_names,
             quantiles=[label(q) for q in self._quantiles],
             uncertainty=scheme.uncertainty(
                 values[:, :size], replicates[:, :, :size].copy()
             ),
             medians=values[:, size],
-            counts=_counts(cohort, np.bincount(self._codes), members),
+            counts=_counts(cohort, sizes, members),
             effective_sizes=np.array([effective_size(weights[rows]) for rows in members]),
             curve_times=self.figures.times,
             incidence=curves.pointwise(),
@@ -104,6 +115,14 @@ class _AtHorizon:
         )
         doubts = reliability.group_doubts(cohort, members, estimate, about)
         return replace(estimate, doubts=[*estimate.doubts, *doubts])
+
+
+def _follow_up(study: Study, codes: Array, n_groups: int) -> list[Array]:
+    """Return each group's entries and exits. Each is sorted, so no subject keeps its pair."""
+    s = study.subjects
+    entry = np.full(len(s), -np.inf) if s.entry is None else s.entry
+    times = np.array([entry, s.time * (1 + s.tolerance)])
+    return [np.sort(times[:, codes == group]) for group in range(n_groups)]
 
 
 def _counts(cohort: Cohort, sizes: Array, members: list[Array]) -> Array:

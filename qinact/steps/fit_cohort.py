@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qinact.diagnostics import entry, refusals, reliability
+from qinact.diagnostics import entry, levels, refusals, reliability
 from qinact.doubts import warn_of
 from qinact.estimation.cohort import Cohort
 from qinact.estimation.replication import Plan, Task, perturb
@@ -37,6 +37,9 @@ def fit_cohort(study: Study, record: type[CohortEstimate], plan: Plan) -> Cohort
             cohort, record.kind, uncertainty, n_unconverged, study.about
         ),
     ]
+    if plan.n_perturb and record.kind.needs_event_free:
+        event_free = cohort.subjects.rows[cohort.rows[cohort.event < 1]]
+        doubts += levels.rare(study, event_free, cohort.t0, "subjects free of events")
     warn_of(doubts)
     return record(
         **vars(replace(shared, doubts=doubts)),

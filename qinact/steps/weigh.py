@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qinact.diagnostics import census, clusters, entry, follow_up, refusals, reliability
+from qinact.diagnostics import census, clusters, entry, follow_up, levels, refusals
 from qinact.doubts import Doubt
 from qinact.estimation.cohort import Cohort
 from qinact.estimation.quantiles import effective_size
@@ -17,6 +17,7 @@ from qinact.estimation.weights.base import DEFAULTS, Observation, Weighting
 from qinact.inference.hypotheses import HypothesisTest
 from qinact.linalg import Array
 from qinact.records import Weighted, WeightedFit
+from qinact.steps import count
 from qinact.study import Study
 
 
@@ -64,12 +65,15 @@ def describe_weights(
     smallest_risk_set = None
     if study.about.start is not None or "entry" in study.about.names:
         smallest_risk_set = census.smallest_risk_set(study.subjects, t0)
+    s = observation.subjects
     return Weighted(
         t0=t0,
-        start=observation.subjects.start,
+        n_subjects=int(s.in_window(t0).sum()),
+        n_competing=int(s.is_competing(t0).sum()),
+        start=s.start,
         seed=plan.seed,
         weight_model=observation.model,
-        n_late=len(observation.subjects.late(t0)),
+        n_late=len(s.late(t0)),
         smallest_risk_set=smallest_risk_set,
         doubts=doubts,
     )
@@ -91,7 +95,7 @@ def describe_fit(
         doubts = [
             *weighted.doubts,
             *clusters.of_fit(weighting, counted, names, t0),
-            *reliability.sparse_levels(s, weighting.rows[counted], names, t0),
+            *levels.rare(study, s.rows[weighting.rows[counted]], t0, "events"),
         ]
         weighted = replace(weighted, doubts=doubts)
 
@@ -99,6 +103,7 @@ def describe_fit(
     ipcw[s.rows[weighting.rows]] = weighting.fitted
     columns = study.data.columns
     is_lost = (columns["status"] == CENSORED) & (columns["endog"] < s.before(t0))
+    counts, dummies = count.level_counts(study, t0)
     event_weights = weighting.fitted[counted]
     return WeightedFit(
         **vars(weighted),
@@ -107,6 +112,7 @@ def describe_fit(
         n_censored_by_t0=int(is_lost.sum()),
         largest_weight=float(weighting.fitted.max()),
         effective_events=effective_size(event_weights),
-        counts=study.level_counts(t0),
+        counts=counts,
+        dummies=dummies,
         censoring_test=observed.censoring_test,
     )

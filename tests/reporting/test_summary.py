@@ -9,7 +9,7 @@ from helpers import FORMULA
 from statsmodels.iolib import summary, summary2
 
 from qinact import QuantInact, quantinact
-from qinact.reporting.tables import escape_latex
+from qinact.reporting.formats.latex import escape as escape_latex
 
 LABELS = ["size[T.<=20]", "<b>", "a_b & c", "x,y", "=1+1", '-2+3"', "$a$ 5% {#} \\input"]
 

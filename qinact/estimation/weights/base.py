@@ -43,6 +43,8 @@ class Curves(NamedTuple):
     chances: Array  # (curves, times), each holding up to its time
     strata: Array
     percentiles: tuple[int, ...]  # empty if the chance is the same throughout a stratum
+    # If the covariates make only a few kinds of subject, each has a curve. This is each one's.
+    kinds: Array | None = None
 
 
 class RiskSet(NamedTuple):

@@ -16,7 +16,7 @@ from qinact.estimation.weights.base import (
 from qinact.estimation.weights.censoring import CensoringModel, KaplanMeier, Paths
 from qinact.estimation.weights.cox import Cox
 from qinact.estimation.weights.risk_sets import RiskSets, Spans
-from qinact.linalg import Array, GroupSums, column_lengths, residuals
+from qinact.linalg import Array, GroupSums, column_lengths, residuals, row_key
 
 # Beside a weight this large, the others are lost to rounding.
 LARGEST_WEIGHT = 1e15
@@ -28,6 +28,8 @@ CLOSING_SHARE = 0.05
 ENTRY_POINTS = 64
 # A Cox model reads all its covariates for each chunk of replicates, so none is smaller.
 COX_CHUNK = 4
+# With no more kinds of subject than this, each has its own curve in a plot.
+FEW_KINDS = 8
 
 
 class HazardModels(Observation):
@@ -156,7 +158,7 @@ class HazardModels(Observation):
         """Return G or, under delayed entry, K relative to its highest value.
 
         There is a curve for each stratum or, under an unstratified Cox model, for three
-        percentiles of the risk of censoring.
+        percentiles of the risk of censoring. A few kinds of subject each have their own.
         """
         s = self.subjects
         models = [each for each in (self.censoring, self.entry) if each is not None]
@@ -170,10 +172,23 @@ class HazardModels(Observation):
         percentiles = CURVE_PERCENTILES if len(bounds) == 2 and np.ptp(risk) else (50,)
         places = bounds[:-1, None] + np.outer(np.diff(bounds) - 1, percentiles) // 100
         rows = np.lexsort([risk, s.strata])[places.ravel()]
+        kinds = None
+        if self.z is not None and s.spells is None:
+            _, first, which = np.unique(
+                row_key(np.column_stack([self.z, s.strata])),
+                return_index=True,
+                return_inverse=True,
+            )
+            if len(first) <= FEW_KINDS:
+                order = np.lexsort([*self.z[first].T, s.strata[first]])
+                rows, kinds = first[order], np.argsort(order)[which]
         logs = self.log_chance(np.repeat(rows, len(times)), np.tile(times, len(rows)))
         logs = logs.reshape(len(rows), -1)
         chances = np.exp(logs - logs.max(axis=1, keepdims=True))
-        return Curves(times, chances, s.strata[rows], percentiles if np.ptp(risk) else ())
+        is_ranked = np.ptp(risk) > 0 and kinds is None
+        return Curves(
+            times, chances, s.strata[rows], percentiles if is_ranked else (), kinds
+        )
 
     def levels(self, rows: Array, since: Array) -> Array | None:
         """Return the factor to put on weights that are relative to those at ``since``.

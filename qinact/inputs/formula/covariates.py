@@ -11,7 +11,13 @@ import pandas as pd
 
 from qinact.inputs.arrays import ArrayDesign
 from qinact.inputs.formula.design import FormulaDesign
-from qinact.inputs.formula.terms import positions_of_levels, title_of, variables_in
+from qinact.inputs.formula.terms import (
+    level_codes,
+    positions_of_levels,
+    terms_of,
+    title_of,
+    variables_in,
+)
 from qinact.linalg import Array
 
 
@@ -75,11 +81,16 @@ def _of_formula(
     used = (
         f for term in design.info.terms if term.name() in columns for f in term.factors
     )
+    alone = {term.name: term for term in terms_of(design) if term.levels}
     numeric = []
     for factor in dict.fromkeys(used):
         info = design.info.factor_infos[factor]
         if not info.categories:
             numeric.append(factor.code)
+        elif factor.code in alone and (
+            (codes := level_codes(design, alone[factor.code], x, frame)) is not None
+        ):
+            yield Covariate(title_of(factor.code), codes, info.categories)
         elif not design.unavailable:
             codes = positions_of_levels(info, frame)
             yield Covariate(title_of(factor.code), codes, info.categories)

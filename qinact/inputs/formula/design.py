@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from math import prod
 from typing import Any
@@ -43,6 +44,8 @@ class FormulaDesign:
     fingerprints: dict[str, Fingerprint] | None
     # For each factor whose contrast names a reference level, the position of that level.
     references: dict[str, int]
+    # The factors of several columns that add up to a constant. An old file doesn't say.
+    unit_sums: list[str] | None
     # What a saved file could not bring back, and what it took on trust.
     unavailable: tuple[str, ...] = ()
     unverified: tuple[str, ...] = ()
@@ -103,8 +106,13 @@ class FormulaDesign:
         )
         return variable in map(bare_name, inner)
 
-    def matrix(self, exog: Any) -> tuple[Array, pd.Index]:
-        """Return new rows of the design, NaN where incomplete, and their index."""
+    def matrix(
+        self, exog: Any, changed: Collection[str] | None = None
+    ) -> tuple[Array, pd.Index]:
+        """Return new rows of the design, NaN where incomplete, and their index.
+
+        ``changed`` says that they are the fitted subjects, with only these columns changed.
+        """
         if self.unavailable:
             raise ValueError(
                 f"The formula uses {listing(self.unavailable)}, which could not be "
@@ -116,9 +124,14 @@ class FormulaDesign:
                 f"The formula uses {listing(self.unverified)}, taken from this script. The file "
                 "is too old to check it: predictions are right only if it is as it was."
             )
-        if self.unstable:
+        unstable = [
+            code
+            for code in self.unstable
+            if changed is None or any(n in changed for n, _ in expressions.names_in(code))
+        ]
+        if unstable:
             raise ValueError(
-                f"Cannot predict for new data: {listing(self.unstable)} depends on the "
+                f"Cannot predict for new data: {listing(unstable)} depends on the "
                 "other rows, so it would not mean what it meant in the fit. Use center(), "
                 "standardize() or fixed numbers, or compute it as a column first."
             )
@@ -147,6 +160,14 @@ class FormulaDesign:
             self._check_unchanged(frame)
             matrix[complete] = self.build(frame)
         return matrix, data.index
+
+    def values_of(self, code: str, frame: pd.DataFrame) -> Array:
+        """Evaluate one number of the design on made-up rows. It is NaN where it cannot be."""
+        (info,) = (i for i in self.info.factor_infos.values() if i.factor.code == code)
+        if code not in self.unstable and not self.unavailable:
+            with suppress(patsy.PatsyError, ValueError):
+                return info.factor.raw(info.state, frame).astype(float).ravel()
+        return np.full(len(frame), np.nan)
 
     def borrowed(self, code: str) -> list[str]:
         """List the caller's functions and values that a factor uses."""
@@ -287,10 +308,15 @@ def learn(
     unstable = []
     fingerprints = {}
     references = {}
+    unit_sums = []
     for factor, learnt in info.factor_infos.items():
         learnt.state["levels"] = learnt.categories
         if (reference := factors.named_reference(learnt, frame)) is not None:
             references[factor.code] = reference
+        if (learnt.num_columns or 1) > 1:
+            sums = factor.raw(learnt.state, frame).sum(axis=1)
+            if np.ptp(sums) < 1e-9 * abs(sums[0]):
+                unit_sums.append(factor.code)
         if not factors.is_stable(factor, learnt.state, frame):
             unstable.append(factor.code)
         elif _borrowed(factor.code, constants):
@@ -299,7 +325,15 @@ def learn(
                 fingerprints[factor.code] = found
     dtypes = {str(name): _dtype(info, frame, name) for name in frame}
     design = FormulaDesign(
-        formula, info, constants, dtypes, dropped, unstable, fingerprints, references
+        formula,
+        info,
+        constants,
+        dtypes,
+        dropped,
+        unstable,
+        fingerprints,
+        references,
+        unit_sums,
     )
     return design, pd.DataFrame(design.build(frame), columns=design.names, copy=False)
 

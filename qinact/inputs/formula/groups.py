@@ -11,6 +11,7 @@ from qinact.exceptions import listing
 from qinact.inputs import columns
 from qinact.inputs.formula.design import FormulaDesign
 from qinact.inputs.formula.parsing import factor_codes, parse
+from qinact.inputs.formula.terms import title_of
 from qinact.inputs.sample import Variables, labels_of
 
 MOST_GROUPS = 200
@@ -21,6 +22,8 @@ class Groups(NamedTuple):
 
     values: list[Any]  # those of one variable, or else labels
     reference: int
+    factors: list[list[str]]  # each one's names: as it is written, and less any coding
+    levels: list[tuple[Any, ...]]  # each group's
 
 
 def by_group(
@@ -67,7 +70,10 @@ def by_group(
         varies = named.groupby(codes).nunique().max().to_numpy() > 1
         strata = pd.concat([table, named.loc[:, varies]], axis=1)
     added = {"exog": dummies, "censor_strata": strata}
-    return variables._replace(values=variables.values | added), Groups(groups, reference)
+    names = [[code, title_of(code)] for code in factors]
+    levels = [tuple(row) for row in table.iloc[first].astype(object).to_numpy().tolist()]
+    found = Groups(groups, reference, names, levels)
+    return variables._replace(values=variables.values | added), found
 
 
 def _reference(groups: pd.DataFrame, named: dict[str, int]) -> int:

@@ -32,7 +32,7 @@ from qinact.inputs.arrays import (
 )
 from qinact.inputs.formula import arithmetic, design, expressions, parsing, tracing
 from qinact.inputs.options import FormulaOptions
-from qinact.inputs.sample import Variables
+from qinact.inputs.sample import Source, Variables
 from qinact.inputs.status import check_some_event, may_be_blank
 from qinact.linalg import Array
 
@@ -120,10 +120,13 @@ def _read(
     )
     if chosen.spells is not None and subset is not None:
         ids = _by_name(options.id, table, "id")
-        left_out = partial(_times_of, left["endog"], vectors, constants, rows)
+        left_out = partial(
+            _times_of, left["endog"], vectors, constants, rows, chosen.clock.scale.span
+        )
         start_stop.warn_of_cuts(rows, ids, chosen.index, left_out, chosen.clock.start)
     names = tuple(name for name in table.columns[:MAX_COLUMNS] if isinstance(name, str))
-    variables = variables_of(taken, chosen, True)._replace(columns=names)
+    source = Source(table.copy(deep=False), rows.chosen, chosen.rows)
+    variables = variables_of(taken, chosen, True)._replace(columns=names, source=source)
     used = keep_plain(raw, chosen.rows)
     fitted, variables.values["exog"] = design.learn(
         options.formula, desc.rhs_termlist, used, constants, options.drop_cols
@@ -143,6 +146,7 @@ def _times_of(
     vectors: dict[str, Any],
     constants: dict[str, Any],
     rows: frames.DataRows,
+    span: pd.Timedelta | None,
     positions: Array,
 ) -> Array:
     """Evaluate the time on other rows of the data than the chosen ones."""
@@ -153,7 +157,7 @@ def _times_of(
         expressions.evaluate(code, keep_plain(raw, slice(None)), constants)
     )
     if values.dtype.kind == "m":
-        values = values / pd.Timedelta(days=1)
+        values = values / span
     return np.asarray(values, float)
 
 

@@ -99,7 +99,7 @@ def positions(design: ArrayDesign | FormulaDesign, name: Any) -> list[int]:
         )
     if not found:
         known = list(dict.fromkeys([*(term.name for term in terms), *design.names]))
-        hint = suggestion(name, known) or f" The names are {listing(known, 12)}."
+        hint = f"{suggestion(name, known)} The names are {listing(known, 12)}."
         raise ValueError(f"There is no coefficient or term {name!r}.{hint}")
     return found[0].columns
 
@@ -108,6 +108,11 @@ def level_codes(
     design: ArrayDesign | FormulaDesign, term: Term, x: Array, frame: pd.DataFrame | None
 ) -> Array | None:
     """Return each subject's level of a factor or of a 0/1 column, or None for other terms."""
+    if (
+        term.coding is not None
+        and (found := _coded_as(term.coding, x, term.columns)) is not None
+    ):
+        return found
     if term.levels:
         if isinstance(design, ArrayDesign) or frame is None or design.unavailable:
             return None
@@ -124,6 +129,18 @@ def level_codes(
         if _is_binary(values[:100]) and _is_binary(values) and np.ptp(values):
             return values.astype(int)
     return None
+
+
+def _coded_as(coding: Array, x: Array, columns: list[int]) -> Array | None:
+    """Read levels back from the design, which no later change to a function can alter."""
+    mixture = np.zeros(x.shape[1])
+    mixture[columns] = np.exp(np.sin(np.arange(len(columns)) + 1.0))
+    keys = coding @ mixture[columns]
+    order = np.argsort(keys)
+    if np.diff(keys[order]).min(initial=1) < 1e-9:  # drop_cols has merged some levels
+        return None
+    between = (keys[order][1:] + keys[order][:-1]) / 2
+    return np.asarray(order[between.searchsorted(x @ mixture)])
 
 
 def _is_binary(values: Array) -> bool:

@@ -1,0 +1,69 @@
+"""The doubt about a level in which too few subjects have the event, or are free of it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from qinact.diagnostics.reliability import FEW_EVENTS
+from qinact.doubts import Code, Doubt
+from qinact.exceptions import listing
+from qinact.inputs.formula.covariates import Covariate, crossed_factors
+from qinact.linalg import Array
+from qinact.study import Study
+
+
+def rare(study: Study, rows: Array, t0: float, who: str) -> Iterator[Doubt]:
+    """Yield a doubt if some level, or cell of an interaction, has few of these rows."""
+    factors = {c.name: c for c in study.design_covariates if c.levels is not None}
+    found = [name for each in factors.values() for name in _rare_cells([each], rows)]
+    if not found:
+        for names in crossed_factors(study.design):
+            if len(crossed := [factors[n] for n in names if n in factors]) > 1:
+                found += _rare_cells(crossed, rows)
+    found = found or _rare_patterns(list(factors.values()), rows)
+    if found:
+        yield Doubt(
+            Code.RARE_LEVEL,
+            f"Too few {who} by t0={t0:g} (in effect under {FEW_EVENTS}) have "
+            f"{listing(dict.fromkeys(found))}, so the standard errors that compare them are "
+            "unreliable. Merge rare levels.",
+            topic=who,
+        )
+
+
+def _rare_cells(factors: list[Covariate], rows: Array) -> list[str]:
+    cells = np.zeros(len(rows), np.intp)
+    for factor in factors:
+        cells = cells * (len(factor.levels or ()) + 1) + factor.values[rows] + 1
+    counts = np.bincount(cells)
+    members = (
+        rows[np.argmax(cells == j)]
+        for j in np.flatnonzero(counts)
+        if counts[j] < FEW_EVENTS
+    )
+    return [" with ".join(factor.describe(row) for factor in factors) for row in members]
+
+
+def _rare_patterns(factors: list[Covariate], rows: Array) -> list[str]:
+    """Find the rare rows of dummies that the user made, such as their reference level."""
+    binary = [each for each in factors if len(each.levels or ()) == 2]
+    if len(binary) < 2:
+        return []
+
+    def dummies(which: Array) -> Array:
+        return np.column_stack([np.ones(len(which)), *(c.values[which] for c in binary)])
+
+    x = dummies(rows[:: len(rows) // 500 + 1])
+    if (np.linalg.eigvalsh(x.T @ x) >= FEW_EVENTS * x.shape[1]).all():
+        return []  # even among these few, no leverage can be high
+    x = dummies(rows)
+    pull = x @ np.linalg.pinv(x.T @ x, hermitian=True)
+    # In a one-way layout, a row's leverage is 1 / the size of its level.
+    found = []
+    for i in np.flatnonzero(np.einsum("ij,ij->i", pull, x) > 1.001 / FEW_EVENTS):
+        moved = np.flatnonzero(np.abs(pull[i, 1:]) > 0.5 / FEW_EVENTS)
+        if len(moved):
+            found.append(" with ".join(binary[j].describe(rows[i]) for j in moved[:4]))
+    return found

@@ -1,0 +1,93 @@
+"""The variables that make subgroups, read for the subjects of a model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qinact.exceptions import listing
+from qinact.inputs import columns, frames, spelling
+from qinact.inputs.formula import arithmetic, expressions, tracing
+from qinact.inputs.formula.terms import title_of
+from qinact.linalg import Array
+
+MOST_SUBGROUPS = 30
+
+
+class Subgrouping(NamedTuple):
+    """One variable's subgroups."""
+
+    names: list[str]  # as it was written, and less any coding
+    levels: list[Any]
+    codes: Array  # of each subject, and -1 where it is missing
+
+
+def read(
+    by: str,
+    known: list[str],
+    column: Callable[[str], pd.Series],
+    caller: Mapping[str, Any],
+) -> Subgrouping:
+    """Read a column, or an expression of the ``known`` ones, as levels."""
+    if by in known:
+        names = [by]
+        values = columns.plain(column(by))
+    else:
+        values = _evaluated(by, known, column, caller)
+        names = [by, title_of(by)]
+    spelling.check_labels(values.rename(by))
+    codes, levels = pd.factorize(values, sort=True)
+    is_number = values.dtype.kind in "if" and expressions.called(_node(by, known)) != "C"
+    if len(levels) > (columns.MOST_NUMERIC_LABELS if is_number else MOST_SUBGROUPS):
+        raise ValueError(
+            f"{by!r} has {len(levels):,} values, which is too many for subgroups. Group them, as "
+            f"in by='pd.cut({names[-1]}, [limits])'."
+        )
+    if len(levels) < 2:
+        raise ValueError(
+            f"{by!r} makes no subgroups: it holds only {listing(levels) or 'blanks'}."
+        )
+    return Subgrouping(names, levels.tolist(), codes)
+
+
+def _node(by: str, known: list[str]) -> Any:
+    return None if by in known else expressions.tree(by)
+
+
+def _evaluated(
+    code: str,
+    known: list[str],
+    column: Callable[[str], pd.Series],
+    caller: Mapping[str, Any],
+) -> pd.Series:
+    try:
+        names = [
+            n
+            for n, is_called in expressions.names_in(code)
+            if n in known and not is_called
+        ]
+    except ValueError:
+        names = []
+    if not names:
+        hint = frames.column_hint(code, pd.DataFrame(columns=known))
+        listed = "" if "The data has" in hint else f" The data has {listing(known, 20)}."
+        raise ValueError(
+            f"There is no variable {code!r} to make subgroups of.{hint}{listed}"
+        )
+    raw = pd.DataFrame({name: columns.plain(column(name)) for name in names})
+    vectors, constants = expressions.resolve([code], raw, caller)
+    if others := set(vectors) - set(names):
+        raise ValueError(
+            f"by reads {listing(others)} from outside the data. Make it a column."
+        )
+    gaps = tracing.gaps_in([code], raw, constants)
+    complete = raw[~np.any([np.zeros(len(raw), bool), *gaps.values()], axis=0)]
+    arithmetic.check_operators(code, complete, constants)
+    expressions.check_quoted_labels(code, complete)
+    values = expressions.unboxed(arithmetic.as_real(code, complete, constants)[1])
+    if np.shape(values) != (len(complete),):
+        raise ValueError(f"by={code!r} must give one value for each subject.")
+    return pd.Series(pd.Series(values).array, complete.index).reindex(raw.index)

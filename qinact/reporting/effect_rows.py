@@ -1,0 +1,161 @@
+"""The rows of a table of effects, which its layout and its forest plot share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+
+MOST_PLACES = 4
+
+
+class RowKind(Enum):
+    """What a row shows."""
+
+    EFFECT = "ratio"
+    REFERENCE = "reference"
+    JOINT = "joint"  # a term that is shown by its test alone
+    NOT_ESTIMABLE = "not estimable"
+
+
+class Row(NamedTuple):
+    """One line of one fit. ``term`` and ``key`` match it with the lines of other fits."""
+
+    term: str
+    variable: str
+    key: str = ""
+    level: str = ""
+    kind: RowKind = RowKind.EFFECT
+    subjects: float = np.nan
+    events: float = np.nan
+    value: float = np.nan
+    lower: float = np.nan
+    upper: float = np.nan
+    pvalue: float = np.nan
+    # The test of the whole term or, for subgroups, of the interaction.
+    overall_pvalue: float = np.nan
+    overall_df: int = 0
+    by_arm: tuple[tuple[int, int], ...] = ()  # a subgroup's subjects and events
+    is_total: bool = False  # of everyone, above the subgroups
+    notes: tuple[str, ...] = ()  # what a reader must know of it
+
+
+class Column(NamedTuple):
+    """One fit's part of the table."""
+
+    name: str  # in frames
+    heading: str
+    axis_label: str
+    rows: list[Row]
+    is_difference: bool
+    least_places: int = 2
+    arms: tuple[int, ...] = ()  # for subgroups, the arm and its reference
+
+
+Counts = list[tuple[str, list[str]]]  # some columns, each with its heading
+
+
+class Sheet(NamedTuple):
+    """All that a table of effects shows above its notes."""
+
+    columns: list[Column]
+    alpha: float
+    title: str = ""
+    digits: int | None = None
+    arms: list[str] | None = (
+        None  # only a table of subgroups has a list, which may be empty
+    )
+
+    def counts(self) -> list[Counts]:
+        """Return the counts to show before each fit. Those that the next fits share stand once."""
+        stubs, parts = aligned(self.columns)
+        shown: list[Counts] = [[] for _ in parts]
+        if self.arms:
+            for arm, name in enumerate(self.arms):
+                texts = [f"{row.by_arm[arm][1]}/{row.by_arm[arm][0]}" for row in stubs]
+                shown[0].append((f"{name}\nevents/N", texts))
+            return shown
+        for what in ("subjects", "events"):
+            latest: list[str] = []
+            for rows, counts in zip(parts, shown, strict=True):
+                texts = [_count_text(getattr(row, what, np.nan)) for row in rows]
+                pairs = list(zip(latest, texts, strict=False))
+                if not latest or any(a and b and a != b for a, b in pairs):
+                    latest = texts
+                    counts.append((what.capitalize(), latest))
+                else:
+                    latest[:] = [a or b for a, b in pairs]
+        return shown
+
+
+def _count_text(count: float) -> str:
+    return "" if np.isnan(count) else f"{count:.0f}"
+
+
+def aligned(columns: Sequence[Column]) -> tuple[list[Row], list[list[Row | None]]]:
+    """List every fit's rows once, with each term's together, and what each fit has there."""
+    stubs: dict[tuple[str, str], Row] = {}
+    for column in columns:
+        for row in column.rows:
+            stubs.setdefault((row.term, row.key), row)
+    places = {term: i for i, term in enumerate(dict.fromkeys(term for term, _ in stubs))}
+    order = sorted(stubs, key=lambda key: places[key[0]])
+    by_key = [{(row.term, row.key): row for row in column.rows} for column in columns]
+    return [stubs[key] for key in order], [
+        [rows.get(key) for key in order] for rows in by_key
+    ]
+
+
+def effect_text(row: Row | None, column: Column, digits: int | None) -> str:
+    """Write a row's estimate and its interval, or what stands in their place."""
+    if row is None or row.kind is RowKind.JOINT:
+        return ""
+    if row.kind is not RowKind.EFFECT:
+        return row.kind.value.capitalize()
+    values = row.value, row.lower, row.upper
+    if column.is_difference:
+        return difference_text(*values, column.least_places, digits)
+    return ratio_text(*values, digits)
+
+
+def _places_for(step: float, least: int, most: int) -> int:
+    """Return the decimal places that show a step as 3 or more in the last of them."""
+    with np.errstate(all="ignore"):
+        return int(np.clip(np.nan_to_num(np.ceil(-np.log10(step / 3))), least, most))
+
+
+def _interval(values: Sequence[float], style: str) -> str:
+    value, lower, upper = (format(each, style) for each in values)
+    return f"{value} ({lower}, {upper})" if not np.isnan(values[1]) else value
+
+
+def ratio_text(
+    ratio: float, lower: float, upper: float, digits: int | None = None
+) -> str:
+    """Write a ratio and its interval, with enough places to tell the limits apart."""
+    places = digits
+    if places is None:
+        with np.errstate(invalid="ignore"):
+            places = _places_for(
+                min(np.float64(upper) - lower, lower or 1), 2, MOST_PLACES
+            )
+    # An exact 0 or infinity is a limit of the method, and says nothing of the scale.
+    sizes = [each for each in (ratio, lower, upper) if 0 < each < np.inf]
+    is_extreme = not sizes or min(sizes) < 10.0 ** -max(places, 1) or max(sizes) >= 1e4
+    return _interval((ratio, lower, upper), ".3g" if is_extreme else f".{places}f")
+
+
+def difference_text(
+    value: float, lower: float, upper: float, least: int, digits: int | None = None
+) -> str:
+    """Write a difference and its interval, in the same way."""
+    places = _places_for(upper - lower, least, 6) if digits is None else digits
+    return _interval((value, lower, upper), f".{places}f")
+
+
+def time_places(window: float) -> int:
+    """Return the decimal places that suit times within a window of this length."""
+    places = max(2, int(-np.floor(np.log10(window / 100))))
+    return places - 1 if window > 200 else places

@@ -1,0 +1,157 @@
+"""Fitting a table to a page: which cells wrap, and where the table is split."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Callable, Collection, Iterator, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+# The space between an estimate and its interval, where a cell may break.
+NUMBER = r"(?:[-+]?[\d.]+(?:e[-+]?\d+)?|-?inf)"
+BEFORE_INTERVAL = re.compile(rf"(?<=[\df]) (?=\({NUMBER}, {NUMBER}\)$)")
+MINUS = re.compile(r"(?<![^\s(])-(?=\d)")
+FIGURES = re.compile(r"(?:[-+<\d.,()/% \n]|e[-+]\d|inf)*")
+
+# Widths in ems, of Computer Modern. Other common faces are no wider.
+NARROW = {" ": 0.34, "-": 0.34, "%": 0.84, "m": 0.84, "w": 0.73, "M": 0.92, "W": 1.03}
+NARROW |= dict.fromkeys("il.,:;!'[]|", 0.28) | dict.fromkeys("fjtrsI()", 0.4)
+NARROW |= dict.fromkeys("0123456789acegoz/$", 0.5)
+# Columns of text are wrapped to the first of these, in ems, or to the second to avoid a split.
+LABEL_WIDTHS = (9.0, 6.0)
+LONGEST_WORD = 7.5
+
+
+class Cells(NamedTuple):
+    """What a table holds. ``align`` has l for a column of labels, and r for one of values."""
+
+    rows: list[list[str]]
+    align: str
+    header: list[str] | None
+    title: str
+    rules: Sequence[int]  # the rows that have a line above them
+    joined: Sequence[int]  # the columns that stay with the one before, in a split
+
+    def stacked(self) -> Cells:
+        """Put intervals below their estimates."""
+        rows = [[BEFORE_INTERVAL.sub("\n", cell) for cell in row] for row in self.rows]
+        return self._replace(rows=rows)
+
+    def within(self, panel: Collection[int]) -> Cells:
+        """Leave out the rows that have no value in a panel, unless others rest on their labels."""
+        if self.align.count("l") > 1 or self.rules or len(panel) == len(self.align):
+            return self
+        values = [j for j in panel if self.align[j] == "r"]
+        rows = [row for row in self.rows if any(row[j] for j in values)]
+        return self._replace(rows=rows or self.rows)
+
+    def panels(self, fits: Callable[[list[int]], bool]) -> Iterator[list[int]]:
+        """Split the columns of values into groups that fit, repeating the leading labels."""
+        stubs = list(range(self.align.index("r")))
+        size = len(self.align)
+        firsts = [j for j in range(len(stubs), size) if j not in self.joined]
+        panel: list[int] = []
+        for first, stop in pairwise([*firsts, size]):
+            group = list(range(first, stop))
+            if self.header and panel and not fits([*stubs, *panel, *group]):
+                yield stubs + panel
+                panel = []
+            panel += group
+        yield stubs + panel
+
+
+def is_figure(cell: str) -> bool:
+    """Say whether a cell is a number or an interval, which must not be wrapped."""
+    return bool(FIGURES.fullmatch(cell))
+
+
+def width(text: str) -> float:
+    """Return about how many ems the longest line of a text takes."""
+    lines = MINUS.sub("\N{MINUS SIGN}", text).split("\n")
+    return max(sum(map(_width_of, line)) for line in lines)
+
+
+def _width_of(character: str) -> float:
+    if character in NARROW:
+        return NARROW[character]
+    if unicodedata.east_asian_width(character) == "W":
+        return 1.0
+    return 0.56 if character.islower() else 0.8
+
+
+class Layout(NamedTuple):
+    """A table as it is to be set: for each panel, the width of each column, in ems."""
+
+    cells: Cells
+    panels: list[dict[int, float]]
+    is_squeezed: bool  # some panel is too wide, even with its text wrapped
+
+    @property
+    def cost(self) -> tuple[int, bool]:
+        """What to keep low."""
+        return len(self.panels), self.is_squeezed
+
+
+def fit(
+    cells: Cells,
+    room: float,
+    gap: float,
+    measure: Callable[[str], float] = width,
+) -> Layout:
+    """Fit a table into some ems: by wrapping text, stacking intervals, and last by splitting."""
+    usual, narrow = LABEL_WIDTHS
+    stacked = cells.stacked()
+    best = None
+    for each, label_width in [(cells, usual), (stacked, usual), (stacked, narrow)]:
+        layout = _fit(each, *_needs(each, measure, label_width), room, gap)
+        if best is None or layout.cost < best.cost:
+            best = layout
+    assert best is not None
+    return best
+
+
+def _fit(
+    cells: Cells, least: list[float], most: list[float], room: float, gap: float
+) -> Layout:
+    def spare(panel: list[int]) -> float:
+        return room - gap * (len(panel) - 1) - sum(least[j] for j in panel)
+
+    is_squeezed = False
+    panels = []
+    for panel in cells.panels(lambda columns: spare(columns) >= 0):
+        widths = {j: least[j] for j in panel}
+        left = spare(panel)
+        if left < 0:  # even one group is too wide, so its text gives way
+            is_squeezed = True
+            text = [j for j in panel if not all(is_figure(row[j]) for row in cells.rows)]
+            share = max(1 + left / sum(widths[j] for j in text), 0.3) if text else 1
+            widths |= {j: widths[j] * share for j in text}
+        # Labels come first, and then whichever headings can be put on one line.
+        for j in sorted(panel, key=lambda j: (cells.align[j], most[j] - least[j])):
+            added = min(max(left, 0), most[j] - least[j])
+            widths[j] += added
+            left -= added
+        panels.append(widths)
+    return Layout(cells, panels, is_squeezed)
+
+
+def _needs(
+    cells: Cells, measure: Callable[[str], float], label_width: float
+) -> tuple[list[float], list[float]]:
+    """Return each column's width with its text wrapped, and with none of it wrapped."""
+    least = []
+    most = []
+    for j, side in enumerate(cells.align):
+        body = {row[j] for row in cells.rows}
+        texts = {cell for cell in body if side == "l" or not is_figure(cell)}
+        widths = [measure(cell) for cell in body - texts]
+        widths += [min(measure(cell), label_width) for cell in texts]
+        heading = cells.header[j] if cells.header else ""
+        words = re.findall(r"\(\S+ CI\)|\S+", heading)
+        widths += [min(measure(word), LONGEST_WORD) for word in words]
+        # A long heading gets room for about four lines.
+        widths.append(min(measure(heading.replace("\n", " ")) / 4, label_width))
+        least.append(max(widths))
+        most.append(max(least[-1], *map(measure, [heading, *body])))
+    return least, most

@@ -1,0 +1,212 @@
+"""What every kind of table row shares: the user's request, and turning effects into rows."""
+
+from __future__ import annotations
+
+import ast
+import copy
+import re
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qinact.diagnostics.reliability import joint_doubts
+from qinact.doubts import Doubt
+from qinact.inference.hypotheses import checked_alpha
+from qinact.inputs import arguments
+from qinact.inputs.formula.expressions import bare_name, called, function_nodes, tree
+from qinact.inputs.formula.parts import Part, parts_of
+from qinact.prediction import Effect
+from qinact.records import Estimate
+from qinact.reporting.effect_rows import MOST_PLACES, Row, RowKind
+from qinact.reporting.labels import number_text
+from qinact.reporting.naming import Labels, squeezed
+from qinact.study import Study
+
+# An effect per unit is hard to read if its ratio runs past this, or its interval is
+# narrower than the last places that are printed.
+HUGE_RATIO = 1e4
+NARROW = 1.5 * 10.0**-MOST_PLACES
+
+
+class Request(NamedTuple):
+    """How the user wants effects shown."""
+
+    labels: Labels
+    alpha: float
+    per: dict[Any, float]
+    average: str | None
+
+    @classmethod
+    def of(cls, labels: Any, alpha: Any, per: Any = None, average: Any = None) -> Request:
+        """Check the arguments."""
+        if average is not None:
+            arguments.choice("average", average, ["ratio", "difference"])
+        per = {} if per is None else per
+        if not isinstance(per, Mapping) or not all(
+            arguments.is_number(step, Real) and np.isfinite(step) and step
+            for step in per.values()
+        ):
+            raise ValueError(
+                f"per must give each variable a step other than 0, as in {{'age': 10}}, not "
+                f"{per!r}."
+            )
+        steps = {squeezed(name): float(step) for name, step in per.items()}
+        return cls(Labels(labels), checked_alpha(alpha), steps, average)
+
+    def step_of(self, *names: str) -> float | None:
+        """Return the step that was given for the first of these names that has one."""
+        steps = (self.per.get(squeezed(name)) for name in names)
+        return next((step for step in steps if step is not None), None)
+
+
+class Block(NamedTuple):
+    """The rows of one term."""
+
+    names: list[str]  # by which the user may choose it
+    variables: list[str]
+    rows: list[Row]
+    steps: list[str]  # the names that ``per`` may have for it
+    doubts: list[Doubt]
+
+
+class Line(NamedTuple):
+    """A row that is yet to get its figures."""
+
+    row: Row
+    effects: (
+        tuple[Effect, Effect] | None
+    )  # as it is shown, and on the log scale, as tested
+
+    @classmethod
+    def linear(cls, row: Row, weights: Any, fit: Estimate) -> Line:
+        """Return the line of a combination of the coefficients. All zeros is a reference."""
+        effect = Effect.linear(weights, fit)
+        return cls(row, (effect, effect) if np.abs(weights).max() > 0 else None)
+
+
+def parts(study: Study) -> dict[str, Part]:
+    """Describe the factors of a study's design."""
+    about = study.about
+    return parts_of(study.design, bool(about.intercepts) or not about.has_constant)
+
+
+def estimated(lines: Sequence[Line], fit: Estimate, request: Request) -> list[Row]:
+    """Give each line its estimate, limits and p-value."""
+    is_difference = request.average == "difference"
+    effects = [line.effects for line in lines if line.effects]
+    figures: list[Any] = []
+    if effects:
+        shown, tested = (
+            Effect.uncertainty(each, fit) for each in zip(*effects, strict=True)
+        )
+        values = np.array([shown.estimates, *shown.limits(request.alpha)])
+        with np.errstate(over="ignore"):
+            values = values if is_difference else np.exp(values)
+        figures = list(zip(*values.tolist(), tested.pvalues.tolist(), strict=True))
+    rows = []
+    for row, effect in lines:
+        if effect:
+            value, lower, upper, pvalue = figures.pop(0)
+            row = row._replace(value=value, lower=lower, upper=upper, pvalue=pvalue)
+        elif row.kind is RowKind.EFFECT:
+            row = row._replace(
+                kind=RowKind.REFERENCE, value=0.0 if is_difference else 1.0
+            )
+        rows.append(row)
+    return rows
+
+
+def with_overall(
+    rows: list[Row], effects: Sequence[Effect], fit: Estimate, least_df: int = 2
+) -> list[Row]:
+    """Add to some rows the joint test that these effects are 0, and any doubt about it."""
+    if len(effects) < least_df:
+        return rows
+    test = Effect.uncertainty(effects, fit).joint_test(np.eye(len(effects)))
+    df = test.df or 0
+    if df < least_df:
+        return rows
+    # These are only noted: the user did not ask for the test, and the rows stand without it.
+    notes = tuple(f"Warning: {doubt.message}" for doubt in joint_doubts(fit, df))
+    return [
+        row._replace(overall_pvalue=test.pvalue, overall_df=df, notes=row.notes + notes)
+        for row in rows
+    ]
+
+
+def per_step(row: Row, step: float | None) -> Row:
+    """Say in a number's row what its step is, if one was given."""
+    return (
+        row if step is None else row._replace(key="per", level=f"per {number_text(step)}")
+    )
+
+
+def with_step_hint(
+    row: Row, line: Line, name: str, fit: Estimate, request: Request
+) -> Row:
+    """Suggest a step for a number whose effect cannot be read as it is."""
+    is_ratio = request.average != "difference"
+    is_wild = is_ratio and not 1 / HUGE_RATIO < row.lower <= row.upper < HUGE_RATIO
+    if not line.effects or not (is_wild or row.upper - row.lower < NARROW):
+        return row
+    (se,) = Effect.uncertainty(line.effects[1:], fit).se
+    if not 0 < se < np.inf:
+        return row
+    step = (request.step_of(name) or 1) * 10.0 ** np.round(np.log10(0.05 / se))
+    hint = (
+        f"The unit of {row.variable} is too {'large' if is_wild else 'small'} for its row to be "
+        f"read. Choose a step, as with per={{{name!r}: {step:g}}}."
+    )
+    return row._replace(notes=(*row.notes, hint))
+
+
+def label_of(part: Part, labels: Labels) -> str:
+    """Name a factor for a reader. Within an expression, variables get their labels."""
+    if (found := labels.find(*part.names)) is not None:
+        return found
+    title = part.title
+    if title in part.variables or all(
+        labels.find(name) is None for name in part.variables
+    ):
+        return title if title in part.variables else re.sub(r"^(np|pd)\.", "", title)
+    node = copy.deepcopy(tree(title))
+    if isinstance(node, ast.Call) and called(node) == "I" and node.args:
+        node = node.args[0]
+    return str(ast.unparse(_Relabel(part.variables, labels, node).visit(node)))
+
+
+class _Relabel(ast.NodeTransformer):
+    """Puts labels in the place of variables, and drops the names of libraries."""
+
+    def __init__(self, variables: list[str], labels: Labels, root: ast.AST) -> None:
+        self._variables = variables
+        self._labels = labels
+        self._functions = function_nodes(root)
+
+    def visit(self, node: ast.AST) -> Any:
+        if (name := bare_name(node)) in self._variables and node not in self._functions:
+            return ast.Name(self._labels.name(name))
+        if isinstance(node, ast.Attribute) and bare_name(node.value) in ("np", "pd"):
+            return ast.Name(node.attr)
+        return self.generic_visit(node)
+
+
+def known_names(study: Study) -> dict[str, Sequence[Any] | None]:
+    """List the names that ``labels`` may have for a model, each with its levels if it has any."""
+    known: dict[str, Sequence[Any] | None] = {}
+    factors = parts(study).values()
+    for part in factors:
+        for name in [*part.variables, *part.names]:
+            known.setdefault(name, None)
+    for part in factors:
+        # A variable that is also read in other ways may have other values.
+        is_sole = (
+            sum(part.title in (other.title, *other.variables) for other in factors) == 1
+        )
+        if part.levels and is_sole and part.identity == part.title:
+            known[part.title] = part.levels
+        if part.levels and part.code != part.title:
+            known[part.code] = part.levels
+    return dict.fromkeys([*study.design.term_columns(), *study.design.names]) | known

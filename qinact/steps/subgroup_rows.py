@@ -1,0 +1,180 @@
+"""An exposure's effect in each subgroup, with its counts and the test of interaction."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from qinact.estimation.replication import Plan
+from qinact.exceptions import warn
+from qinact.inputs.formula.parts import Part
+from qinact.inputs.formula.subgroups import Subgrouping
+from qinact.linalg import Array
+from qinact.prediction import Effect
+from qinact.records import Estimate
+from qinact.reporting.effect_rows import Row, RowKind
+from qinact.reporting.summary import warnings_of
+from qinact.results import averaged_rows, profiles, row_blocks
+from qinact.results.exposures import Exposure
+from qinact.results.row_blocks import Line, Request
+from qinact.steps import fit_subgroups
+from qinact.steps.fit_subgroups import Refit
+from qinact.study import Study
+
+NOT_ESTIMABLE = (
+    "A subgroup is not estimable if one of its arms has no subjects or no events or, for a risk, "
+    "nobody who is known to be free of the event. Such an arm is left out of that variable's fit."
+)
+VARIES = (
+    "The exposure is in other terms too, so its ratio differs between subjects. A row is the "
+    "geometric mean over its subgroup."
+)
+
+
+class SubgroupRows:
+    """Makes a list of rows for each arm but the reference. A number has one such list."""
+
+    def __init__(
+        self,
+        study: Study,
+        fit: Estimate,
+        exposure: Exposure,
+        request: Request,
+        plan: Plan,
+    ) -> None:
+        self._study = study
+        self._fit = fit
+        self._exposure = exposure
+        self._request = request
+        self._plan = plan
+        part = exposure.part
+        self._n_arms = len(part.levels) or 1
+        self._arms = (
+            np.zeros(study.about.nobs, int) if exposure.codes is None else exposure.codes
+        )
+        self.reference = int(part.baseline)
+        self.compared = [j for j in range(self._n_arms) if j != self.reference] or [0]
+        self.step = request.step_of(*part.names)
+
+    def total(self) -> list[list[Row]]:
+        """Return the row of all subjects, from the fit as it is."""
+        study, fit = self._study, self._fit
+        counts = study.tally(self._arms, self._n_arms, fit.t0)
+        weights = profiles.population_weights(study, fit)
+        lists = []
+        for arm in self.compared:
+            x, base = self._designs(study, self._exposure, arm)
+            row = self._counted(Row("", "All subjects", is_total=True), counts, arm)
+            effects = averaged_rows.effects(fit, x, base, weights, self._request.average)
+            lists.append(row_blocks.estimated([Line(row, effects)], fit, self._request))
+        return lists
+
+    def of(self, by: Subgrouping) -> list[list[Row]]:
+        """Return the rows of one variable's subgroups."""
+        study, fit, labels = self._study, self._fit, self._request.labels
+        shape = len(by.levels), self._n_arms
+        cells = np.where(
+            (by.codes < 0) | (self._arms < 0), -1, by.codes * shape[1] + self._arms
+        )
+        counts = study.tally(cells, shape[0] * shape[1], fit.t0).reshape(*shape, 2)
+        is_good = fit_subgroups.supported(study, fit, cells, shape[0] * shape[1])
+        # Those in no arm, who have another of a set of dummies, still inform the fit.
+        kept = np.where(cells < 0, by.codes >= 0, is_good[cells])
+        is_good = is_good.reshape(shape)
+        is_pair = is_good[:, self.compared] & is_good[:, [self.reference]]
+
+        variables = [name for name in study.about.columns if name in by.names[-1]]
+        part = Part(by.names[0], by.names[-1], variables or by.names[-1:])
+        variable = row_blocks.label_of(part, labels)
+        notes = []
+        if n_missing := int(np.sum(by.codes < 0)):
+            notes.append(
+                f"{n_missing} subjects with no value of {variable} are left out of its rows."
+            )
+        refit = self._refit(by, kept, variable) if is_pair.any() else None
+        if refit is not None:
+            notes += self._new_warnings(refit, variable)
+        heading = Row(by.names[0], variable, notes=tuple(notes))
+        rows = [
+            heading._replace(key=str(j), level=text)
+            for j, text in enumerate(labels.levels(by.names, by.levels))
+        ]
+        lines = [
+            list(self._lines(refit, by, arm, rows, counts, is_pair[:, i]))
+            for i, arm in enumerate(self.compared)
+        ]
+        again = fit if refit is None else refit.fit
+        gaps = [gap for each in lines for gap in _gaps(each)]
+        return [
+            row_blocks.with_overall(
+                row_blocks.estimated(each, again, self._request), gaps, again, least_df=1
+            )
+            for each in lines
+        ]
+
+    def _refit(self, by: Subgrouping, kept: Array, variable: str) -> Refit | None:
+        try:
+            return fit_subgroups.refit(
+                self._study, self._fit, self._exposure, by, kept, self._plan
+            )
+        except ValueError as error:
+            warn(f"The subgroups of {variable} are not estimable. {error}")
+            return None
+
+    def _new_warnings(self, refit: Refit, variable: str) -> list[str]:
+        """List what the refit warns of, and the first fit did not."""
+        known = warnings_of(self._study.about, [self._fit])
+        found = warnings_of(refit.study.about, [refit.fit])
+        return [f"By {variable}. {text}" for text in found if text not in known]
+
+    def _designs(self, study: Study, exposure: Exposure, arm: int) -> tuple[Array, Array]:
+        """Return everyone's rows of the design with the exposure, and without it."""
+        if exposure.codes is None:
+            return exposure.raised(study, self.step or 1), study.data.columns["exog"]
+        return exposure.at_level(study, arm), exposure.at_level(study, self.reference)
+
+    def _counted(self, row: Row, counts: Array, arm: int) -> Row:
+        subjects, events = counts[sorted({arm, self.reference})].sum(axis=0)
+        by_arm = tuple((int(n), int(m)) for n, m in counts)
+        return row._replace(subjects=subjects, events=events, by_arm=by_arm)
+
+    def _lines(
+        self,
+        refit: Refit | None,
+        by: Subgrouping,
+        arm: int,
+        rows: list[Row],
+        counts: Array,
+        is_pair: Array,
+    ) -> Iterator[Line]:
+        if refit is not None and is_pair.any():
+            x, base = self._designs(refit.whole, self._exposure.among(refit.kept), arm)
+            weights = profiles.population_weights(refit.study, refit.fit)
+        for j, row in enumerate(rows):
+            row = self._counted(row, counts[j], arm)
+            if refit is not None and is_pair[j]:
+                within = weights * (by.codes[refit.kept] == j)
+                changes = (x - base)[within > 0]
+                if refit.estimable(changes.mean(axis=0)):
+                    if self._request.average is None and not np.allclose(
+                        changes, changes[0]
+                    ):
+                        row = row._replace(notes=(*row.notes, VARIES))
+                    designs = x[:, refit.used], base[:, refit.used]
+                    average = self._request.average
+                    yield Line(
+                        row, averaged_rows.effects(refit.fit, *designs, within, average)
+                    )
+                    continue
+            notes = row.notes if is_pair[j] else (*row.notes, NOT_ESTIMABLE)
+            yield Line(row._replace(kind=RowKind.NOT_ESTIMABLE, notes=notes), None)
+
+
+def _gaps(lines: list[Line]) -> list[Effect]:
+    """Return each subgroup's effect less the first's, on the scale that is shown."""
+    shown = [line.effects[0] for line in lines if line.effects]
+    return [
+        Effect(each.value - shown[0].value, each.gradient - shown[0].gradient)
+        for each in shown[1:]
+    ]
