@@ -99,7 +99,9 @@ def clusters_table(seed: int = 32) -> None:
         runs = simulate(clustered, N_SAMPLES, [seed, i], sigma, n_clusters)
         cells = []
         for covers, warns in runs.transpose(1, 2, 0):
-            quiet = percent(covers[~warns].mean()) if not warns.all() else "none"
+            quiet = f"{covers[~warns].sum()} of {np.sum(~warns)}"
+            if np.sum(~warns) >= 30:
+                quiet = percent(covers[~warns].mean())
             cells.append(f"{percent(covers.mean())}, {percent(warns.mean())}, {quiet}")
         rows.append([n_clusters, sigma, *cells])
     write_table(

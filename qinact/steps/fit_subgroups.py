@@ -114,7 +114,10 @@ def _with_interaction(
         while name in frame or name in constants:
             name = f"{name} subgroup"
         levels = pd.Index(by.levels, dtype=object, tupleize_cols=False)
-        frame = with_columns(frame, {name: pd.Categorical.from_codes(by.codes, levels)})
+        # A 0/1 column stays a number, as in the formula that the user would write.
+        is_binary = by.levels == [0, 1] and not isinstance(by.levels[0], bool)
+        values = by.codes if is_binary else pd.Categorical.from_codes(by.codes, levels)
+        frame = with_columns(frame, {name: values})
         code = name if name.isidentifier() else f"Q({name!r})"
     formula += f" + ({' + '.join(crossed)}) * {code}"
     frame = frame[kept].reset_index(drop=True)

@@ -313,10 +313,8 @@ def learn(
         learnt.state["levels"] = learnt.categories
         if (reference := factors.named_reference(learnt, frame)) is not None:
             references[factor.code] = reference
-        if (learnt.num_columns or 1) > 1:
-            sums = factor.raw(learnt.state, frame).sum(axis=1)
-            if np.ptp(sums) < 1e-9 * abs(sums[0]):
-                unit_sums.append(factor.code)
+        if (learnt.num_columns or 1) > 1 and factors.has_one_sum(learnt, frame):
+            unit_sums.append(factor.code)
         if not factors.is_stable(factor, learnt.state, frame):
             unstable.append(factor.code)
         elif _borrowed(factor.code, constants):

@@ -168,6 +168,13 @@ def named_reference(info: patsy.FactorInfo, frame: pd.DataFrame) -> int | None:
     return int(zeros[0]) if len(zeros) else None
 
 
+def has_one_sum(info: patsy.FactorInfo, frame: pd.DataFrame) -> bool:
+    """Say whether a factor's columns add up to a constant, as those of ``cr`` do."""
+    some = frame.iloc[:: len(frame) // 20_000 + 1].reset_index(drop=True)
+    sums = info.factor.raw(info.state, some).astype(float).sum(axis=1)
+    return bool(np.ptp(sums) < 1e-9 * abs(sums[0]))
+
+
 def is_stable(factor: Factor, state: dict[str, Any], frame: pd.DataFrame) -> bool:
     """Say whether a factor gives a row the same value whatever the other rows are."""
     if bare_name(tree(factor.code)):

@@ -12,6 +12,7 @@ ROOM = 53
 GAP = 0.9
 # A label this short, such as (45, 60], stays on one line.
 SHORT_LABEL = 14
+STYLE = "border-collapse: collapse; font-size: 85%; margin: 1em 0"
 
 
 def escape(text: str) -> str:
@@ -23,9 +24,7 @@ def table(cells: Cells) -> str:
     """Return an HTML table. No interval breaks, but in a wide table it goes below its estimate."""
     fitted = layout.fit(cells, ROOM, GAP)
     cells = fitted.cells if len(fitted.panels) == 1 else cells.stacked()
-    lines = [
-        '<table class="simpletable" style="border-collapse: collapse; font-size: 85%; margin: 1em 0">'
-    ]
+    lines = [f'<table class="simpletable" style="{STYLE}">']
     if cells.title:
         lines.append(
             f'<caption style="font-weight: bold">{escape(cells.title)}</caption>'
