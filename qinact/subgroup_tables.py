@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from qinact.exceptions import listing, recording, suggestion
-from qinact.inputs import arguments, frames
+from qinact.inputs import arguments, columns, frames
 from qinact.inputs.formula import subgroups
 from qinact.inputs.formula.reading import caller_namespace
 from qinact.records import Estimate
@@ -104,14 +105,14 @@ def subgroup_table(
 
     arms = request.labels.levels(exposure.part.names, exposure.part.levels)
     fits = [Fitted(study.about, fit, rows, []) for rows in by_arm]
-    columns = [
+    shown = [
         _column(each, arms, arm, maker.reference, request)
         for each, arm in zip(fits, maker.compared, strict=True)
     ]
     every_row = Fitted(study.about, fit, [row for rows in by_arm for row in rows], [])
     notes = [
         _reading(study, fit, exposure, arms, maker, request),
-        *ratio_notes.details([every_row], columns[:1]),
+        *ratio_notes.details([every_row], shown[:1]),
         *warnings_of(study.about, [fit]),
     ]
     notes += [
@@ -121,7 +122,7 @@ def subgroup_table(
         request.labels.group(exposure.part.names, exposure.part.levels, j)
         for j in range(len(arms))
     ]
-    return RatioTable(Sheet(columns, request.alpha, title or "", digits, headings), notes)
+    return RatioTable(Sheet(shown, request.alpha, title or "", digits, headings), notes)
 
 
 def _exposure(study: Study, fit: Estimate, name: Any, request: Request) -> Exposure:
@@ -158,6 +159,9 @@ def _columns(study: Study, data: Any) -> tuple[list[str], Callable[[str], pd.Ser
     else:
         others = study.about.columns if table is None else list(table.columns)
 
+    if table is not None and not study.about.named("id"):
+        _check_same_subjects(study, table)
+
     def column(name: str) -> pd.Series:
         if name in own:
             return own[name]
@@ -175,6 +179,25 @@ def _columns(study: Study, data: Any) -> tuple[list[str], Callable[[str], pd.Ser
     return list(dict.fromkeys([*own.columns, *others])), column
 
 
+def _check_same_subjects(study: Study, table: pd.DataFrame) -> None:
+    """Refuse a table whose rows, once matched, contradict what the model holds."""
+    own = (
+        study.covariates() if study.frame is None else study.frame.reset_index(drop=True)
+    )
+    for name in (name for name in own if name in table.columns):
+        given, held = columns.plain(_matched(study, table, name)), own[name]
+        if given.dtype.kind in "biuf" and held.dtype.kind in "biuf":
+            differs = ~np.isclose(given, held, rtol=1e-6, atol=0)
+        else:
+            differs = given.astype(object).to_numpy() != held.astype(object).to_numpy()
+        if count := int(np.sum(differs & held.notna())):
+            raise ValueError(
+                f"data is matched by index, but its {name!r} then differs from the fit's for "
+                f"{count} subjects. If it was sorted or renumbered, its rows are other people's. "
+                "Pass the table that the model was made from."
+            )
+
+
 def _matched(study: Study, table: pd.DataFrame, name: str) -> pd.Series:
     """Return a column of another table, for each subject."""
     values = frames.column(table, name, "by")
@@ -182,7 +205,8 @@ def _matched(study: Study, table: pd.DataFrame, name: str) -> pd.Series:
         ids = frames.column(table, study.about.named("id"), "id").to_numpy()
         if values.groupby(ids).nunique().max() > 1:
             raise ValueError(
-                f"{name!r} changes between a subject's rows. Give one row for each."
+                f"{name!r} changes between a subject's rows. Give one row for each, or leave "
+                "data= out to use the row that the fit read."
             )
         values = values.groupby(ids).first()
     index = study.data.index
@@ -222,7 +246,7 @@ def _reading(
     if arms:
         others = " or ".join(arms[arm] for arm in maker.compared)
         compared = f"for {name} {others}, against {arms[maker.reference]}"
-    own = {part.code for part in exposure.readers} | set(study.about.intercepts)
+    own = {part.code for part in exposure.fellows(study)} | set(study.about.intercepts)
     adjusted = dict.fromkeys(
         label_of(part, request.labels)
         for part in row_blocks.parts(study).values()

@@ -5,7 +5,7 @@ import pytest
 from helpers import landmark_rows, said
 from numpy.testing import assert_allclose
 
-from qinact import QuantInact, quantinact, subgroup_table
+from qinact import QuantInact, QuantInactWarning, quantinact, subgroup_table
 
 pytestmark = pytest.mark.filterwarnings("ignore:Censoring before")
 DRAWS = {"n_perturb": 60, "rng": 1}
@@ -139,3 +139,23 @@ def test_a_loaded_fit_and_one_of_arrays_take_the_data(df):
 def test_a_name_that_cannot_serve_is_refused_with_those_that_can(df, name, by, message):
     with pytest.raises(ValueError, match=message):
         subgroup_table(fit("chemo + age", df), name, by)
+
+
+def test_one_of_a_set_of_dummies_is_that_level_of_the_factor(df):
+    df = df.assign(mid=(df["size"] == "20-50") * 1, large=(df["size"] == ">50") * 1)
+    expected = subgroup_table(fit("size", df), "size", "meno").to_frame().iloc[2:]
+    found = rows(fit("mid + large", df), "large", "meno")
+    columns = ["subjects", "events", "ratio"]
+    assert_allclose(found[columns], expected[columns])
+
+
+def test_a_table_whose_rows_are_other_peoples_is_refused(df):
+    with pytest.raises(ValueError, match="differs from the fit's.*sorted or renumbered"):
+        subgroup_table(fit("chemo", df), "chemo", "meno", data=df[::-1].reset_index())
+
+
+def test_values_outside_the_groups_are_not_called_missing(df):
+    with pytest.warns(QuantInactWarning, match="in no group"):
+        table = subgroup_table(fit("chemo", df), "chemo", "pd.cut(pgr, [0, 20, 9999])")
+    assert f"{(df['pgr'] == 0).sum()} subjects in no group" in said(table)
+    assert "no value" not in said(table)

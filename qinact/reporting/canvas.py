@@ -134,6 +134,8 @@ def log_scale(panel: Any, which: str, most_ticks: int = 8) -> None:
         axis.set_major_locator(ticker.MaxNLocator(most_ticks, steps=[1, 2, 5, 10]))
     elif high / low < 2**most_ticks * 1.2:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    elif high / low < 500:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
     else:
         axis.set_major_locator(ticker.LogLocator(numticks=most_ticks))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))

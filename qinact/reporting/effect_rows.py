@@ -40,6 +40,7 @@ class Row(NamedTuple):
     by_arm: tuple[tuple[int, int], ...] = ()  # a subgroup's subjects and events
     is_total: bool = False  # of everyone, above the subgroups
     notes: tuple[str, ...] = ()  # what a reader must know of it
+    warnings: tuple[str, ...] = ()
 
 
 class Column(NamedTuple):

@@ -83,10 +83,11 @@ def effect(
             )
             panel.set_xlim(-0.5, len(curve) - 0.5)
         panel.set_xlabel(canvas.wrapped(labels.name(name), 30 if is_apart else 70))
-    height = f"{fit.measure.capitalize()} {by_horizon(fit.t0, about)}"
-    axes[0].set_ylabel(
-        canvas.wrapped(with_unit(height, about) if fit.kind.is_time else height, 26)
-    )
+    measure = fit.measure.capitalize()
+    if fit.kind.is_time:
+        measure = with_unit(measure, about)
+    height = f"{measure} {by_horizon(fit.t0, about)}"
+    axes[0].set_ylabel(canvas.wrapped(height, 26))
     others = "; ".join(
         f"{labels.name(other)} = {labels.levels([other], [value])[0]}"
         for other, value in held.items()

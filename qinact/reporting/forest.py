@@ -17,11 +17,12 @@ from qinact.reporting.summary import format_pvalue
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# In points: the type, a line, the space between columns, and the plot itself.
+# In points: the type, a line, the space between columns, the plot itself, and a letter of a note.
 SIZE = 9
 LINE = 17
 GAP = 11
 PLOT_WIDTH = 165
+NOTE_LETTER = 4.8
 # In characters. A variable whose labels are longer gets a line of its own.
 LABEL_LENGTH = 30
 HEADING_LENGTH = 16
@@ -71,7 +72,8 @@ def draw(sheet: Sheet, ax: Any) -> Figure:
     headings = max(
         heading.count("\n") for texts in lefts + rights for heading, _ in texts
     )
-    down = (lines.height + headings + 3) * LINE
+    notes = canvas.wrapped(_notes(sheet), int(across / NOTE_LETTER))
+    down = (lines.height + headings + 3 + 0.7 * len(notes.splitlines())) * LINE
     shape = (ceil(count / abreast), abreast)
     figure, axes = canvas.axes(ax, shape, (across / 72 / abreast, down / 72))
     for spare in axes[count:]:
@@ -95,9 +97,34 @@ def draw(sheet: Sheet, ax: Any) -> Figure:
         panel.set_xlabel(canvas.wrapped(column.axis_label, 38), fontsize=SIZE)
         _write(panel, lefts[j], lines, side=0)
         _write(panel, rights[j], lines, side=1)
+    style: dict[str, Any] = {"fontsize": SIZE - 1, "ha": "left"}
+    if notes and ax is None:
+        figure.supxlabel(notes, x=0.01, **style)
+    elif notes:
+        axes[0].annotate(
+            notes,
+            (0, 0),
+            (0, -6),
+            axes[0].xaxis.label,
+            "offset points",
+            va="top",
+            **style,
+        )
     if sheet.title and ax is None:
         figure.suptitle(canvas.wrapped(sheet.title, int(across / 6.5)), fontsize="medium")
     return figure
+
+
+def _notes(sheet: Sheet) -> str:
+    """Return what a reader must know of the rows, since a figure travels without its table."""
+    whose: dict[str, dict[str, None]] = {}
+    for column in sheet.columns:
+        for note in (note for row in column.rows for note in row.notes):
+            whose.setdefault(note, {})[column.name.replace("\n", ", ")] = None
+    return " ".join(
+        note if len(names) == len(sheet.columns) else f"{'; '.join(names)}: {note}"
+        for note, names in whose.items()
+    )
 
 
 def _lines(stubs: list[Row]) -> Lines:

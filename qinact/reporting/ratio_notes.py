@@ -58,7 +58,7 @@ def columns_of(fits: Sequence[Fitted], average: str | None) -> list[Column]:
         is_difference = average == "difference"
         axis_label = f"{kind} {by_horizon(fit.t0, about)}"
         if is_difference and fit.kind.is_time:
-            kind, axis_label = with_unit(kind, about), with_unit(axis_label, about)
+            kind = with_unit(kind, about)
         lines = [kind.replace(" time lost", "\ntime lost")]
         if title is not None:
             lines.insert(0, title)
@@ -179,4 +179,7 @@ def details(fits: Sequence[Fitted], columns: Sequence[Column]) -> list[str]:
         key = (True, note) if note in settings else (False, whose)
         paragraphs.setdefault(key, [whose]).append(note)
     ordered = (paragraphs[key] for key in sorted(paragraphs, key=lambda key: key[0]))
-    return [whose + " ".join(notes) for whose, *notes in ordered]
+    warnings = dict.fromkeys(
+        text for each in fits for row in each.rows for text in row.warnings
+    )
+    return [*(whose + " ".join(notes) for whose, *notes in ordered), *warnings]

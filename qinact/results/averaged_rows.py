@@ -9,7 +9,7 @@ from qinact.prediction import Effect, average_effects
 from qinact.records import Estimate
 from qinact.reporting.effect_rows import Row
 from qinact.reporting.labels import level_texts
-from qinact.results import profiles, row_blocks
+from qinact.results import derived, profiles, row_blocks
 from qinact.results.exposures import Exposure, exposures_of
 from qinact.results.ratio_rows import TermRows, dummy_notes, everyone
 from qinact.results.row_blocks import Block, Line, Request, label_of
@@ -66,6 +66,7 @@ class VariableRows:
             return block._replace(rows=row_blocks.with_overall(rows, tested, fit))
         x = exposure.raised(study, step or 1)
         base = study.data.columns["exog"]
+        derived.check(study, x, base)
         row = row_blocks.per_step(heading._replace(**everyone(study, fit)), step)
         line = Line(row, effects(fit, x, base, self._weights, request.average))
         (row,) = row_blocks.estimated([line], fit, request)
@@ -91,6 +92,7 @@ class VariableRows:
                 yield Line(row, None)
             else:
                 x = exposure.at_level(study, j)
+                derived.check(study, x, base)
                 yield Line(
                     row, effects(fit, x, base, self._weights, self._request.average)
                 )

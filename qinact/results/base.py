@@ -25,7 +25,7 @@ from qinact.records import Estimate
 from qinact.reporting import summary
 from qinact.reporting.summary import Report
 from qinact.reporting.tables import Summary, Summary2
-from qinact.results import profiles
+from qinact.results import derived, profiles
 from qinact.results.plots import Plots
 from qinact.results.wald import WaldTests
 from qinact.saveable import SavedResults
@@ -236,6 +236,7 @@ class BaseResults(SavedResults, Plots, WaldTests):
         covariates, weights = profiles.population(self.study, self.estimate)
         x = profiles.with_values(self.study, covariates, values)
         base = profiles.with_values(self.study, covariates, reference)
+        derived.check(self.study, x, base)
         return prediction.compare_average(self.estimate, x, base, weights, alpha)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

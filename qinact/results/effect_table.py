@@ -75,22 +75,27 @@ def table(
     notes = [
         ratio_notes.reading(fits, request.average),
         *ratio_notes.details(fits, columns),
-        *fit_warnings(entries),
+        *_warnings(entries, [column.name for column in columns]),
         *(f"Warning: {message}" for message in warned),
     ]
     sheet = Sheet(columns, request.alpha, title or "", digits)
     return RatioTable(sheet, list(dict.fromkeys(notes)))
 
 
-def fit_warnings(entries: Sequence[Entry]) -> list[str]:
-    """List the warnings of some fits. Those of one model are told together."""
-    by_study: dict[Study, list[Estimate]] = {}
-    for study, fit, _ in entries:
-        by_study.setdefault(study, []).append(fit)
+def _warnings(entries: Sequence[Entry], names: list[str]) -> list[str]:
+    """List the fits' warnings. One model's are told together, and say whose they are."""
+    by_study: dict[Study, list[int]] = {}
+    for j, entry in enumerate(entries):
+        by_study.setdefault(entry.study, []).append(j)
+    whose: dict[str, list[str]] = {}
+    for study, members in by_study.items():
+        for text in warnings_of(study.about, [entries[j].fit for j in members]):
+            whose.setdefault(text, []).extend(
+                names[j].replace("\n", ", ") for j in members
+            )
     return [
-        text
-        for study, fits in by_study.items()
-        for text in warnings_of(study.about, fits)
+        text if len(fits) == len(entries) else f"{text} This is for {'; '.join(fits)}."
+        for text, fits in whose.items()
     ]
 
 

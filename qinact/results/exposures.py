@@ -14,6 +14,7 @@ from qinact.inputs.formula.terms import level_codes, positions_of_levels, terms_
 from qinact.inputs.frames import with_columns
 from qinact.linalg import Array
 from qinact.records import Estimate
+from qinact.reporting.labels import level_text
 from qinact.results import profiles, row_blocks
 from qinact.results.ratio_rows import shown_terms
 from qinact.study import Study
@@ -32,6 +33,11 @@ class Exposure(NamedTuple):
     def is_curve(self) -> bool:
         """Whether it is a number that the model has as a spline."""
         return self.codes is None and any(part.is_basis for part in self.readers)
+
+    def fellows(self, study: Study) -> list[Part]:
+        """Return every factor of the design that reads a column which is set."""
+        parts = row_blocks.parts(study).values()
+        return [part for part in parts if set(part.variables) & set(self.columns)]
 
     def among(self, kept: Array) -> Exposure:
         """Return this exposure for the subjects that a mask keeps."""
@@ -88,7 +94,18 @@ def exposures_of(study: Study, fit: Estimate) -> Iterator[Exposure]:
             continue
         done.add(name)
         part = Part(name, name, [name], identity=name)
-        if profiles.is_discrete(covariates[name].dropna(), study):
+        values = covariates[name]
+        by_reader = [
+            _level_codes(study, each) for each in readers if each.variables == [name]
+        ]
+        steps = [codes for codes in by_reader if codes is not None]
+        if len(steps) == len(readers) and not profiles.is_discrete(
+            values.dropna(), study
+        ):
+            yield _of_steps(part, readers, values, steps)
+        elif profiles.is_discrete(values.dropna(), study) or (
+            steps and values.nunique() <= profiles.FEW_VALUES
+        ):
             codes, levels = pd.factorize(covariates[name], sort=True)
             part = part._replace(
                 levels=tuple(levels), baseline=_reference(name, levels, readers)
@@ -96,6 +113,30 @@ def exposures_of(study: Study, fit: Estimate) -> Iterator[Exposure]:
             yield _with_examples(part, readers, codes, [name])
         else:
             yield Exposure(part, readers, None, [name], [])
+
+
+def _of_steps(
+    part: Part, readers: list[Part], values: pd.Series, steps: list[Array]
+) -> Exposure:
+    """Make levels of a number that the model sees only in steps, as in I(x > 1) + I(x > 2)."""
+    patterns, codes = np.unique(np.column_stack(steps), axis=0, return_inverse=True)
+    by_pattern = values.groupby(codes.ravel())
+    order = np.argsort(by_pattern.min().to_numpy())
+    levels: list[Any] = []
+    for j in order:
+        own = by_pattern.get_group(j)
+        low, high = own.min(), own.max()
+        if own.nunique() == 1:
+            levels.append(low.item())
+        elif values.between(low, high).sum() == own.count():
+            levels.append(f"{level_text(low)} to {level_text(high)}")
+        else:
+            levels.append(f"others from {level_text(low)} to {level_text(high)}")
+    is_reference = (patterns[order] == [int(each.baseline) for each in readers]).all(
+        axis=1
+    )
+    part = part._replace(levels=tuple(levels), baseline=int(is_reference.argmax()))
+    return _with_examples(part, readers, np.argsort(order)[codes.ravel()], part.variables)
 
 
 def _level_codes(study: Study, part: Part) -> Array | None:

@@ -191,8 +191,8 @@ class TermRows:
             code: self._labels.levels(self._parts[code].names, held)
             for code, held in levels.items()
         }
-        steps = [self._step(part)[1] for part in parts if self._is_continuous(part)]
-        per = [f"per {number_text(step)}" for step in steps if step is not None]
+        steps = (self._step(part)[1] for part in parts if self._is_continuous(part))
+        per = [step for step in steps if step]
         for profile, weights in self._contrasts(parts):
             row = heading._replace(
                 key=", ".join(keys[code][profile[code]] for code in levels)
@@ -254,14 +254,15 @@ class TermRows:
             rows=[row], doubts=list(joint_doubts(self._fit, test.df or 0))
         )
 
-    def _step(self, part: Part) -> tuple[float, float | None]:
-        """Return how far a number moves in its row, and the step that the user gave, if any."""
+    def _step(self, part: Part) -> tuple[float, str]:
+        """Return how far a number moves in its row, and the user's step in words, if any."""
         if (step := self._request.step_of(*part.names)) is not None:
-            return step, step
+            return step, f"per {number_text(step)}"
         for name in part.variables:
             if (step := self._request.step_of(name)) is not None:
-                return step * self._slope(part, name), step
-        return 1.0, None
+                text = f"per {number_text(step)} of {self._labels.name(name)}"
+                return step * self._slope(part, name), text
+        return 1.0, ""
 
     def _slope(self, part: Part, name: str) -> float:
         """Return how much an expression rises with its variable, if that is always the same."""
@@ -274,8 +275,8 @@ class TermRows:
         ):
             raise ValueError(
                 f"per= cannot give {name!r} a step, because the model has it as {part.code}, which "
-                f"is not a straight line in it. Give that term a step, as in per={{{part.code!r}: "
-                "1}, or pass average= to raise everyone's value."
+                "is not a straight line in it alone, or depends on the other rows. Give that term "
+                f"a step, as in per={{{part.code!r}: 10}}."
             )
         return float(slopes[0])
 
@@ -312,7 +313,9 @@ class TermRows:
             yield f"The rows of {title} hold where {where}."
         for name in term.variables:
             readers = [p for p in self._parts.values() if name in p.variables]
-            if len(readers) > 1:
+            if len(readers) > 1 and not all(
+                p.levels or p.code in self._fit.counts for p in readers
+            ):
                 yield (
                     f"{self._labels.name(name)} is in several terms, which cannot change apart, so "
                     "their rows are not its effect. average= or plot_effect shows that."

@@ -129,9 +129,11 @@ def with_overall(
     if df < least_df:
         return rows
     # These are only noted: the user did not ask for the test, and the rows stand without it.
-    notes = tuple(f"Warning: {doubt.message}" for doubt in joint_doubts(fit, df))
+    told = tuple(f"Warning: {doubt.message}" for doubt in joint_doubts(fit, df))
     return [
-        row._replace(overall_pvalue=test.pvalue, overall_df=df, notes=row.notes + notes)
+        row._replace(
+            overall_pvalue=test.pvalue, overall_df=df, warnings=row.warnings + told
+        )
         for row in rows
     ]
 

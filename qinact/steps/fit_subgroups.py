@@ -102,12 +102,12 @@ def _with_interaction(
     if isinstance(study.design, ArrayDesign):
         quoted = {name: f"Q({name!r})" for name in study.design.names}
         terms, constants, dropped = ["0", *quoted.values()], {}, None
-        crossed = [quoted[part.code] for part in exposure.readers]
+        crossed = [quoted[part.code] for part in exposure.fellows(study)]
         formula = "time ~ " + " + ".join(terms)
     else:
         formula, constants = study.design.formula, study.design.constants
         dropped = study.design.dropped
-        crossed = [part.code for part in exposure.readers]
+        crossed = [part.code for part in exposure.fellows(study)]
     code = _own_factor(study, by)
     if code is None:
         name = by.names[-1]

@@ -15,7 +15,7 @@ from qinact.prediction import Effect
 from qinact.records import Estimate
 from qinact.reporting.effect_rows import Row, RowKind
 from qinact.reporting.summary import warnings_of
-from qinact.results import averaged_rows, profiles, row_blocks
+from qinact.results import averaged_rows, derived, profiles, row_blocks
 from qinact.results.exposures import Exposure
 from qinact.results.row_blocks import Line, Request
 from qinact.steps import fit_subgroups
@@ -27,8 +27,8 @@ NOT_ESTIMABLE = (
     "nobody who is known to be free of the event. Such an arm is left out of that variable's fit."
 )
 VARIES = (
-    "The exposure is in other terms too, so its ratio differs between subjects. A row is the "
-    "geometric mean over its subgroup."
+    "In this model the ratio differs between subjects, so a row is its geometric mean over the "
+    "subgroup."
 )
 
 
@@ -65,6 +65,7 @@ class SubgroupRows:
         lists = []
         for arm in self.compared:
             x, base = self._designs(study, self._exposure, arm)
+            derived.check(study, x, base)
             row = self._counted(Row("", "All subjects", is_total=True), counts, arm)
             effects = averaged_rows.effects(fit, x, base, weights, self._request.average)
             lists.append(row_blocks.estimated([Line(row, effects)], fit, self._request))
@@ -79,8 +80,7 @@ class SubgroupRows:
         )
         counts = study.tally(cells, shape[0] * shape[1], fit.t0).reshape(*shape, 2)
         is_good = fit_subgroups.supported(study, fit, cells, shape[0] * shape[1])
-        # Those in no arm, who have another of a set of dummies, still inform the fit.
-        kept = np.where(cells < 0, by.codes >= 0, is_good[cells])
+        kept = np.where(cells < 0, self._others_kept(by), is_good[cells])
         is_good = is_good.reshape(shape)
         is_pair = is_good[:, self.compared] & is_good[:, [self.reference]]
 
@@ -88,14 +88,17 @@ class SubgroupRows:
         part = Part(by.names[0], by.names[-1], variables or by.names[-1:])
         variable = row_blocks.label_of(part, labels)
         notes = []
-        if n_missing := int(np.sum(by.codes < 0)):
+        if n_missing := int(np.sum(by.codes < 0)) - by.n_outside:
             notes.append(
                 f"{n_missing} subjects with no value of {variable} are left out of its rows."
             )
+        if by.n_outside:
+            notes.append(
+                f"{by.n_outside} subjects in no group of {variable} are left out of its rows."
+            )
         refit = self._refit(by, kept, variable) if is_pair.any() else None
-        if refit is not None:
-            notes += self._new_warnings(refit, variable)
-        heading = Row(by.names[0], variable, notes=tuple(notes))
+        doubts = [] if refit is None else self._new_warnings(refit, variable)
+        heading = Row(by.names[0], variable, notes=tuple(notes), warnings=tuple(doubts))
         rows = [
             heading._replace(key=str(j), level=text)
             for j, text in enumerate(labels.levels(by.names, by.levels))
@@ -113,6 +116,21 @@ class SubgroupRows:
             for each in lines
         ]
 
+    def _others_kept(self, by: Subgrouping) -> Array:
+        """Mark those in no arm, who have another of a set of dummies, if they can be fitted."""
+        is_other = (self._arms < 0) & (by.codes >= 0)
+        if not is_other.any():
+            return np.asarray(is_other)
+        columns = self._study.covariates()[self._exposure.columns]
+        kinds = (
+            columns.groupby(list(columns), observed=True, dropna=False)
+            .ngroup()
+            .to_numpy()
+        )
+        cells = np.where(is_other, kinds * len(by.levels) + by.codes, -1)
+        is_good = fit_subgroups.supported(self._study, self._fit, cells, cells.max() + 1)
+        return np.asarray(is_other & is_good[cells])
+
     def _refit(self, by: Subgrouping, kept: Array, variable: str) -> Refit | None:
         try:
             return fit_subgroups.refit(
@@ -126,7 +144,11 @@ class SubgroupRows:
         """List what the refit warns of, and the first fit did not."""
         known = warnings_of(self._study.about, [self._fit])
         found = warnings_of(refit.study.about, [refit.fit])
-        return [f"By {variable}. {text}" for text in found if text not in known]
+        return [
+            f"{text} This is for the subgroups of {variable}."
+            for text in found
+            if text not in known
+        ]
 
     def _designs(self, study: Study, exposure: Exposure, arm: int) -> tuple[Array, Array]:
         """Return everyone's rows of the design with the exposure, and without it."""

@@ -68,6 +68,12 @@ def test_latex_compiles_and_fits_an_article(wide, tmp_path):
     assert max(map(float, re.findall(rb"hbox \(([\d.]+)pt too wide", log)), default=0) < 5
 
 
+def test_latex_breaks_no_ordinary_word(res):
+    labels = {"size": "Bloom\N{EN DASH}Richardson classification"}
+    latex = subgroup_table(res, "size", "meno", labels=labels).as_latex()
+    assert not re.search(r"[a-z]\\allowbreak", latex)
+
+
 def test_a_table_that_is_split_loses_no_figure(wide):
     for name in ("three fits", "seven horizons", "grid", "six groups"):
         latex = wide[name].as_latex().replace("$-$", "-")

@@ -221,7 +221,7 @@ def test_a_step_goes_through_straight_lines_and_is_refused_elsewhere(df):
     expected = res.compare(one | {"age": 60}, one).iloc[0, 4:]
     res.remove_data()
     row = rows(pickle.loads(pickle.dumps(res)), per={"age": 10}).iloc[0]
-    assert row.name[1] == "per 10"
+    assert row.name[1] == "per 10 of age"
     assert_allclose(row[["ratio", *FIGURES]], expected)
     with pytest.raises(ValueError, match="not a straight line"):
         ratio_table(res, per={"nodes": 2})
@@ -284,3 +284,29 @@ def test_a_rare_level_is_named_once_for_all_horizons(df):
     assert (
         said(grid).count("Merge rare") == said(ratio_table(grid)).count("Merge rare") == 1
     )
+
+
+@pytest.mark.parametrize(
+    "terms", ["I(x == 2) + I(x == 3)", "I(x > 1) + I(x > 2)", "x + I(x == 3)"]
+)
+def test_an_average_over_indicators_of_one_number_compares_its_levels(df, terms):
+    df["x"] = df["size"].cat.codes + 1
+    found, expected = (
+        rows(fit(t, df, "fit_risk"), average="ratio") for t in (terms, "C(x)")
+    )
+    assert found.index.equals(expected.index)
+    assert_allclose(found.iloc[:, :3], expected.iloc[:, :3])
+
+
+@pytest.mark.parametrize("made", ["(age - 50) ** 2", "log(age)", "(age - 50) * chemo"])
+def test_a_column_made_from_the_one_that_is_set_warns(df, made):
+    res = fit("age + chemo + made", df.assign(made=df.eval(made)), "fit_risk")
+    with pytest.warns(QuantInactWarning, match="'made' seems to be computed from 'age'"):
+        ratio_table(res, average="ratio", terms="age")
+    with pytest.warns(QuantInactWarning, match="seems to be computed"):
+        res.compare_average({"age": 60}, {"age": 50})
+
+
+def test_the_forest_plot_says_where_a_row_holds(df):
+    figure = fit("chemo * age", df).plot(terms="chemo")
+    assert "chemo hold where age is 0" in figure.get_supxlabel()

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qinact.exceptions import listing
+from qinact.exceptions import listing, warn
 from qinact.inputs import columns, frames, spelling
 from qinact.inputs.formula import arithmetic, expressions, tracing
 from qinact.inputs.formula.terms import title_of
@@ -23,6 +23,7 @@ class Subgrouping(NamedTuple):
     names: list[str]  # as it was written, and less any coding
     levels: list[Any]
     codes: Array  # of each subject, and -1 where it is missing
+    n_outside: int = 0  # of those, the ones who have a value, but are in no group
 
 
 def read(
@@ -35,8 +36,9 @@ def read(
     if by in known:
         names = [by]
         values = columns.plain(column(by))
+        n_outside = 0
     else:
-        values = _evaluated(by, known, column, caller)
+        values, n_outside = _evaluated(by, known, column, caller)
         names = [by, title_of(by)]
     spelling.check_labels(values.rename(by))
     codes, levels = pd.factorize(values, sort=True)
@@ -50,7 +52,7 @@ def read(
         raise ValueError(
             f"{by!r} makes no subgroups: it holds only {listing(levels) or 'blanks'}."
         )
-    return Subgrouping(names, levels.tolist(), codes)
+    return Subgrouping(names, levels.tolist(), codes, n_outside)
 
 
 def _node(by: str, known: list[str]) -> Any:
@@ -62,7 +64,8 @@ def _evaluated(
     known: list[str],
     column: Callable[[str], pd.Series],
     caller: Mapping[str, Any],
-) -> pd.Series:
+) -> tuple[pd.Series, int]:
+    """Return an expression's values, and the number that it makes missing by itself."""
     try:
         names = [
             n
@@ -90,4 +93,10 @@ def _evaluated(
     values = expressions.unboxed(arithmetic.as_real(code, complete, constants)[1])
     if np.shape(values) != (len(complete),):
         raise ValueError(f"by={code!r} must give one value for each subject.")
-    return pd.Series(pd.Series(values).array, complete.index).reindex(raw.index)
+    values = pd.Series(pd.Series(values).array, complete.index)
+    if n_outside := int(values.isna().sum()):
+        warn(
+            f"{code} puts {n_outside} subjects in no group, though they have a value. They are "
+            "left out of its rows. Check its limits: pd.cut leaves out the lowest one."
+        )
+    return values.reindex(raw.index), n_outside

@@ -17,8 +17,8 @@ PADDING = 3
 EMS = {9: 9.25, 8: 8.5}
 # A table with more lines than this may not fit a page, so it becomes a longtable.
 PAGE_LINES = 42
-# A word with more characters than this may be broken anywhere.
-LONG_WORD = 12
+# In a title or a note, a word of more ems than this may be broken anywhere.
+LONG_WORD = 20
 
 ESCAPES = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -123,16 +123,16 @@ def _width(text: str) -> float:
     return layout.width("".join(printed))
 
 
-def _breakable(text: str, longest: int = LONG_WORD) -> str:
-    """Escape a text, and let its long words break."""
+def _breakable(text: str, ems: float) -> str:
+    """Escape a text, and let a word break anywhere if it is wider than some ems."""
 
-    def word(found: str) -> str:
-        if len(found) <= longest and _width(found) <= 0.7 * longest:
+    def piece(found: str) -> str:
+        if _width(found) <= ems + 1e-6:
             return escape(found)
-        letters = map(escape, unicodedata.normalize("NFC", found))
-        return r"\allowbreak{}".join(letters)
+        return r"\allowbreak{}".join(map(escape, unicodedata.normalize("NFC", found)))
 
-    return " ".join(map(word, text.split()))
+    words = (re.findall("[^\u2013]+\u2013?|\u2013", word) for word in text.split())
+    return " ".join(r"\allowbreak{}".join(map(piece, pieces)) for pieces in words)
 
 
 def _cell(text: str, side: str, ems: float, em: float, *, is_header: bool) -> str:
@@ -141,7 +141,7 @@ def _cell(text: str, side: str, ems: float, em: float, *, is_header: bool) -> st
     if not is_header and len(lines) == 1 and _width(text) <= ems + 1e-6:
         return escape(text)
     parts = [
-        escape(line) if _width(line) <= ems + 1e-6 else _breakable(line, int(ems / 0.5))
+        escape(line) if _width(line) <= ems + 1e-6 else _breakable(line, ems)
         for line in lines
     ]
     content = r"\\{}".join(rf"\strut {part}" for part in parts)
@@ -158,7 +158,7 @@ def table(cells: Cells, center: bool = True, label: str = "") -> str:
         for size, em in EMS.items()
     }
     size = min(fitted, key=lambda size: fitted[size].cost)
-    title = rf"\textbf{{{_breakable(cells.title, 40)}}}" if cells.title else ""
+    title = rf"\textbf{{{_breakable(cells.title, LONG_WORD)}}}" if cells.title else ""
     if label:
         title = rf"\refstepcounter{{table}}\label{{{label}}}Table~\thetable. {title}"
     lines = [
@@ -210,4 +210,4 @@ def _tabular(cells: Cells, widths: dict[int, float], em: float) -> Iterator[str]
 
 def note(text: str) -> str:
     """Return a paragraph."""
-    return rf"{{\footnotesize\raggedright\noindent {_breakable(text, 40)}\par}}"
+    return rf"{{\footnotesize\raggedright\noindent {_breakable(text, LONG_WORD)}\par}}"

@@ -20,7 +20,8 @@ NARROW |= dict.fromkeys("il.,:;!'[]|", 0.28) | dict.fromkeys("fjtrsI()", 0.4)
 NARROW |= dict.fromkeys("0123456789acegoz/$", 0.5)
 # Columns of text are wrapped to the first of these, in ems, or to the second to avoid a split.
 LABEL_WIDTHS = (9.0, 6.0)
-LONGEST_WORD = 7.5
+# A longer word may be broken anywhere.
+LONGEST_WORD = 11.0
 
 
 class Cells(NamedTuple):
@@ -52,8 +53,13 @@ class Cells(NamedTuple):
         size = len(self.align)
         firsts = [j for j in range(len(stubs), size) if j not in self.joined]
         panel: list[int] = []
+        groups = []
         for first, stop in pairwise([*firsts, size]):
             group = list(range(first, stop))
+            # A group that cannot fit by itself is parted, but its last two columns stay together.
+            parts = [*([j] for j in group[:-2]), group[-2:]]
+            groups += [group] if fits(stubs + group) else parts
+        for group in groups:
             if self.header and panel and not fits([*stubs, *panel, *group]):
                 yield stubs + panel
                 panel = []
@@ -127,11 +133,16 @@ def _fit(
             text = [j for j in panel if not all(is_figure(row[j]) for row in cells.rows)]
             share = max(1 + left / sum(widths[j] for j in text), 0.3) if text else 1
             widths |= {j: widths[j] * share for j in text}
-        # Labels come first, and then whichever headings can be put on one line.
-        for j in sorted(panel, key=lambda j: (cells.align[j], most[j] - least[j])):
-            added = min(max(left, 0), most[j] - least[j])
-            widths[j] += added
-            left -= added
+        # Labels share what is left, and then headings get the rest.
+        for side in "lr":
+            wanting = sorted(
+                (j for j in panel if cells.align[j] == side),
+                key=lambda j: most[j] - least[j],
+            )
+            for i, j in enumerate(wanting):
+                added = min(max(left, 0) / (len(wanting) - i), most[j] - least[j])
+                widths[j] += added
+                left -= added
         panels.append(widths)
     return Layout(cells, panels, is_squeezed)
 
@@ -148,9 +159,10 @@ def _needs(
         widths = [measure(cell) for cell in body - texts]
         widths += [min(measure(cell), label_width) for cell in texts]
         heading = cells.header[j] if cells.header else ""
-        words = re.findall(r"\(\S+ CI\)|\S+", heading)
-        widths += [min(measure(word), LONGEST_WORD) for word in words]
+        words = re.findall(r"\(\S+ CI\)|[^\s\u2013]+\u2013?", " ".join([heading, *texts]))
+        widths += [ems for ems in map(measure, words) if ems <= LONGEST_WORD]
         # A long heading gets room for about four lines.
+        widths += [LABEL_WIDTHS[1] for word in words if measure(word) > LONGEST_WORD]
         widths.append(min(measure(heading.replace("\n", " ")) / 4, label_width))
         least.append(max(widths))
         most.append(max(least[-1], *map(measure, [heading, *body])))
