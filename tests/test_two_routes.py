@@ -136,7 +136,7 @@ def test_dtypes_codings_and_the_order_of_rows_change_nothing(case, coding):
     other = data.astype(dtypes).sample(frac=1, random_state=case.rng)
     recoded = case.fit(f"C(arm, {coding}) + x", other, censor_exog="block")
     # Tied censorings are spread over their step in an order that the coding can change.
-    share = 0.05 if case.options.get("rounding") == "up" else 1e-5
+    share = 0.05 if "resolution" in case.options else 1e-5
     expected = plain.get_prediction(data)
     assert (
         np.abs(recoded.predict(data) - expected.predicted) < share * expected.se

@@ -66,6 +66,11 @@ def of_groups(
         return
     clusters = s.clusters[cohort.rows]
     count = min(len(np.unique(clusters[rows])) for rows in members)
+    if count == 1:
+        raise ValueError(
+            "A group lies within a single cluster, so its variance cannot be estimated. Leave "
+            "groups= out if subjects are independent, or pass n_perturb=0 for the estimates alone."
+        )
     if count < FEW_CLUSTERS / min(len(members), 2):
         yield Doubt(
             Code.FEW_CLUSTERS,

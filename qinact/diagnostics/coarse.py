@@ -19,8 +19,8 @@ from qinact.records import Description, GroupEstimate
 # Rounding shifts a fit by half a step. At this many standard errors to the step,
 # that alone takes the coverage of a 95% interval down to 92%.
 COARSE_STEP = 1.0
-# A bias of this many standard errors does the same.
-WORST_BIAS = 0.5
+# A bias of half a standard error does the same, and its estimate tends to be low.
+WORST_BIAS = 0.4
 # With more steps than this in the window, none is wide.
 MANY_STEPS = 50
 STATE_THE_STEP = (
@@ -41,7 +41,7 @@ def unstated_steps(
         yield Doubt(
             Code.COARSE_TIMES,
             f"{at}, the times come in steps of {step:.3g}, which is large beside the standard "
-            f"error of the typical time lost ({error:.2g}). The estimate is then biased, and "
+            f"error of the typical time lost ({error:.3g}). The estimate is then biased, and "
             f"its intervals are unreliable. {STATE_THE_STEP}",
         )
 

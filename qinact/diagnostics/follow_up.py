@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qinact.diagnostics import windows
+from qinact.diagnostics.coarse import STATE_THE_STEP
 from qinact.doubts import Code, Doubt, dependent_censoring
 from qinact.estimation.subjects import CENSORED, Subjects
 from qinact.estimation.weights.base import Weighting
@@ -25,6 +26,8 @@ CLEAR_DEPENDENCE = 0.001
 EXPECTED_AT_T0 = 7
 # A group with fewer censorings, or a smaller share of the subjects, is not judged.
 SMALLEST_GROUP = (10, 0.005)
+# Ties may take this share off the weights of a Cox model at t0.
+WORST_SHORTFALL = 0.02
 
 
 def doubts(
@@ -41,6 +44,7 @@ def doubts(
         yield from _low_survival(
             np.exp(observation.log_chance(weighting.rows, times)), t0
         )
+        yield from _tied_censorings(observation, t0)
     is_dependent = test.pvalue < CLEAR_DEPENDENCE
     if not short:
         yield from _out_of_reach(study, observation, t0, is_dependent)
@@ -56,6 +60,24 @@ def _low_survival(survival: Array, t0: float) -> Iterator[Doubt]:
             f"{np.sum(survival < LOW_SURVIVAL)} of the subjects weighted at t0={t0:g} (lowest "
             f"{survival.min():.3g}, a weight of {1 / survival.min():.3g}), so a few "
             "subjects stand for many. Consider an earlier t0.",
+        )
+
+
+def _tied_censorings(observation: HazardModels, t0: float) -> Iterator[Doubt]:
+    """Yield a doubt if ties make Breslow's baseline fall short of the product limit."""
+    if observation.z is None:
+        return
+    sets = observation.censoring.sets
+    is_tie = (sets.n_marked > 1) & (sets.n_at_risk > sets.n_marked)
+    gaps = sets.n_marked * (sets.n_marked - 1) / (2 * np.maximum(sets.n_at_risk, 1) ** 2)
+    shortfalls = sets.curve(np.where(is_tie, gaps, 0))
+    s = observation.subjects
+    if (shortfall := shortfalls[sets.slot(s.strata, t0)].mean()) > WORST_SHORTFALL:
+        yield Doubt(
+            Code.COARSE_TIMES,
+            f"Censorings before t0={t0:g} are so heavily tied that a Cox model's weights fall "
+            f"short by about {shortfall:.0%}, which biases the estimates. {STATE_THE_STEP} Or use "
+            "censor_strata=.",
         )
 
 

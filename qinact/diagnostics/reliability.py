@@ -154,6 +154,11 @@ def group_doubts(
     about: Description,
 ) -> Iterator[Doubt]:
     """Yield the doubts about figures by group. ``members`` marks each group's cohort."""
+    if not fit.n_events.any():
+        yield Doubt(
+            Code.FEW_EVENTS,
+            f"Nobody has the event by t0={fit.t0:g}. Check the unit of t0.",
+        )
     if not fit.uncertainty.is_known:
         return
     at = f"At t0={fit.t0:g}"
@@ -162,8 +167,8 @@ def group_doubts(
     if few.any():
         yield Doubt(
             Code.FEW_EVENTS,
-            f"{at}, {listing(np.array(fit.labels)[few])} has too few events for reliable "
-            f"intervals of the quantiles: under {FEW_EVENTS} lie on one side.",
+            f"{at}, there are too few events in {listing(np.array(fit.labels)[few])} for "
+            f"reliable intervals of the quantiles: under {FEW_EVENTS} lie on one side.",
         )
     yield from clusters.of_groups(cohort, members, fit)
     yield from coarse.of_groups(cohort, members, fit, about)

@@ -17,6 +17,8 @@ ROUNDINGS = {"down": 0.0, "up": -1.0, "nearest": -0.5, VISIT: -1.0}
 GOLDEN = (5**0.5 - 1) / 2
 # A time of 0 that was rounded up is exact. It gets this share of a step.
 NARROWEST = 1e-6
+# What happens at one visit is put in order within a few times this share of a step.
+MOMENT = 1e-4
 
 
 def limits(recorded: Array, step: float, rounding: str) -> tuple[Array, Array]:
@@ -66,21 +68,28 @@ def spread(
 
 
 def _between_visits(s: Subjects, step: float) -> Subjects:
-    """Place the events before the visits that found them, and all else on a visit."""
+    """Place the events before the visits that found them, and all else on a visit.
 
-    def on_visit(times: Array) -> Array:
-        return np.asarray(np.round(times / step) * step)
+    Breslow's baseline is biased by heavy ties. So for a Cox model, a visit's censorings come
+    one by one just after it, and its entries and new covariates just after those.
+    """
+    moment = 0.0 if s.censor_exog is None else MOMENT * step
 
-    visit = on_visit(s.time)
-    is_seen = s.outcome == CENSORED
+    def on_visit(times: Array, moments: Array | float) -> Array:
+        return np.asarray(np.round(times / step) * step + moments * moment)
+
     intervals = np.array(limits(s.time, step, VISIT))
-    middle = (np.maximum(intervals[0], s.start) + intervals[1]) / 2
-    intervals[:, is_seen] = visit[is_seen], visit[is_seen] + NARROWEST * step
+    time = (np.maximum(intervals[0], s.start) + intervals[1]) / 2
+    lost = np.flatnonzero(s.outcome == CENSORED)
+    lost = lost[np.lexsort([s.time[lost], s.strata[lost]])]
+    place = _evenly(s.strata[lost], np.round((s.time[lost] - s.start) / step))
+    time[lost] = on_visit(s.time[lost], 1 + place)
+    intervals[:, lost] = time[lost], time[lost] + NARROWEST * step
     return replace(
         s,
-        time=np.where(is_seen, visit, middle),
-        entry=None if s.entry is None else on_visit(s.entry),
-        spells=s.spells and s.spells._replace(begin=on_visit(s.spells.begin)),
+        time=time,
+        entry=None if s.entry is None else on_visit(s.entry, 2),
+        spells=s.spells and s.spells._replace(begin=on_visit(s.spells.begin, 2)),
         intervals=intervals,
     )
 

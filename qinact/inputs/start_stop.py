@@ -105,7 +105,7 @@ def in_order(
         (
             step < -tolerance * time[before],
             "overlap",
-            f"They overlap by up to {-step.min(initial=0):.3g}. Each row must begin where the "
+            f"They overlap by up to {-step.min(initial=0):.5g}. Each row must begin where the "
             "last ended.",
         ),
         (
@@ -116,7 +116,7 @@ def in_order(
         (
             step > tolerance * time[before],
             "leave a gap",
-            f"The longest is {step.max(initial=0):.3g}. Each row must begin where the last ended: "
+            f"The longest is {step.max(initial=0):.5g}. Each row must begin where the last ended: "
             "extend it, or end follow-up at the gap.",
         ),
     ]

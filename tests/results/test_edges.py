@@ -128,3 +128,29 @@ def test_the_risk_at_visits_is_covered_and_a_biased_mean_warns():
 def test_the_warning_of_coarse_times_names_visits(df):
     with pytest.warns(QuantInactWarning, match="rounding='visit'"):
         quantinact("Surv(time, status) ~ 1", at_visits(df, 2), t0=10).fit_mean(rng=1)
+
+
+def test_a_cox_model_at_visits_is_not_biased_by_their_ties():
+    rng, n = np.random.default_rng(0), 6000
+    arm = np.arange(n) % 2
+    found, last = np.ceil(rng.exponential(5, n)), rng.geometric(0.25, n) - 1
+    data = {"time": np.minimum(found, last), "status": found <= last, "arm": arm}
+    visits = {"t0": 5, "resolution": 1, "rounding": "visit"}
+    # The arm has no bearing on drop-out, so the Cox model should give the product limit.
+    cox, plain = (
+        time_lost(
+            "Surv(time, status) ~ 1", data, n_perturb=0, censor_formula=terms, **visits
+        )
+        for terms in ("arm", None)
+    )
+    risks = (table.summary_frame()["estimate"].iloc[0] for table in (cox, plain))
+    assert_allclose(*risks, atol=0.002)
+    with pytest.warns(QuantInactWarning, match="heavily tied.*rounding='visit'"):
+        quantinact(FORMULA, data, t0=5, censor_formula="arm").fit_risk(n_perturb=0)
+
+
+def test_a_table_with_no_events_warns_and_a_group_of_one_cluster_is_refused(df):
+    with pytest.warns(QuantInactWarning, match="Nobody has the event.*unit of t0"):
+        time_lost("Surv(dtime, death) ~ chemo", df, t0=5)
+    with pytest.raises(ValueError, match="within a single cluster"):
+        time_lost("Surv(years, death) ~ chemo", df, t0=5, groups="chemo")
