@@ -8,5 +8,6 @@ from common import RESULTS
 from qinact import datasets, time_lost
 
 df = datasets.load_rotterdam()
-figure = time_lost("Surv(years, death) ~ node_positive", df, t0=10, rng=1).plot()
+table = time_lost("Surv(years, death) ~ node_positive", df, t0=10, unit="years", rng=1)
+figure = table.plot()
 figure.savefig(RESULTS / "incidence.png", dpi=110, metadata={"Software": None})

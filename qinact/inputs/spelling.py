@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from decimal import Decimal
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -43,10 +44,10 @@ def essence(label: object) -> object:
     if not isinstance(label, str | bytes | Real):
         return label
     text = as_text(label)
-    if not text.isascii():
+    if not (text.isascii() and text.isprintable()):
         text = unicodedata.normalize("NFKC", repaired(text))
-        # These are invisible: byte-order marks, soft hyphens and spaces of no width.
-        text = "".join(c for c in text if unicodedata.category(c) != "Cf")
+        # These are invisible: byte-order marks, soft hyphens, padding and the like.
+        text = "".join(c for c in text if unicodedata.category(c) not in ("Cf", "Cc"))
     text = "".join(text.casefold().split())
     return Decimal(text) if DECIMAL.fullmatch(text) else text
 
@@ -102,9 +103,14 @@ def check_labels(values: pd.Series) -> None:
         )
 
 
-def encoding_hint(wanted: Iterable[object], held: Iterable[object]) -> str:
+def encoding_hint(wanted: list[Any], held: Iterable[object]) -> str:
     """Return a sentence if a label that was not found is there in another encoding."""
     texts = [label for label in held if isinstance(label, str)]
+    composed = {unicodedata.normalize("NFC", w) for w in wanted if isinstance(w, str)}
+    if any(
+        t not in wanted and unicodedata.normalize("NFC", t) in composed for t in texts
+    ):
+        return " Its accents are in another encoding: use .str.normalize('NFC')."
     is_accented = any(isinstance(w, str) and not w.isascii() for w in wanted)
     if any(repaired(text) != text for text in texts):
         return " The file seems to be UTF-8: read it again with encoding='utf-8-sig'."

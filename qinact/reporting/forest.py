@@ -26,10 +26,11 @@ NOTE_LETTER = 4.8
 # In characters. A variable whose labels are longer gets a line of its own.
 LABEL_LENGTH = 30
 HEADING_LENGTH = 16
+NOTE_LENGTH = 60  # below the user's axes
 MOST_ABREAST = 2
-# An interval is cut short if it reaches this many times as far from no effect as the
-# next one does and, for a ratio, past the second number.
-WILD = (4, 10)
+# An interval is cut short if it reaches this many times as far from no effect as the next
+# one does. That of a ratio must also span the second factor, or reach the third.
+WILD = (4, 40, 100)
 # No axis of ratios runs past the exponential of this.
 FARTHEST_LOG = 50
 
@@ -101,15 +102,9 @@ def draw(sheet: Sheet, ax: Any) -> Figure:
     if notes and ax is None:
         figure.supxlabel(notes, x=0.01, **style)
     elif notes:
-        axes[0].annotate(
-            notes,
-            (0, 0),
-            (0, -6),
-            axes[0].xaxis.label,
-            "offset points",
-            va="top",
-            **style,
-        )
+        notes = canvas.wrapped(_notes(sheet), NOTE_LENGTH)
+        below = (0.5, 0), (0, -3 * LINE), "axes fraction", "offset points"
+        axes[0].annotate(notes, *below, va="top", **style | {"ha": "center"})
     if sheet.title and ax is None:
         figure.suptitle(canvas.wrapped(sheet.title, int(across / 6.5)), fontsize="medium")
     return figure
@@ -225,13 +220,15 @@ def _write(panel: Any, columns: Texts, lines: Lines, side: int) -> None:
 def _view(limits: Array, is_difference: bool) -> tuple[float, float]:
     """Return the range to show of (n, 2) limits about 0, which leaves out wild ones."""
     limits = limits[np.isfinite(limits).all(axis=1)]
-    reaches = np.sort(np.abs(limits).max(axis=1, initial=0))
-    factor, least_ratio = WILD
+    limits = limits[np.argsort(np.abs(limits).max(axis=1, initial=0))]
+    reaches = np.abs(limits).max(axis=1, initial=0)
+    factor, span, farthest = WILD
     is_wild = reaches[1:] > factor * reaches[:-1]
     if is_difference:  # with no natural scale, only a few can be wild
         is_wild[: 2 * len(reaches) // 3] = False
     else:
-        is_wild &= reaches[1:] > np.log(least_ratio)
+        is_wide = limits[:, 1] - limits[:, 0] > np.log(span)
+        is_wild &= (is_wide | (reaches > np.log(farthest)))[1:]
     reach = reaches[is_wild.argmax()] if is_wild.any() else np.inf
     tame = limits[np.abs(limits).max(axis=1, initial=0) <= reach]
     low, high = tame.min(initial=0), tame.max(initial=0)

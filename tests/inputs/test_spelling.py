@@ -32,9 +32,11 @@ def df(df):
 
 
 @pytest.mark.parametrize("dtype", [object, "category", "string"])
-@pytest.mark.parametrize("typed", ["alive", "Alive ", "\N{NO-BREAK SPACE}Alive", "DEAD"])
+@pytest.mark.parametrize(
+    "typed", ["alive", "Alive ", "Alive\x7f", "\N{NO-BREAK SPACE}Alive", "DEAD"]
+)
 def test_a_code_in_another_spelling_is_named_in_a_warning(df, typed, dtype):
-    meant = typed.strip().capitalize()
+    meant = typed.strip().rstrip("\x7f").capitalize()
     is_typed = (df["vital"] == meant) & (df["pid"] % 3 == 0)
     messy = df.assign(vital=df["vital"].mask(is_typed, typed).astype(dtype))
     with pytest.warns(QuantInactWarning, match="will count as competing events"):
@@ -147,6 +149,11 @@ SAVED = {
     "read as windows": (str.encode, "cp1252", "encoding='utf-8-sig'"),
     "two encodings": (lambda t: some(t, "é", "Ã©").encode(), "utf-8", "encoding"),
     "decomposed": (lambda t: some(t, "é", "e\u0301").encode(), "utf-8", "encoding"),
+    "all decomposed": (
+        lambda t: t.replace("Décédé", "De\u0301ce\u0301de\u0301").encode(),
+        "utf-8",
+        "NFC",
+    ),
     "upper case": (lambda t: some(t, "Vivant", "VIVANT").encode(), "utf-8", "case"),
     "arm's case": (lambda t: some(t, "Témoin", "témoin").encode(), "utf-8", "case"),
     "stray spaces": (lambda t: some(t, "Vivant", "Vivant ").encode(), "utf-8", "spaces"),
@@ -176,3 +183,11 @@ def test_a_csv_file_gives_the_clean_result_or_names_the_cause(df, how):
     with warnings.catch_warnings(), pytest.raises((ValueError, Warning), match=cause):
         warnings.simplefilter("error")
         analyse(data)
+
+
+def test_a_column_may_have_the_name_of_a_library_or_of_the_intercept(df):
+    expected = model("np.log1p(nodes) + age", df).exog
+    named = df.rename(columns={"nodes": "np", "age": "Intercept"})
+    assert_array_equal(model("np.log1p(np) + Q('Intercept')", named).exog, expected)
+    with pytest.raises(ValueError, match=r"Write Q\('Intercept'\)"):
+        model("Intercept", named)

@@ -266,6 +266,12 @@ def learn(
 ) -> tuple[FormulaDesign, pd.DataFrame]:
     """Learn levels and transforms from complete, plain data. Return the matrix too."""
     codes = factor_codes(terms)
+    if patsy.INTERCEPT in terms and any(
+        term.factors and term.name() == "Intercept" for term in terms
+    ):
+        raise ValueError(
+            "The formula's own constant is named Intercept. Write Q('Intercept')."
+        )
     frame = _prepare(codes, frame)
     _check_width(
         terms, {c: (factors.declared_width(c, frame, constants), False) for c in codes}

@@ -76,12 +76,22 @@ def bare_name(node: ast.AST) -> str | None:
 
 
 def function_nodes(root: ast.AST) -> list[ast.Name]:
-    """List the names that must be functions: those called, and contrasts."""
+    """List the names that must be functions: those called, contrasts, and np or pd."""
     calls = [node for node in ast.walk(root) if isinstance(node, ast.Call)]
     contrasts = [call.args[1] for call in calls if called(call) == "C" and call.args[1:]]
     nodes = [call.func for call in calls] + [
         n for n in contrasts if bare_name(n) in PATSY_NAMES
     ]
+    with_arguments = {call.func for call in calls if call.args}
+    for node in ast.walk(root):
+        if isinstance(node, ast.Attribute) and bare_name(node.value) in USUAL_MODULES:
+            # A column may be named np too, and then np.mean() is its method.
+            is_method = hasattr(pd.Series, node.attr) and node not in with_arguments
+            if (
+                hasattr(USUAL_MODULES[str(bare_name(node.value))], node.attr)
+                and not is_method
+            ):
+                nodes.append(node.value)
     return [node for node in nodes if isinstance(node, ast.Name)]
 
 
