@@ -25,9 +25,8 @@ class Kind:
     reading: str  # how to read a coefficient, in a summary
     meaning: str  # how to read a ratio, in a table for a paper
     averaged: str  # whom its predictions are averaged over
-    averaged_names: tuple[
-        str, str
-    ]  # of the ratio of two averages, and of their difference
+    # The names of the ratio of two averages, and of their difference.
+    averaged_names: tuple[str, str]
 
 
 @dataclass(frozen=True, kw_only=True)

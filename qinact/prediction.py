@@ -178,10 +178,7 @@ def average_effects(
     """Return the difference of two weighted averages of predictions, and their log ratio."""
     shares = (weights / weights.sum())[None]
     a, b = (_predict(fit, rows).averaged(shares) for rows in (x, base))
-    return (
-        Effect((a.values - b.values)[0], (a.gradient - b.gradient)[0]),
-        Effect(np.log(a.values / b.values)[0], (a.log_gradient - b.log_gradient)[0]),
-    )
+    return a.less(b).only(), a.log_ratio(b).only()
 
 
 class _Predicted(NamedTuple):
@@ -197,6 +194,18 @@ class _Predicted(NamedTuple):
     def log_gradient(self) -> Array:
         return np.asarray(self.gradient / self.values[:, None])
 
+    def less(self, other: _Predicted) -> _Predicted:
+        return _Predicted(self.values - other.values, self.gradient - other.gradient)
+
+    def log_ratio(self, other: _Predicted) -> _Predicted:
+        return _Predicted(
+            np.log(self.values / other.values), self.log_gradient - other.log_gradient
+        )
+
+    def only(self) -> Effect:
+        """Return the one value that this holds."""
+        return Effect(self.values[0], self.gradient[0])
+
 
 def _predict(fit: Estimate, x: Array) -> _Predicted:
     linear = x @ fit.params
@@ -210,9 +219,7 @@ def _contrasts(
 ) -> tuple[Uncertainty, Uncertainty]:
     """Return a - b, and log(a / b)."""
     function = fit.uncertainty.function
-    difference = function(a.values - b.values, a.gradient - b.gradient)
-    log_ratio = function(np.log(a.values / b.values), a.log_gradient - b.log_gradient)
-    return difference, log_ratio
+    return function(*a.less(b)), function(*a.log_ratio(b))
 
 
 def contrast_frame(

@@ -207,9 +207,8 @@ class GroupEstimate(Weighted):
     competing: Array | None  # each group's competing events
     risk_times: Array | None  # some round times
     at_risk: Array | None  # (G, times)
-    follow_up: (
-        list[Array] | None
-    )  # each group's sorted (2, n) entries and exits, until removed
+    # Each group's sorted (2, n) entries and exits, until the data is removed.
+    follow_up: list[Array] | None
     effective_sizes: Array
     curve_times: Array  # (G, points)
     incidence: Uncertainty  # at those times, and pointwise only

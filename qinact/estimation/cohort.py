@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from qinact.estimation.subjects import CENSORED, EVENT
+from qinact.estimation.subjects import EVENT
 from qinact.estimation.weights.base import Observation
 
 
@@ -17,8 +17,7 @@ class Cohort:
     def __init__(self, observation: Observation, t0: float) -> None:
         s = self.subjects = observation.subjects
         self.t0 = t0
-        is_known = (s.outcome != CENSORED) | (s.time >= s.before(t0))
-        rows = self.rows = np.flatnonzero(is_known & s.in_window(t0))
+        rows = self.rows = np.flatnonzero(s.is_known(t0))
         time = s.time[rows]
         self.times = np.minimum(time, t0)
         self.event = np.where(s.outcome[rows] == EVENT, s.share_by(t0)[rows], 0.0)

@@ -9,9 +9,9 @@ import numpy as np
 from qinact.estimation.subjects import CENSORED, Subjects
 from qinact.linalg import Array, column_lengths, pieces, row_key, weighted_gram
 
-# Where the true time's interval begins, in steps from the recorded time.
-# At a visit, only an event has such an interval: entries and censorings are exact.
+# At a visit, only an event lies in an interval: entries and censorings are exact.
 VISIT = "visit"
+# Where the true time's interval begins, in steps from the recorded time.
 ROUNDINGS = {"down": 0.0, "up": -1.0, "nearest": -0.5, VISIT: -1.0}
 # Multiples of the golden ratio fill an interval evenly, however many are taken.
 GOLDEN = (5**0.5 - 1) / 2

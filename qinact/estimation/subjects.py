@@ -152,6 +152,11 @@ class Subjects:
             return np.ones(len(self), bool)
         return np.asarray(self.entry < self.before(t0))
 
+    def is_known(self, t0: float) -> Array:
+        """Mark those in the window whose state at t0 is known."""
+        is_seen = (self.outcome != CENSORED) | (self.time >= self.before(t0))
+        return np.asarray(is_seen & self.in_window(t0))
+
     def stratum_rows(self) -> list[Array]:
         """Return the positions of each stratum's subjects, in order."""
         order = np.argsort(self.strata, kind="stable")

@@ -30,9 +30,15 @@ class Shares(NamedTuple):
 
     def limits(self, alpha: Array | float) -> Array:
         """Return the lower and upper limits."""
-        lower = _lower_limit(self.estimates, self.se, self.sizes, alpha)
-        upper = 1 - _lower_limit(1 - self.estimates, self.se, self.sizes, alpha)
-        return np.array([lower, upper])
+        return np.array([self.lower(alpha), self.upper(alpha)])
+
+    def lower(self, alpha: Array | float) -> Array:
+        """Return the lower limits."""
+        return _lower_limit(self.estimates, self.se, self.sizes, alpha)
+
+    def upper(self, alpha: Array | float) -> Array:
+        """Return the upper limits."""
+        return 1 - _lower_limit(1 - self.estimates, self.se, self.sizes, alpha)
 
 
 def _lower_limit(mean: Array, se: Array, size: Array, alpha: Array | float) -> Array:
@@ -89,8 +95,8 @@ class Comparison(NamedTuple):
     def margins(self, alpha: Array | float) -> tuple[Array, Array]:
         """Return how far the first may be lower, and the second higher."""
         return (
-            self.first.estimates - self.first.limits(alpha)[0],
-            self.second.limits(alpha)[1] - self.second.estimates,
+            self.first.estimates - self.first.lower(alpha),
+            self.second.upper(alpha) - self.second.estimates,
         )
 
     def least_difference(self, alpha: Array | float) -> Array:

@@ -34,6 +34,11 @@ def merge(several: Iterable[Gaps]) -> Gaps:
     return out
 
 
+def has_no_gap(gaps: Gaps, n_rows: int) -> Array:
+    """Mark the rows in which nothing is missing."""
+    return np.asarray(~np.any([np.zeros(n_rows, bool), *gaps.values()], axis=0))
+
+
 def complete_rows(gaps: Gaps, n_rows: int, missing: str) -> Array:
     """Mark the rows that have every value. Raise, unless missing ones are dropped."""
     choice("missing", missing, ["none", "drop", "raise"])

@@ -58,9 +58,7 @@ def select(
     missing.warn_of_lost_outcomes(lost, is_empty)
     if ids is not None and not complete.all():
         if has_entry:
-            is_timed = ~np.any(
-                [np.zeros(len(ids), bool), *gaps["endog"].values()], axis=0
-            )
+            is_timed = missing.has_no_gap(gaps["endog"], len(ids))
             start_stop.check_no_blank(ids, columns.is_missing(ids) & is_timed)
         complete = start_stop.whole_subjects(ids, complete, dropped)
         if not complete.any():

@@ -52,20 +52,21 @@ def essence(label: object) -> object:
     return Decimal(text) if DECIMAL.fullmatch(text) else text
 
 
-def lookalikes(labels: Iterable[object]) -> list[list[object]]:
+def by_essence(labels: Iterable[object]) -> dict[object, list[object]]:
     """Group the distinct labels that have one essence."""
     spellings = defaultdict(list)
     for label in labels:
         spellings[essence(label)].append(label)
-    return [alike for alike in spellings.values() if len(alike) > 1]
+    return spellings
 
 
-def check_no_missing_marks(name: object, labels: Iterable[object]) -> None:
-    """Refuse labels that stand for a missing value."""
+def check_no_missing_marks(name: object, spellings: dict[object, list[object]]) -> None:
+    """Refuse labels that stand for a missing value. They are grouped by essence."""
     marks = [
         label
-        for label in labels
-        if isinstance(label, str | bytes) and essence(label) in MISSING_MARKS
+        for key, alike in spellings.items()
+        if isinstance(key, str) and key in MISSING_MARKS
+        for label in alike
     ]
     if marks:
         raise ValueError(
@@ -90,9 +91,9 @@ def check_labels(values: pd.Series) -> None:
     """Refuse labels that stand for missing or that mix types, and warn of lookalikes."""
     if values.dtype.kind != "O":
         return
-    labels = list(values.dropna().unique())
-    check_no_missing_marks(values.name, labels)
-    groups = lookalikes(labels)
+    spellings = by_essence(values.dropna().unique())
+    check_no_missing_marks(values.name, spellings)
+    groups = [alike for alike in spellings.values() if len(alike) > 1]
     check_one_type(values.name, groups)
     if groups:
         warn(

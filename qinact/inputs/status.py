@@ -48,7 +48,8 @@ def read_status(
     held = found.tolist()
     if (which < 0).any():  # a blank's code is -1, which picks the last
         held.append(None)
-    spelling.check_no_missing_marks(name, [code for code in held if code not in lost])
+    spellings = spelling.by_essence(code for code in held if code not in lost)
+    spelling.check_no_missing_marks(name, spellings)
     if cause is None:
         _check_binary(name, time_name, held, lost)
         events = [1]

@@ -128,9 +128,7 @@ def resolution(step: Any, rounding: Any, scale: Scale) -> float | None:
 class Clock(NamedTuple):
     """A model's options that are times, as numbers in the unit of the data."""
 
-    in_days: (
-        bool  # the times were timedeltas, which are read in days unless there is a unit
-    )
+    in_days: bool  # the times were timedeltas, read in days unless there is a unit
     unit: str | None
     start: float | None
     t0: float

@@ -8,7 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qinact.reporting.summary import decimals
+
 MOST_PLACES = 4
+RISK_PLACES = 3
 
 
 class RowKind(Enum):
@@ -65,9 +68,8 @@ class Sheet(NamedTuple):
     alpha: float
     title: str = ""
     digits: int | None = None
-    arms: list[str] | None = (
-        None  # only a table of subgroups has a list, which may be empty
-    )
+    # Only a table of subgroups has a list, which may be empty.
+    arms: list[str] | None = None
 
     def counts(self) -> list[Counts]:
         """Return the counts to show before each fit. Those that the next fits share stand once."""
@@ -158,5 +160,5 @@ def difference_text(
 
 def time_places(window: float) -> int:
     """Return the decimal places that suit times within a window of this length."""
-    places = max(2, int(-np.floor(np.log10(window / 100))))
+    places = decimals(window / 100)
     return places - 1 if window > 200 else places

@@ -54,9 +54,8 @@ def draw(sheet: Sheet, ax: Any) -> Figure:
     count = len(parts)
     abreast = count if ax is not None else min(count, MOST_ABREAST)
     lefts = [_counts(sheet, stubs if sheet.arms else rows) for rows in parts]
-    for j in reversed(
-        range(count)
-    ):  # counts that agree with those on their left join them
+    # Counts that agree with those on their left join them.
+    for j in reversed(range(count)):
         if j % abreast and (merged := _merged(lefts[j - 1], lefts[j])):
             lefts[j - 1], lefts[j] = merged, []
     rights = [

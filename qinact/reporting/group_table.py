@@ -9,13 +9,17 @@ import numpy as np
 from qinact.doubts import messages
 from qinact.linalg import Array
 from qinact.records import Description, GroupEstimate
-from qinact.reporting.effect_rows import difference_text, ratio_text, time_places
+from qinact.reporting.effect_rows import (
+    RISK_PLACES,
+    difference_text,
+    ratio_text,
+    time_places,
+)
 from qinact.reporting.labels import horizon_text, level_percent, with_unit
 from qinact.reporting.naming import Labels
-from qinact.reporting.summary import NO_INFERENCE, design_notes, format_pvalue
+from qinact.reporting.summary import NO_INFERENCE, design_notes, pvalue_cell
 from qinact.reporting.tables import Summary, Table
 
-RISK_PLACES = 3
 TIME_LIVED = "Restricted mean survival time"
 
 
@@ -166,7 +170,7 @@ def _contrast(figures: Array, places: int) -> list[str]:
     return [
         _entry(np.array([difference, se, lower, upper]), places),
         "n/a" if np.isnan(ratio) else ratio_text(ratio, ratio_lower, ratio_upper),
-        "" if np.isnan(pvalue) else format_pvalue(pvalue),
+        pvalue_cell(pvalue),
     ]
 
 

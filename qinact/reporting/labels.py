@@ -76,9 +76,9 @@ def level_texts(levels: Iterable[Any]) -> list[str]:
     return texts
 
 
-def number_text(value: float, digits: int = 6) -> str:
-    """Write a number to some significant digits, but never with an exponent for its size."""
-    return f"{value:.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:.{digits}g}"
+def number_text(value: float) -> str:
+    """Write a number to six significant digits, but never with an exponent for its size."""
+    return f"{value:.0f}" if abs(value) >= 1e5 else f"{value:.6g}"
 
 
 def horizon_text(t0: float, about: Description) -> str:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from qinact.estimation.weights.base import WeightModel
 from qinact.exceptions import listing
 from qinact.records import Description, Estimate, QuantileEstimate
-from qinact.reporting.effect_rows import Column, Row, time_places
+from qinact.reporting.effect_rows import RISK_PLACES, Column, Row, time_places
 from qinact.reporting.labels import by_horizon, horizon_text, number_text, with_unit
 from qinact.reporting.summary import censoring_model, competing_text, rounding_text
 
@@ -64,7 +64,7 @@ def columns_of(fits: Sequence[Fitted], average: str | None) -> list[Column]:
             lines.insert(0, title)
         if has_horizons:
             lines.append(f"t0 = {horizon_text(fit.t0, about)}")
-        places = time_places(fit.t0 - fit.start) if fit.kind.is_time else 3
+        places = time_places(fit.t0 - fit.start) if fit.kind.is_time else RISK_PLACES
         columns.append(
             Column(name, "\n".join(lines), axis_label, rows, is_difference, places)
         )

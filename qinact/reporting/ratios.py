@@ -16,7 +16,7 @@ from qinact.reporting.effect_rows import (
     effect_text,
 )
 from qinact.reporting.labels import level_percent
-from qinact.reporting.summary import format_pvalue
+from qinact.reporting.summary import pvalue_cell
 from qinact.reporting.tables import Summary, Table
 
 if TYPE_CHECKING:
@@ -99,10 +99,6 @@ def _frame(sheet: Sheet, j: int) -> pd.DataFrame:
     return frame
 
 
-def _pvalue_text(value: float) -> str:
-    return "" if np.isnan(value) else format_pvalue(value)
-
-
 def _table(sheet: Sheet) -> Table:
     stubs, parts = aligned(sheet.columns)
     is_first = [i == 0 or row.term != stubs[i - 1].term for i, row in enumerate(stubs)]
@@ -125,14 +121,14 @@ def _table(sheet: Sheet) -> Table:
         if sheet.arms is None:
             tests[len(header)] = rows
             header.append("p")
-            cells.append([_pvalue_text(row.pvalue) if row else "" for row in rows])
+            cells.append([pvalue_cell(row.pvalue) if row else "" for row in rows])
         joined += range(first + 1, len(header))
     if sheet.arms is not None:
         joined.append(len(header))
         header.append("p for\ninteraction")
         cells.append(
             [
-                _pvalue_text(row.overall_pvalue) if first else ""
+                pvalue_cell(row.overall_pvalue) if first else ""
                 for row, first in zip(stubs, is_first, strict=True)
             ]
         )
@@ -155,7 +151,7 @@ def _with_overall_tests(
             if (row := rows[i]) and row.overall_df:
                 overall[j] = row.overall_pvalue
         if overall and (i == len(lines) - 1 or stubs[i + 1].term != stubs[i].term):
-            out.append([_pvalue_text(overall.get(j, np.nan)) for j in range(len(line))])
+            out.append([pvalue_cell(overall.get(j, np.nan)) for j in range(len(line))])
             out[-1][1] = "Overall"
             overall = {}
     return out

@@ -65,6 +65,11 @@ def format_pvalue(value: float) -> str:
     return f"<{SMALLEST_P}" if value < SMALLEST_P else f"{value:.3f}"
 
 
+def pvalue_cell(value: float) -> str:
+    """Write a p-value in a table, where a row with no test is left blank."""
+    return "" if np.isnan(value) else format_pvalue(value)
+
+
 def censoring_model(about: Description, fit: Weighted, km: str = "KM") -> str:
     """Name the model behind the weights in a word or two, with ``km`` in longer names."""
     is_stratified = bool(about.named("censor_strata"))

@@ -146,10 +146,7 @@ def _level_codes(study: Study, part: Part) -> Array | None:
         if term.factors == [part.code]:
             return level_codes(design, term, study.data.columns["exog"], study.frame)
     if part.levels and not isinstance(design, ArrayDesign):  # it is only in interactions
-        (info,) = (
-            i for i in design.info.factor_infos.values() if i.factor.code == part.code
-        )
-        return positions_of_levels(info, study.covariates())
+        return positions_of_levels(design.factor_info(part.code), study.covariates())
     return None
 
 

@@ -75,9 +75,8 @@ class Line(NamedTuple):
     """A row that is yet to get its figures."""
 
     row: Row
-    effects: (
-        tuple[Effect, Effect] | None
-    )  # as it is shown, and on the log scale, as tested
+    # The effect as it is shown, and on the log scale, as it is tested.
+    effects: tuple[Effect, Effect] | None
 
     @classmethod
     def linear(cls, row: Row, weights: Any, fit: Estimate) -> Line:
@@ -169,10 +168,10 @@ def label_of(part: Part, labels: Labels) -> str:
     if (found := labels.find(*part.names)) is not None:
         return found
     title = part.title
-    if title in part.variables or all(
-        labels.find(name) is None for name in part.variables
-    ):
-        return title if title in part.variables else re.sub(r"^(np|pd)\.", "", title)
+    if title in part.variables:
+        return title
+    if all(labels.find(name) is None for name in part.variables):
+        return re.sub(r"^(np|pd)\.", "", title)
     node = copy.deepcopy(tree(title))
     if isinstance(node, ast.Call) and called(node) == "I" and node.args:
         node = node.args[0]

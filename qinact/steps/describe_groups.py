@@ -42,8 +42,10 @@ def describe_groups(
         _AtHorizon(study, observe(study, t0), codes, groups, quantiles) for t0 in horizons
     ]
     outputs = perturb([Task(part.cohort.weighting, part.figures) for part in parts], plan)
+    follow_up = _follow_up(study, codes, len(groups.values))
     estimates = [
-        part.record(output, plan) for part, output in zip(parts, outputs, strict=True)
+        part.record(output, plan, follow_up)
+        for part, output in zip(parts, outputs, strict=True)
     ]
     warn_of(doubt for estimate in estimates for doubt in estimate.doubts)
     return estimates
@@ -71,7 +73,9 @@ class _AtHorizon:
             self.cohort, codes[self.cohort.rows], len(groups.values), with_median
         )
 
-    def record(self, replicates: Array, plan: Plan) -> GroupEstimate:
+    def record(
+        self, replicates: Array, plan: Plan, follow_up: list[Array]
+    ) -> GroupEstimate:
         """Record the figures, with their replicates and the doubts about them."""
         cohort = self.cohort
         about = self._study.about
@@ -88,7 +92,6 @@ class _AtHorizon:
             self._study, self._observed, cohort.weighting, cohort.event > 0, plan
         )
         s = cohort.subjects
-        follow_up = _follow_up(self._study, self._codes, len(members))
         risk_times = round_times(s.start, cohort.t0)
         sizes = np.bincount(self._codes, s.in_window(cohort.t0))
         estimate = GroupEstimate(

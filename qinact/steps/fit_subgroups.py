@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qinact.estimation.replication import Plan
-from qinact.estimation.subjects import CENSORED, EVENT
+from qinact.estimation.subjects import EVENT
 from qinact.inputs.arrays import ArrayDesign
 from qinact.inputs.formula import design, parsing
 from qinact.inputs.formula.subgroups import Subgrouping
@@ -30,9 +30,8 @@ class Refit(NamedTuple):
     study: Study
     fit: Estimate
     kept: Array  # marks those subjects
-    whole: (
-        Study  # the same, with the columns of the design that were dropped as redundant
-    )
+    # The same study, with the columns of the design that were dropped as redundant.
+    whole: Study
     used: Array  # marks the columns that were not
     # Each of the others, as a combination of those. A contrast that differs in it is not known.
     redundant: Array
@@ -50,12 +49,7 @@ def supported(study: Study, fit: Estimate, cells: Array, size: int) -> Array:
     s = study.subjects
     is_good = study.tally(cells, size, fit.t0)[:, 1] > 0
     if isinstance(fit, CohortEstimate) and fit.kind.needs_event_free:
-        is_known = (s.outcome != CENSORED) | (s.time >= s.before(fit.t0))
-        is_free = (
-            is_known
-            & s.in_window(fit.t0)
-            & ((s.outcome != EVENT) | (s.share_by(fit.t0) < 1))
-        )
+        is_free = s.is_known(fit.t0) & ((s.outcome != EVENT) | (s.share_by(fit.t0) < 1))
         is_good &= np.bincount(cells[s.rows[is_free]] + 1, minlength=size + 1)[1:] > 0
     return np.asarray(is_good)
 

@@ -22,6 +22,7 @@ from qinact.inputs.formula.expressions import bare_name, called, columns_in, tre
 from qinact.inputs.formula.factors import Factor
 from qinact.inputs.formula.parsing import factor_codes
 from qinact.inputs.formula.probes import Fingerprint
+from qinact.inputs.missing import has_no_gap
 from qinact.linalg import Array
 
 # The design is built from this many values at a time, since patsy copies them twice.
@@ -152,7 +153,7 @@ class FormulaDesign:
                 self._as_fitted(used, every_row),
                 self.constants,
             )
-        complete = ~np.any([np.zeros(len(data), bool), *gaps.values()], axis=0)
+        complete = has_no_gap(gaps, len(data))
 
         matrix = np.full((len(data), len(self.names)), np.nan)
         if complete.any():
@@ -161,9 +162,14 @@ class FormulaDesign:
             matrix[complete] = self.build(frame)
         return matrix, data.index
 
+    def factor_info(self, code: str) -> patsy.FactorInfo:
+        """Return what was learnt of the factor that has this code."""
+        (info,) = (i for i in self.info.factor_infos.values() if i.factor.code == code)
+        return info
+
     def values_of(self, code: str, frame: pd.DataFrame) -> Array:
         """Evaluate one number of the design on made-up rows. It is NaN where it cannot be."""
-        (info,) = (i for i in self.info.factor_infos.values() if i.factor.code == code)
+        info = self.factor_info(code)
         if code not in self.unstable and not self.unavailable:
             with suppress(patsy.PatsyError, ValueError):
                 return info.factor.raw(info.state, frame).astype(float).ravel()

@@ -12,6 +12,7 @@ from qinact.exceptions import listing, warn
 from qinact.inputs import columns, frames, spelling
 from qinact.inputs.formula import arithmetic, expressions, tracing
 from qinact.inputs.formula.terms import title_of
+from qinact.inputs.missing import has_no_gap
 from qinact.linalg import Array
 
 MOST_SUBGROUPS = 30
@@ -37,12 +38,14 @@ def read(
         names = [by]
         values = columns.plain(column(by))
         n_outside = 0
+        is_factor = False
     else:
         values, n_outside = _evaluated(by, known, column, caller)
         names = [by, title_of(by)]
+        is_factor = expressions.called(expressions.tree(by)) == "C"
     spelling.check_labels(values.rename(by))
     codes, levels = pd.factorize(values, sort=True)
-    is_number = values.dtype.kind in "if" and expressions.called(_node(by, known)) != "C"
+    is_number = values.dtype.kind in "if" and not is_factor
     if len(levels) > (columns.MOST_NUMERIC_LABELS if is_number else MOST_SUBGROUPS):
         raise ValueError(
             f"{by!r} has {len(levels):,} values, which is too many for subgroups. Group them, as "
@@ -53,10 +56,6 @@ def read(
             f"{by!r} makes no subgroups: it holds only {listing(levels) or 'blanks'}."
         )
     return Subgrouping(names, levels.tolist(), codes, n_outside)
-
-
-def _node(by: str, known: list[str]) -> Any:
-    return None if by in known else expressions.tree(by)
 
 
 def _evaluated(
@@ -87,7 +86,7 @@ def _evaluated(
             f"by reads {listing(others)} from outside the data. Make it a column."
         )
     gaps = tracing.gaps_in([code], raw, constants)
-    complete = raw[~np.any([np.zeros(len(raw), bool), *gaps.values()], axis=0)]
+    complete = raw[has_no_gap(gaps, len(raw))]
     arithmetic.check_operators(code, complete, constants)
     expressions.check_quoted_labels(code, complete)
     values = expressions.unboxed(arithmetic.as_real(code, complete, constants)[1])

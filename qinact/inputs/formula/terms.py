@@ -116,9 +116,7 @@ def level_codes(
     if term.levels:
         if isinstance(design, ArrayDesign) or frame is None or design.unavailable:
             return None
-        (info,) = (
-            i for i in design.info.factor_infos.values() if i.factor.code == term.name
-        )
+        info = design.factor_info(term.name)
         try:
             codes = positions_of_levels(info, frame.reset_index(drop=True))
         except patsy.PatsyError:  # a function of the user's no longer works

@@ -108,13 +108,11 @@ def fit(
     """Fit a table into some ems: by wrapping text, stacking intervals, and last by splitting."""
     usual, narrow = LABEL_WIDTHS
     stacked = cells.stacked()
-    best = None
-    for each, label_width in [(cells, usual), (stacked, usual), (stacked, narrow)]:
-        layout = _fit(each, *_needs(each, measure, label_width), room, gap)
-        if best is None or layout.cost < best.cost:
-            best = layout
-    assert best is not None
-    return best
+    layouts = (
+        _fit(each, *_needs(each, measure, label_width), room, gap)
+        for each, label_width in [(cells, usual), (stacked, usual), (stacked, narrow)]
+    )
+    return min(layouts, key=lambda layout: layout.cost)
 
 
 def _fit(
@@ -161,8 +159,8 @@ def _needs(
         heading = cells.header[j] if cells.header else ""
         words = re.findall(r"\(\S+ CI\)|[^\s\u2013]+\u2013?", " ".join([heading, *texts]))
         widths += [ems for ems in map(measure, words) if ems <= LONGEST_WORD]
-        # A long heading gets room for about four lines.
         widths += [LABEL_WIDTHS[1] for word in words if measure(word) > LONGEST_WORD]
+        # A long heading gets room for about four lines.
         widths.append(min(measure(heading.replace("\n", " ")) / 4, label_width))
         least.append(max(widths))
         most.append(max(least[-1], *map(measure, [heading, *body])))
