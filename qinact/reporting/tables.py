@@ -98,26 +98,23 @@ class _Document:
         tables, notes = self._parts()
         return "\n".join([*(table.as_html() for table in tables), *map(html.note, notes)])
 
-    def as_latex(self, label: str = "") -> str:
+    def as_latex(self, label: str | None = "") -> str:
         r"""Return LaTeX that fits the text of an article.
 
         It needs the package booktabs and, for a table over a page long, longtable.
 
         Parameters
         ----------
-        label : str
-            A key for ``\ref``. The table is then numbered.
+        label : str, optional
+            A key for ``\ref``, which is LaTeX and so is written as it is. The table is
+            then numbered.
 
         Returns
         -------
         str
         """
-        if not isinstance(label, str) or set(label) & set("\\{}%#"):
-            raise ValueError(
-                f"label must be a plain key, such as 'tab:main', not {label!r}."
-            )
         (first, *others), notes = self._parts()
-        parts = [first.as_latex_tabular(label=label)]
+        parts = [first.as_latex_tabular(label=label or "")]
         parts += [table.as_latex_tabular() for table in others]
         return "\n\n".join([*parts, *map(latex.note, notes)]) + "\n"
 

@@ -130,3 +130,8 @@ def test_a_fit_without_replicates_prints_its_estimates_alone(df):
         assert "n_perturb was 0" in words(fit.summary())
         assert "1.597" in str(fit.summary()) or "1.60" in str(fit.summary())
         assert "std err" not in str(fit.summary())
+
+
+def test_a_latex_label_may_be_none_or_a_macro(res):
+    assert res.summary().as_latex(label=None) == res.summary().as_latex()
+    assert r"\label{\key}" in res.summary().as_latex(label=r"\key")
