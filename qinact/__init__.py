@@ -4,6 +4,7 @@ from qinact import datasets, persistence, simulation  # noqa: F401
 from qinact.exceptions import QuantInactWarning
 from qinact.grid import GridResults
 from qinact.model import QuantInact, quantinact
+from qinact.pooling import pool
 from qinact.prediction import PredictionResults
 from qinact.ratio_tables import ratio_table
 from qinact.reporting.ratios import RatioTable
@@ -24,6 +25,7 @@ __all__ = [
     "RatioTable",
     "TimeLost",
     "datasets",
+    "pool",
     "quantinact",
     "ratio_table",
     "simulation",

@@ -30,7 +30,7 @@ class BaseModel(Saved, Model):
 
     def without_data(self) -> Any:
         """Return a model that knows no subject's values."""
-        return self.of(Study(self.study.design, self.study.about))
+        return self.of(self.study.without_data())
 
     def __init__(self, study: Study) -> None:
         self.study = study

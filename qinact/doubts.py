@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from enum import Enum
 from typing import NamedTuple
 
@@ -34,11 +35,15 @@ class Code(Enum):
     FEW_EVENTS = "few events"
     RARE_LEVEL = "rare level"
     FEW_CLUSTERS = "few clusters"
+    FEW_DF = "few degrees of freedom"
     FEW_REPLICATES = "few replicates"
     NOT_CONVERGED = "not converged"
     ZERO_QUANTILE = "zero quantile"
     STUCK_REPLICATES = "stuck replicates"
     THIN_JOINT_TEST = "thin joint test"
+    # Pooling.
+    SAME_FITS = "identical fits"
+    OTHER_OUTCOMES = "outcomes differ"
     # Saved files.
     RETIRED_WEIGHTS = "retired weights"
     UNCLASSIFIED = "unclassified"  # saved before doubts had codes
@@ -58,6 +63,25 @@ class Doubt(NamedTuple):
 def without_data(doubts: Iterable[Doubt]) -> list[Doubt]:
     """Return doubts that quote no single subject's value."""
     return [d._replace(message=d.rounded or d.message, rounded="") for d in doubts]
+
+
+def merged(by_imputation: Sequence[Sequence[Doubt]]) -> list[Doubt]:
+    """List each kind of doubt once, in the words of the first imputation that has it."""
+    found: dict[tuple[Code, str, int], list[Doubt]] = {}
+    for doubts in by_imputation:
+        seen = Counter[tuple[Code, str]]()
+        for doubt in doubts:
+            kind = doubt.code, doubt.topic
+            found.setdefault((*kind, seen[kind]), []).append(doubt)
+            seen[kind] += 1
+    out = []
+    for first, *others in found.values():
+        if (count := 1 + len(others)) < len(by_imputation):
+            where = f" This is so in {count} of the {len(by_imputation)} imputations."
+            rounded = first.rounded and first.rounded + where
+            first = first._replace(message=first.message + where, rounded=rounded)
+        out.append(first)
+    return out
 
 
 def messages(doubts: Iterable[Doubt]) -> list[str]:

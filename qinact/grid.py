@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qinact.base_model import BaseModel
-from qinact.diagnostics.reliability import few_replicates
+from qinact.diagnostics.reliability import few_df, few_replicates
 from qinact.doubts import warn_of
 from qinact.exceptions import listing
 from qinact.inference.hypotheses import HypothesisTest
@@ -25,7 +25,8 @@ from qinact.reporting.canvas import COLOURS
 from qinact.reporting.labels import Numbers, label
 from qinact.reporting.naming import Labels
 from qinact.reporting.tables import Summary
-from qinact.results import QuantInactResults, QuantInactResultsWrapper
+from qinact.results import QuantInactResultsWrapper
+from qinact.results.pooled import results_of
 from qinact.results.ratio_rows import coefficient_labels
 from qinact.results.row_blocks import known_names
 from qinact.saveable import SavedResults
@@ -69,7 +70,7 @@ class GridResults(SavedResults):
             t0 = times.horizon(t0, times.scale_of(self.study.about))
         for cell in self.estimates:
             if np.allclose([cell.t0, cell.q], [t0, q], rtol=1e-10, atol=0):
-                return QuantInactResultsWrapper(QuantInactResults(self.model, cell))
+                return QuantInactResultsWrapper(results_of(self.model, cell))
         raise KeyError(
             f"The grid has no cell t0={t0}, q={q}. Its t0 are {listing(self.t0, 12)}; "
             f"its q are {listing(self.q, 12)}."
@@ -215,9 +216,9 @@ class GridResults(SavedResults):
 
     def _term(self, name: str) -> Uncertainty:
         columns = terms.positions(self.study.design, name)
-        warn_of(
-            few_replicates(self.estimates[0].uncertainty.require().n_draws, len(columns))
-        )
+        size = self.estimates[0].uncertainty.require().n_draws
+        warn_of(few_replicates(size, len(columns)))
+        warn_of(few_df(self.estimates[0], len(columns)))
         return self._path(name, columns)
 
     def _path(self, name: str, columns: int | list[int]) -> Uncertainty:
@@ -380,7 +381,7 @@ class GridResults(SavedResults):
     def remove_data(self) -> None:
         """Forget every subject's values, keeping the summaries, bands and prediction."""
         self.estimates = [
-            QuantInactResults(self.model, cell).estimate_without_data()
+            results_of(self.model, cell).estimate_without_data()
             for cell in self.estimates
         ]
         self.model = self.model.without_data()

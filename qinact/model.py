@@ -70,6 +70,10 @@ class QuantInact(BaseModel):
         Sampling or propensity weights, treated as known. Their scale is irrelevant.
     groups : array_like, optional
         Cluster labels. Subjects of one cluster may be dependent.
+    survey_strata : array_like, optional
+        The strata of a survey, in one or more columns. ``groups`` are then its primary
+        sampling units (PSUs), numbered within strata. Without them each subject is a PSU.
+        Limits and tests have as many degrees of freedom as PSUs less strata.
     censor_strata : array_like, optional
         One or more columns. Each combination gets its own censoring curve.
     censor_exog : array_like, optional
@@ -113,6 +117,7 @@ class QuantInact(BaseModel):
         censored: Any = 0,
         weights: Any = None,
         groups: Any = None,
+        survey_strata: Any = None,
         censor_strata: Any = None,
         censor_exog: Any = None,
         ties: str = "events_first",
@@ -135,6 +140,7 @@ class QuantInact(BaseModel):
             censored=censored,
             weights=weights,
             groups=groups,
+            survey_strata=survey_strata,
             censor_strata=censor_strata,
             censor_exog=censor_exog,
             ties=ties,
@@ -164,6 +170,7 @@ class QuantInact(BaseModel):
         censored: Any = 0,
         weights: Any = None,
         groups: Any = None,
+        survey_strata: Any = None,
         censor_strata: Any = None,
         censor_formula: str | None = None,
         censor_exog: Any = None,
@@ -185,7 +192,8 @@ class QuantInact(BaseModel):
         data : DataFrame or dict
             A pandas or polars frame, or a dict of columns. It is never changed.
         subset : array_like, optional
-            A boolean mask, or the labels of the rows to use.
+            A boolean mask, or the labels of the rows to use. In a survey it is a domain:
+            the strata and PSUs are still those of all the data.
         drop_cols : list of str, optional
             Columns of the design to leave out.
         t0 : float or timedelta
@@ -194,7 +202,7 @@ class QuantInact(BaseModel):
             A column name or values. See :class:`QuantInact`.
         start, unit, cause, censored, ties, resolution, rounding
             See :class:`QuantInact`.
-        censor_strata, censor_exog : str, list of str or array_like, optional
+        survey_strata, censor_strata, censor_exog : str, list of str or array_like, optional
             Column names or values. See :class:`QuantInact`.
         censor_formula : str, optional
             The terms of a Cox model for censoring, such as ``"~ age + arm"``. Under
@@ -229,6 +237,7 @@ class QuantInact(BaseModel):
             censored=censored,
             weights=weights,
             groups=groups,
+            survey_strata=survey_strata,
             censor_strata=censor_strata,
             censor_exog=censor_exog,
             ties=ties,

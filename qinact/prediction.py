@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -44,7 +43,7 @@ class PredictionResults:
     """Predictions, from :meth:`QuantInactResults.get_prediction`.
 
     Intervals are for the quantile, mean or risk, not for one subject's outcome. They
-    are normal on the log scale or, for a risk, the logit scale.
+    are symmetric on the log scale or, for a risk, the logit scale.
 
     Attributes
     ----------
@@ -145,40 +144,14 @@ def compare(
     return contrast_frame(difference, log_ratio, index, alpha, tested)
 
 
-def compare_average(
-    fit: Estimate, x: Array, base: Array, weights: Array, alpha: float
-) -> pd.DataFrame:
-    """Return the difference and ratio of two weighted averages of predictions."""
-    effects = average_effects(fit, x, base, weights)
-    difference, log_ratio = (Effect.uncertainty([each], fit) for each in effects)
-    return contrast_frame(difference, log_ratio, None, alpha)
-
-
-class Effect(NamedTuple):
-    """A contrast of predictions, as a function of the coefficients."""
-
-    value: float
-    gradient: Array
-
-    @staticmethod
-    def uncertainty(effects: Sequence[Effect], fit: Estimate) -> Uncertainty:
-        """Return some effects of a fit, with their joint uncertainty."""
-        values, gradients = zip(*effects, strict=True)
-        return fit.uncertainty.function(np.array(values), np.array(gradients))
-
-    @classmethod
-    def linear(cls, weights: Array, fit: Estimate) -> Effect:
-        """Return a combination of a fit's coefficients."""
-        return cls(float(weights @ fit.params), weights)
-
-
 def average_effects(
     fit: Estimate, x: Array, base: Array, weights: Array
-) -> tuple[Effect, Effect]:
+) -> tuple[Uncertainty, Uncertainty]:
     """Return the difference of two weighted averages of predictions, and their log ratio."""
     shares = (weights / weights.sum())[None]
     a, b = (_predict(fit, rows).averaged(shares) for rows in (x, base))
-    return a.less(b).only(), a.log_ratio(b).only()
+    difference, log_ratio = _contrasts(fit, a, b)
+    return difference[0], log_ratio[0]
 
 
 class _Predicted(NamedTuple):
@@ -201,10 +174,6 @@ class _Predicted(NamedTuple):
         return _Predicted(
             np.log(self.values / other.values), self.log_gradient - other.log_gradient
         )
-
-    def only(self) -> Effect:
-        """Return the one value that this holds."""
-        return Effect(self.values[0], self.gradient[0])
 
 
 def _predict(fit: Estimate, x: Array) -> _Predicted:
@@ -241,5 +210,5 @@ def contrast_frame(
         pvalues,
     ]
     return pd.DataFrame(
-        np.column_stack([c.ravel() for c in columns]), index, CONTRAST.split()
+        np.column_stack([np.ravel(c) for c in columns]), index, CONTRAST.split()
     )

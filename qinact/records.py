@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
+
+import numpy as np
 
 from qinact import kinds
 from qinact.doubts import Doubt
@@ -40,7 +42,8 @@ class Description:
     tolerance: float  # times this near to t0, relatively, tie with it
     n_censored: int
     n_competing: int
-    n_clusters: int | None
+    n_clusters: int | None  # that hold a subject
+    psu_counts: Array | None  # in each stratum of a survey's whole design
     names: dict[str, list[str]]  # the columns of each role that was given
     columns: list[str]  # of the user's table, whether or not the model reads them
     doubts: list[Doubt]  # about the data and the options
@@ -71,7 +74,7 @@ class Weighted:
 
     t0: float
     start: float
-    seed: int
+    seed: int | None  # None if fits with different seeds were pooled
     weight_model: WeightModel
     # Those in the window with a positive weight, and their competing events in it. Files
     # from before 0.3.0 have neither, and their other counts are of the whole sample.
@@ -80,6 +83,13 @@ class Weighted:
     n_late: int  # subjects who enter after the start and before t0
     smallest_risk_set: int | None  # only with a start or entry times
     doubts: list[Doubt]
+    # If this is pooled, the record of each imputation. Counts are then their rounded means.
+    members: tuple[Any, ...] = ()
+
+    @property
+    def each(self) -> tuple[Any, ...]:
+        """The records of single data sets: this one, or those that it pools."""
+        return self.members or (self,)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,6 +101,7 @@ class WeightedFit(Weighted):
     n_censored_by_t0: int
     largest_weight: float
     effective_events: float
+    effective_df: float  # what a survey's degrees of freedom are worth to these subjects
     # For each term with levels, its (levels, 2) subjects and events.
     counts: dict[str, Array]
     dummies: list[list[str]]  # sets of 0/1 terms of which nobody has two
@@ -120,6 +131,11 @@ class Estimate(WeightedFit):
     def ratio_name(self) -> str:
         """What exp(coef) is."""
         return self.kind.ratio_name.format(measure=self.measure)
+
+    @property
+    def slopes_test_name(self) -> str:
+        """The summary's test of all slopes. Pooled score tests are slower, and less exact."""
+        return "Wald" if self.members else self.kind.slopes_test
 
     def settings(self) -> list[Fact]:
         """Return the two lines of a summary that say what was fitted."""
@@ -228,3 +244,19 @@ class GroupEstimate(Weighted):
     def n_events(self) -> Array:
         """Each group's counted events."""
         return self.counts[:, 1]
+
+    def incidence_at(self, times: Array) -> Uncertainty:
+        """Read the curves at other times, of which each group has its own row."""
+
+        def read(heights: Array) -> Array:
+            lines = []
+            for wanted, at, line in zip(times, self.curve_times, heights, strict=True):
+                if self.in_steps:
+                    lines.append(np.r_[0, line][at.searchsorted(wanted, "right")])
+                else:
+                    lines.append(np.interp(wanted, np.r_[self.start, at], np.r_[0, line]))
+            return np.array(lines)
+
+        curves = self.incidence
+        factor = np.array([read(row) for row in curves.factor])
+        return replace(curves, estimates=read(curves.estimates), factor=factor)

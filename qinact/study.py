@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -19,7 +20,7 @@ from qinact.estimation.weights.cells import Cells, find_cells
 from qinact.estimation.weights.hazards import HazardModels
 from qinact.estimation.weights.refinements import Covariates
 from qinact.exceptions import UnavailableError
-from qinact.inference.hypotheses import NOTHING_TO_TEST, HypothesisTest, chi2_test
+from qinact.inference.hypotheses import NOTHING_TO_TEST, HypothesisTest
 from qinact.inputs.arrays import ArrayDesign
 from qinact.inputs.formula.covariates import Covariate, covariates_of, of_columns
 from qinact.inputs.formula.design import FormulaDesign
@@ -92,7 +93,7 @@ class Study:
                 self._tests[key] = NOTHING_TO_TEST
             else:
                 assert isinstance(observation, HazardModels)
-                self._tests[key] = chi2_test(*censoring_score(observation, t0))
+                self._tests[key] = censoring_score(observation, t0)
         return self._tests[key]
 
     def horizon(self, t0: float, saved: WeightModel | None = None) -> Horizon:
@@ -172,6 +173,15 @@ class Study:
         return np.column_stack(counts)[1:]
 
     @property
+    def each(self) -> tuple[Study, ...]:
+        """The studies of single data sets: this one, or those that it pools."""
+        return (self,)
+
+    def without_data(self) -> Study:
+        """Return a study that knows no subject's values."""
+        return Study(self.design, self.about)
+
+    @property
     def index(self) -> pd.Index | None:
         """The subjects' labels, if the input had any."""
         index = self.data.index
@@ -210,3 +220,33 @@ class Study:
             return self.data.columns["exog"], self.index
         design = self.design if transform else ArrayDesign(self.about.exog_names)
         return design.matrix(exog)
+
+
+class PooledStudy(Study):
+    """Imputations of one study.
+
+    It has their design, but no sample of its own. So nothing can pass off one imputation's
+    answer as the pooled one: what needs subjects must go through ``each``, or be refused.
+    """
+
+    def __init__(self, about: Description, members: Sequence[Study]) -> None:
+        super().__init__(members[0].design, about)
+        self._members = tuple(members)
+
+    @property
+    def each(self) -> tuple[Study, ...]:
+        """See :class:`Study`."""
+        return self._members
+
+    def without_data(self) -> Study:
+        """See :class:`Study`."""
+        return PooledStudy(self.about, [member.without_data() for member in self.each])
+
+    @property
+    def data(self) -> Sample:
+        """An error."""
+        raise UnavailableError(
+            "This cannot be pooled: it reads the subjects' own values, which differ between "
+            "imputations. Residuals, weights and checks of fit belong to each of the fits that "
+            "were pooled, so ask those. To predict, pass the profiles to predict for."
+        )

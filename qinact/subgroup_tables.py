@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from qinact.results import QuantInactResultsWrapper, row_blocks
 from qinact.results.base import BaseResults
 from qinact.results.exposures import Exposure, exposures_of
 from qinact.results.row_blocks import Request, label_of
-from qinact.steps.subgroup_rows import SubgroupRows
+from qinact.steps.subgroup_rows import SubgroupLines, rows_of
 from qinact.study import Study
 
 
@@ -51,7 +52,7 @@ def subgroup_table(
     Parameters
     ----------
     result : QuantInactResults or CohortResults
-        A fit that still has its data.
+        A fit that still has its data. If it is pooled, each imputation is fitted again.
     name : str
         The variable whose effect is shown, such as the arm. If it has more than two
         levels, each gets a column.
@@ -65,7 +66,8 @@ def subgroup_table(
         of interaction is then on that scale too.
     data : DataFrame, optional
         Where to find columns of ``by`` that the model does not read, matched by index or by
-        ``id``. It is needed only for a fit that was loaded, or made from arrays.
+        ``id``. It is needed only for a fit that was loaded, or made from arrays. For a
+        pooled fit, it may be a list with each imputation's table.
     n_jobs, progress
         See :meth:`QuantInact.fit`.
 
@@ -81,23 +83,36 @@ def subgroup_table(
     study, fit = result.study, result.estimate
     request = Request.of(labels, alpha, per, average)
     digits = arguments.digits(digits)
-    plan = arguments.plan(fit.uncertainty.require().n_draws, fit.seed, n_jobs, progress)
-    exposure = _exposure(study, fit, name, request)
-    known, column = _columns(study, data)
+    fit.uncertainty.require()
     caller = caller_namespace(0)
-
+    wanted = [str(each) for each in dict.fromkeys(arguments.listed("by", by))]
+    makers = []
+    groupings = []
     with recording() as warned:
-        groupings = [
-            subgroups.read(str(each), known, column, caller)
-            for each in dict.fromkeys(arguments.listed("by", by))
-        ]
+        for one_study, one_fit, table in zip(
+            study.each, fit.each, _tables(data, len(fit.each)), strict=True
+        ):
+            size = one_fit.uncertainty.n_draws
+            plan = arguments.plan(size, one_fit.seed, n_jobs, progress)
+            exposure = _exposure(one_study, one_fit, name, request)
+            makers.append(SubgroupLines(one_study, one_fit, exposure, request, plan))
+            known, column = _columns(one_study, table, is_imputed=bool(fit.members))
+            groupings.append([subgroups.read(b, known, column, caller) for b in wanted])
+        row_blocks.check_same_levels(name, [m.exposure.part.levels for m in makers])
         names = row_blocks.known_names(study)
-        for each in groupings:
+        by_variable = list(zip(*groupings, strict=True))
+        for versions in by_variable:
+            each = versions[0]
             if squeezed(each.names[0]) in map(squeezed, exposure.part.names):
                 raise ValueError(f"by must hold other variables than {name!r}.")
+            row_blocks.check_same_levels(each.names[0], [v.levels for v in versions])
             names |= dict.fromkeys(each.names) | {each.names[0]: each.levels}
-        maker = SubgroupRows(study, fit, exposure, request, plan)
-        parts = [maker.total(), *map(maker.of, groupings)]
+        parts = [rows_of([maker.total() for maker in makers], request)]
+        parts += [
+            rows_of(list(map(SubgroupLines.of, makers, versions)), request)
+            for versions in by_variable
+        ]
+    maker = makers[0]
     request.labels.check(names, known)
     by_arm = [
         [row for rows in lists for row in rows] for lists in zip(*parts, strict=True)
@@ -125,6 +140,14 @@ def subgroup_table(
     return RatioTable(Sheet(shown, request.alpha, title or "", digits, headings), notes)
 
 
+def _tables(data: Any, count: int) -> list[Any]:
+    """Return the user's table for each imputation."""
+    is_several = isinstance(data, list | tuple) and not frames.has_names(data)
+    if is_several and len(data) != count:
+        raise ValueError(f"data must be one table, or one for each of the {count} fits.")
+    return list(data) if is_several else [data] * count
+
+
 def _exposure(study: Study, fit: Estimate, name: Any, request: Request) -> Exposure:
     exposures = list(exposures_of(study, fit))
     for exposure in exposures:
@@ -150,7 +173,9 @@ def _exposure(study: Study, fit: Estimate, name: Any, request: Request) -> Expos
     )
 
 
-def _columns(study: Study, data: Any) -> tuple[list[str], Callable[[str], pd.Series]]:
+def _columns(
+    study: Study, data: Any, *, is_imputed: bool
+) -> tuple[list[str], Callable[[str], pd.Series]]:
     """Return the names of the columns that subgroups can use, and the means to read them."""
     own = study.covariates()
     table = None if data is None else frames.as_frame(data)
@@ -160,7 +185,14 @@ def _columns(study: Study, data: Any) -> tuple[list[str], Callable[[str], pd.Ser
         others = study.about.columns if table is None else list(table.columns)
 
     if table is not None and not study.about.named("id"):
-        _check_same_subjects(study, table)
+        _check_same_subjects(
+            study,
+            table,
+            partial(_matched, study, table),
+            "data is matched by index, but its {name!r} then differs from the fit's for {count} "
+            "subjects. If it was sorted or renumbered, its rows are other people's. Pass the "
+            "table that the model was made from or, for a pooled fit, a list of them.",
+        )
 
     def column(name: str) -> pd.Series:
         if name in own:
@@ -168,6 +200,14 @@ def _columns(study: Study, data: Any) -> tuple[list[str], Callable[[str], pd.Ser
         if table is not None:
             return _matched(study, table, name)
         if study.source is not None:
+            if is_imputed:  # before version 3, pandas lets an imputer overwrite the table
+                _check_same_subjects(
+                    study,
+                    study.source.table,
+                    study.source.column,
+                    "An imputation's table was changed after its fit: {name!r} differs for "
+                    "{count} subjects. Fit each imputation on its own copy, from .copy().",
+                )
             return study.source.column(name)
         if study.frame is not None and name in study.frame:
             return study.frame[name].reset_index(drop=True)
@@ -179,23 +219,21 @@ def _columns(study: Study, data: Any) -> tuple[list[str], Callable[[str], pd.Ser
     return list(dict.fromkeys([*own.columns, *others])), column
 
 
-def _check_same_subjects(study: Study, table: pd.DataFrame) -> None:
+def _check_same_subjects(
+    study: Study, table: pd.DataFrame, read: Callable[[str], pd.Series], message: str
+) -> None:
     """Refuse a table whose rows, once matched, contradict what the model holds."""
     own = (
         study.covariates() if study.frame is None else study.frame.reset_index(drop=True)
     )
     for name in (name for name in own if name in table.columns):
-        given, held = columns.plain(_matched(study, table, name)), own[name]
+        given, held = columns.plain(read(name)), own[name]
         if given.dtype.kind in "biuf" and held.dtype.kind in "biuf":
             differs = ~np.isclose(given, held, rtol=1e-6, atol=0)
         else:
             differs = given.astype(object).to_numpy() != held.astype(object).to_numpy()
         if count := int(np.sum(differs & held.notna())):
-            raise ValueError(
-                f"data is matched by index, but its {name!r} then differs from the fit's for "
-                f"{count} subjects. If it was sorted or renumbered, its rows are other people's. "
-                "Pass the table that the model was made from."
-            )
+            raise ValueError(message.format(name=name, count=count))
 
 
 def _matched(study: Study, table: pd.DataFrame, name: str) -> pd.Series:
@@ -235,7 +273,7 @@ def _reading(
     fit: Estimate,
     exposure: Exposure,
     arms: list[str],
-    maker: SubgroupRows,
+    maker: SubgroupLines,
     request: Request,
 ) -> str:
     """Say what is compared, and how."""

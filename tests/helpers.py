@@ -1,5 +1,6 @@
 """Data and oracles that several test files use. None calls the code under test."""
 
+import json
 from functools import cache
 from pathlib import Path
 
@@ -18,6 +19,10 @@ def _reference():
 
 def from_r(case):
     return _reference().query("case == @case")
+
+
+def frozen(name):
+    return json.loads((REFERENCE / f"{name}.json").read_text())
 
 
 def real_data(name):

@@ -77,6 +77,7 @@ OPTIONS = {
     "censored": 1,
     "weights": DF["age"],
     "groups": DF["pid"] // 20,
+    "survey_strata": DF["grade"],
     "censor_strata": DF["meno"],
     "censor_exog": DF["nodes"],
     "ties": "pooled",

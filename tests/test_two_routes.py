@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from qinact import quantinact, ratio_table, time_lost
+from qinact import pool, quantinact, ratio_table, time_lost
 
 pytestmark = pytest.mark.filterwarnings("ignore::qinact.QuantInactWarning")
 T0 = 6.0
@@ -62,6 +62,9 @@ def cases(draw):
     for name, value in [("weights", "w"), ("groups", "site"), ("start", 1.0)]:
         if draw(st.booleans()):
             options[name] = value
+    if draw(st.booleans()):
+        data["region"] = data["site"] % 4
+        options["survey_strata"] = "region"
     if draw(st.booleans()):
         data["entry"] = data["time"] * rng.uniform(0, 0.3, n) * (rng.random(n) < 0.3)
     if rounding := draw(st.sampled_from([None, None, "up", "visit"])):
@@ -170,6 +173,7 @@ def test_the_unit_of_time_changes_only_the_times(case, factor):
 @given(cases())
 def test_a_subset_is_the_filtered_frame(case):
     chosen = case.data["x"] > -1
+    case.options.pop("survey_strata", None)  # there it is a domain
     pair = case.fit(subset=chosen), case.fit(data=case.data[chosen])
     assert_same(*(res.summary_frame() for res in pair))
     assert str(case.table(subset=chosen)) == str(case.table(data=case.data[chosen]))
@@ -205,3 +209,65 @@ def test_a_saved_result_is_the_live_one(case, remove_data):
     assert saved(table).contrasts().equals(table.contrasts())
     model = pickle.loads(pickle.dumps(res.model))
     assert_same(model.predict(res.params), res.fittedvalues)
+
+
+@quick
+@given(cases())
+def test_a_domain_is_a_weight_of_zero_elsewhere_whatever_the_labels(case):
+    data = case.data.assign(region=case.data["site"] % 4)
+    chosen = (data["x"] > -1) & (data["site"] > 5)
+    design = {"weights": "w", "groups": "site", "survey_strata": "region"}
+    domain = case.fit(data=data, subset=chosen, **design)
+    other = data.assign(
+        w=data["w"] * chosen,
+        region=data["region"].map(dict(enumerate("dcab"))),
+        site=-(data["site"] // 4),
+    )
+    other = other.sample(frac=1, random_state=case.rng)
+    assert_same(case.fit(data=other, **design).summary_frame(), domain.summary_frame())
+
+
+def imputed(case):
+    """Three versions of the data, which differ in some subjects' arm and x."""
+    for _ in range(3):
+        drawn = case.data.sample(frac=1, random_state=case.rng).reset_index(drop=True)
+        is_known = case.data.index % 4 > 0
+        yield case.data.assign(
+            **{
+                name: case.data[name].where(is_known, drawn[name])
+                for name in ("arm", "x")
+            }
+        )
+
+
+@quick
+@given(cases())
+def test_a_pooled_saturated_fit_has_the_ratios_of_pooled_time_lost(case):
+    sets = list(imputed(case))
+    res = pool([case.fit("arm", data, censor_strata="arm") for data in sets])
+    table = pool([case.table("arm", data) for data in sets])
+    if case.kind == "fit":  # for the others, scarce events have limits of their own
+        found = table.contrasts().xs("q0.5", level="measure")["ratio"]
+        assert_same(res.compare({"arm": ["b", "c"]}, {"arm": "a"})["ratio"], found, 1e-4)
+    each = [case.table("arm", data).summary_frame()["estimate"] for data in sets]
+    assert_same(table.summary_frame()["estimate"], np.mean(each, axis=0))
+
+
+@quick
+@given(cases(), st.sampled_from(["Sum", "Treatment('a')"]), st.booleans())
+def test_a_pooled_table_is_the_same_in_any_coding_and_once_saved(
+    case, coding, remove_data
+):
+    sets = list(imputed(case))
+    plain, recoded = (
+        pool([case.fit(f"{arm} + x", data, censor_formula="~ 1") for data in sets])
+        for arm in ("arm", f"C(arm, {coding})")
+    )
+    file = io.BytesIO()
+    recoded.save(file, remove_data=remove_data)
+    loaded = pickle.loads(file.getvalue())
+    assert ratio_table(loaded).to_frame().equals(ratio_table(recoded).to_frame())
+    share = 0.05 if "resolution" in case.options else 1e-4
+    expected = plain.get_prediction(case.data)
+    gaps = np.abs(loaded.predict(case.data) - expected.predicted)
+    assert (gaps < share * expected.se).all()

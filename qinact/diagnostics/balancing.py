@@ -198,6 +198,7 @@ def _from(s: Subjects, start: float) -> Subjects:
         strata=s.strata[kept],
         weights=None if s.weights is None else s.weights[kept],
         clusters=None,
+        survey_strata=None,
         entry=np.where(s.entry > start, s.entry, -np.inf)[kept],
         intervals=None if s.intervals is None else s.intervals[:, kept],
         start=start,

@@ -28,7 +28,7 @@ def of_fit(
 ) -> Iterator[Doubt]:
     """Yield a doubt if too few clusters inform the fit, or one of its coefficients."""
     s = weighting.subjects
-    if s.clusters is None:
+    if s.clusters is None or s.psu_counts is not None:
         return
     clusters = s.clusters[weighting.rows]
     if (count := len(np.unique(clusters[counted]))) < FEW_CLUSTERS:
@@ -39,7 +39,7 @@ def of_fit(
         )
         return
     x = s.exog(weighting.rows)
-    pulls = _pulls(x, weighting.fitted)
+    pulls = pulls_of(x, weighting.fitted)
     effective = _effective_number(pulls, clusters, 0)
     alone = _effective_number(pulls, np.arange(len(x)), 0)
     if (few := (effective < FEW_EFFECTIVE_CLUSTERS) & (effective < alone / 2)).any():
@@ -54,7 +54,7 @@ def of_fit(
     inside = np.flatnonzero(s.in_window(t0))
     x, mass, clusters = s.exog(inside), s.sampling_weights[inside], s.clusters[inside]
     sizes = np.bincount(clusters, mass)[clusters]
-    yield from _uneven(_pulls(x, mass), _pulls(x, mass / sizes), clusters, names, t0)
+    yield from _uneven(pulls_of(x, mass), pulls_of(x, mass / sizes), clusters, names, t0)
 
 
 def of_groups(
@@ -71,6 +71,8 @@ def of_groups(
             "A group lies within a single cluster, so its variance cannot be estimated. Leave "
             "groups= out if subjects are independent, or pass n_perturb=0 for the estimates alone."
         )
+    if s.psu_counts is not None:
+        return
     if count < FEW_CLUSTERS / min(len(members), 2):
         yield Doubt(
             Code.FEW_CLUSTERS,
@@ -85,18 +87,25 @@ def of_groups(
     )
 
 
-def _pulls(x: Array, weights: Array) -> Array:
+def pulls_of(x: Array, weights: Array) -> Array:
     """Return each row's (k, m) pull on each coefficient of a weighted linear fit."""
     transform = orthogonaliser(x * np.sqrt(weights)[:, None])
     return np.asarray(transform @ (x @ transform).T * weights)
 
 
-def _effective_number(pulls: Array, clusters: Array, correlation: float) -> Array:
-    """Return the number of equal clusters that would make each variance as well known."""
+def working_variances(
+    pulls: Array, clusters: Array, correlation: float = CORRELATION
+) -> Array:
+    """Return each cluster's part in each figure's variance, on some scale."""
     by_cluster = GroupSums(clusters, int(clusters.max()) + 1)
     pulls = pulls / np.abs(pulls).max(axis=1, keepdims=True)
     variances = (1 - correlation) * by_cluster(pulls**2)
-    variances += correlation * by_cluster(pulls) ** 2
+    return np.asarray(variances + correlation * by_cluster(pulls) ** 2)
+
+
+def _effective_number(pulls: Array, clusters: Array, correlation: float) -> Array:
+    """Return the number of equal clusters that would make each variance as well known."""
+    variances = working_variances(pulls, clusters, correlation)
     return np.asarray(variances.sum(axis=1) ** 2 / np.sum(variances**2, axis=1))
 
 

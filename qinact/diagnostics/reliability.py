@@ -6,14 +6,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qinact.diagnostics import clusters, coarse
+from qinact.diagnostics import clusters, coarse, survey
 from qinact.doubts import Code, Doubt
 from qinact.estimation.cohort import Cohort
 from qinact.estimation.group_figures import FIRST_QUANTILE, MEAN_COLUMN, RISK_COLUMN
 from qinact.estimation.quantiles import Cell, Replicates, effective_size
 from qinact.estimation.solvers.regression import IrlsRegression
 from qinact.exceptions import listing
-from qinact.inference.hypotheses import true_size
+from qinact.inference.hypotheses import true_f_size, true_size
 from qinact.inference.uncertainty import Uncertainty
 from qinact.kinds import CohortKind
 from qinact.linalg import Array
@@ -29,6 +29,8 @@ STUCK_SHARE = 0.5
 EVENTS_PER_CONSTRAINT = {"Wald": 20, "score": 2}
 # Too few replicates may raise the size of a 5% test to this, at most.
 WORST_SIZE = 0.07
+# The same for uneven PSUs, where it is known only roughly.
+WORST_F_SIZE = 0.08
 
 
 def cell_doubts(
@@ -171,6 +173,9 @@ def group_doubts(
             f"reliable intervals of the quantiles: under {FEW_EVENTS} lie on one side.",
         )
     yield from clusters.of_groups(cohort, members, fit)
+    yield from survey.doubts(
+        cohort.subjects, cohort.rows, cohort.weighting.fitted, fit.labels, fit.t0
+    )
     yield from coarse.of_groups(cohort, members, fit, about)
     if (varies := fit.n_events > 1).any():
         se = fit.uncertainty.se[varies]
@@ -185,8 +190,35 @@ def group_doubts(
 def joint_doubts(fit: Estimate, df: int) -> Iterator[Doubt]:
     """Yield the doubts about a Wald test of df constraints."""
     yield from few_replicates(fit.uncertainty.n_draws, df)
+    yield from few_df(fit, df)
     if isinstance(fit, QuantileEstimate):
         yield from thin_side(fit, df, "Wald")
+
+
+def score_doubts(fit: QuantileEstimate, df: int) -> Iterator[Doubt]:
+    """Yield the doubts about a score test of df constraints."""
+    yield from few_df(fit, df)
+    yield from thin_side(fit, df, "score")
+
+
+def few_df(fit: Estimate, k: int) -> Iterator[Doubt]:
+    """Yield a doubt if a survey has too few degrees of freedom for a test of k constraints."""
+    df = fit.uncertainty.df
+    if k > df:
+        yield Doubt(
+            Code.FEW_DF,
+            f"The survey's {df:.0f} degrees of freedom are too few to test {k} constraints at "
+            "once, so that test has no p-value. Test fewer.",
+        )
+    elif (
+        k > 1 and np.isfinite(df) and true_f_size(k, fit.effective_df, df) > WORST_F_SIZE
+    ):
+        yield Doubt(
+            Code.FEW_DF,
+            f"The subjects lie so unevenly in the PSUs that they are worth {fit.effective_df:.1f} "
+            f"of the survey's {df:.0f} degrees of freedom. That is too few for a joint test of {k} "
+            "constraints, whose p-value tends to be too small. Test fewer.",
+        )
 
 
 def few_replicates(size: int, df: int) -> Iterator[Doubt]:

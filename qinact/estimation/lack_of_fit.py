@@ -12,7 +12,7 @@ from qinact.estimation.quantiles import Horizon, exact_regressions
 from qinact.estimation.replication import Plan, Task, perturb
 from qinact.estimation.solvers.interval_regression import IntervalRegression
 from qinact.estimation.solvers.regression import ExactRegression, Rows
-from qinact.inference.hypotheses import HypothesisTest, resampled_test
+from qinact.inference.hypotheses import HypothesisTest, allowing_for, resampled_test
 from qinact.inference.uncertainty import Uncertainty
 from qinact.linalg import Array, GroupSums, dependent_columns
 
@@ -103,4 +103,4 @@ def test(tested: Sequence[Path]) -> HypothesisTest:
         squares = rows.cumsum(axis=1) ** 2 @ np.bincount(path.bins)
         ratios.append(squares / squares[1:].mean())
     largest = np.max(ratios, axis=0)
-    return resampled_test(largest[0], largest[1:])
+    return allowing_for(tested[0].sums.df, resampled_test(largest[0], largest[1:]))

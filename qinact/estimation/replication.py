@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs, parallel_config
-from scipy import special
 
 from qinact.estimation.progress import Progress
 from qinact.estimation.weights.base import Weighting
@@ -152,7 +151,7 @@ def _run_block(states: Array, job: _Job) -> list[Array]:
             shape = len(states), len(weighting.rows)
             weights = room[: shape[0] * shape[1]].reshape(shape)
             step = max(weighting.least_chunk, CHUNK_ELEMENTS // len(job.subjects))
-            widening = weighting.observation.widening()
+            widened, factors = weighting.observation.widening()
             for start in range(0, len(states), step):
                 chunk = slice(start, start + step)
                 xi = (
@@ -160,13 +159,8 @@ def _run_block(states: Array, job: _Job) -> list[Array]:
                     if shared is None
                     else shared[chunk].copy()
                 )
-                _widen(xi, *widening)
+                if len(widened):
+                    xi[:, widened] = scheme.widened(xi[:, widened], factors)
                 weighting(xi, out=weights[chunk])
             outputs += [task.refit(weights) for task in tasks]
     return outputs
-
-
-def _widen(xi: Array, rows: Array, factors: Array) -> None:
-    """Widen some subjects' multipliers by about these factors, keeping their mean of 1."""
-    if len(rows):
-        xi[:, rows] = xi[:, rows] ** factors / special.gamma(1 + factors)

@@ -1,7 +1,4 @@
-"""Score tests of the coefficients and of the censoring model.
-
-Each returns a chi-squared statistic and its degrees of freedom.
-"""
+"""Score tests of the coefficients and of the censoring model."""
 
 from __future__ import annotations
 
@@ -13,6 +10,7 @@ from qinact.estimation.solvers.response import Response
 from qinact.estimation.weights.censoring import CensoringModel
 from qinact.estimation.weights.cox import Cox, PartialLikelihood
 from qinact.estimation.weights.hazards import HazardModels
+from qinact.inference.hypotheses import HypothesisTest, quadratic_test, untestable
 from qinact.linalg import (
     EIGENVALUE_TOLERANCE,
     Array,
@@ -35,7 +33,7 @@ LEAST_VARIANCE = 0.25
 
 def coefficient_score(
     horizon: Horizon, q: float, free: Array, tested: Array, offset: Array
-) -> tuple[float, int]:
+) -> HypothesisTest:
     """Test that the fit is ``offset`` plus a combination of the free columns."""
     response = horizon.response.minus(offset)
     weights = horizon.weights
@@ -64,7 +62,14 @@ def coefficient_score(
     correction = (
         (1 - 2 * q) * (thin @ weights / thin.sum()) * (terms.T * weights) @ tested
     )
-    return quadratic_form(weights @ terms, _at_least(plain + correction, plain))
+    variance = _at_least(plain + correction, plain)
+    return _test(weights @ terms, variance, horizon.subjects.scheme.df)
+
+
+def _test(score: Array, variance: Array, df: float = np.inf) -> HypothesisTest:
+    if len(score) > df:  # the variance has lost rank, but not because constraints repeat
+        return untestable(len(score))
+    return quadratic_test(*quadratic_form(score, variance), df)
 
 
 def _nearness(response: Response, fitted: Array) -> Array:
@@ -81,24 +86,24 @@ def _at_least(variance: Array, plain: Array) -> Array:
     return np.asarray(variance - (vectors * np.minimum(values, 0)) @ vectors.T)
 
 
-def censoring_score(observation: HazardModels, t0: float) -> tuple[float, int]:
+def censoring_score(observation: HazardModels, t0: float) -> HypothesisTest:
     """Test adding the covariates to the hazards of censoring and entry before t0.
 
     The variance is the information, or a sandwich with weights, clusters or entry.
     """
     s = observation.subjects
     entry = observation.entry
-    is_plain = s.weights is None and s.clusters is None and entry is None
+    is_plain = all(each is None for each in (s.weights, s.clusters, s.psu_counts, entry))
     by_row = s.exog(slice(None) if observation.owners is None else observation.owners)
     score, spread = _added(observation.censoring, by_row, s.before(t0), is_plain)
     if is_plain:
-        return quadratic_form(score, spread)
+        return _test(score, spread)
     influence = observation.by_subject(spread)
     if entry is not None:
         entry_score, spread = _added(entry, s.exog(), s.before(t0), False)
         score = np.r_[score, entry_score]
         influence = np.vstack([influence, spread])
-    return quadratic_form(score, s.scheme.score_covariance(influence))
+    return _test(score, s.scheme.score_covariance(influence), s.scheme.df)
 
 
 def _added(

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qinact.inference.schemes import Perturbation, Scheme
+from qinact.inference.survey import SurveyBootstrap
 from qinact.linalg import Array, row_key
 
 EVENT, COMPETING, CENSORED = 0, 1, 2
@@ -49,6 +50,8 @@ class Subjects:
     intervals: Array | None = None  # (2, n) limits of each time, if it was rounded
     start: float = 0.0
     tolerance: float = TIME_TOLERANCE
+    survey_strata: Array | None = None  # positions in psu_counts
+    psu_counts: Array | None = None  # in each stratum of the whole survey
 
     @classmethod
     def arrange(
@@ -65,6 +68,8 @@ class Subjects:
         spells: Spells | None = None,
         start: float = 0.0,
         tolerance: float = TIME_TOLERANCE,
+        survey_strata: Array | None = None,
+        psu_counts: Array | None = None,
     ) -> Subjects:
         """Sort the subjects. Strata and clusters are integer codes."""
         rows = np.argsort(time)
@@ -82,7 +87,8 @@ class Subjects:
         tied = np.flatnonzero(~is_new | np.r_[~is_new[1:], False])
         among = rows[tied]
         keys = [] if spells is None else [among]  # which follows the sorted IDs
-        keys += [a[among] for a in (entry, clusters, weights) if a is not None]
+        columns = survey_strata, entry, clusters, weights
+        keys += [a[among] for a in columns if a is not None]
         keys += [row_key(a[among]) for a in (censor_exog, exog) if a is not None]
         rows[tied] = among[np.lexsort([*keys, outcome[among], rank[tied]])]
 
@@ -106,6 +112,8 @@ class Subjects:
             spells=spells,
             start=start,
             tolerance=tolerance,
+            survey_strata=None if survey_strata is None else survey_strata[rows],
+            psu_counts=psu_counts,
         )
 
     def __len__(self) -> int:
@@ -175,7 +183,14 @@ class Subjects:
     @cached_property
     def scheme(self) -> Scheme:
         """How replicates reweight these subjects."""
-        return Perturbation(len(self), self.clusters)
+        if self.survey_strata is None or self.psu_counts is None:
+            return Perturbation(len(self), self.clusters)
+        return SurveyBootstrap(self.psu_counts, self.survey_strata, self.units)
+
+    @property
+    def units(self) -> Array:
+        """Each subject's cluster or PSU. Without any, each subject is its own."""
+        return np.arange(len(self)) if self.clusters is None else self.clusters
 
 
 def _renumber(codes: Array) -> Array:

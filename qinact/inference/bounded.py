@@ -8,12 +8,12 @@ by combining their own limits, as Newcombe did for proportions.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from qinact.inference.hypotheses import checked_alpha
+from qinact.inference.hypotheses import checked_alpha, normal_alpha
 from qinact.linalg import Array
 
 # A p-value is sought between exp(-this) and 1, by this many halvings.
@@ -22,11 +22,15 @@ HALVINGS = 45
 
 
 class Shares(NamedTuple):
-    """Means between 0 and 1, with their standard errors and effective numbers of subjects."""
+    """Means between 0 and 1, with their standard errors and effective numbers of subjects.
+
+    With finite ``df``, limits are wider by as much as t's are than normal ones.
+    """
 
     estimates: Array
     se: Array
     sizes: Array
+    df: Any = np.inf  # one, or one for each
 
     def limits(self, alpha: Array | float) -> Array:
         """Return the lower and upper limits."""
@@ -34,10 +38,12 @@ class Shares(NamedTuple):
 
     def lower(self, alpha: Array | float) -> Array:
         """Return the lower limits."""
+        alpha = normal_alpha(alpha, self.df)
         return _lower_limit(self.estimates, self.se, self.sizes, alpha)
 
     def upper(self, alpha: Array | float) -> Array:
         """Return the upper limits."""
+        alpha = normal_alpha(alpha, self.df)
         return 1 - _lower_limit(1 - self.estimates, self.se, self.sizes, alpha)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -10,6 +10,11 @@ import numpy as np
 from scipy import stats
 
 from qinact.linalg import Array
+
+# A smaller p-value would round to 0, and could not be turned back into a statistic.
+LEAST_P = 1e-300
+# Beyond this many second degrees of freedom F is chi-squared, and SciPy's F loses digits.
+HUGE_DF = 1e9
 
 
 @dataclass(frozen=True)
@@ -19,17 +24,31 @@ class HypothesisTest:
     Attributes
     ----------
     statistic : float
-        Chi-squared, or the largest ``|z|`` for a sup test. For a test of fit, it is about 1
-        when the model holds.
+        Chi-squared, or F if there is a ``df_denom``, or the largest ``|z|`` for a sup test.
+        For a test of fit, it is about 1 when the model holds.
     pvalue : float
-        The p-value.
+        The p-value. It is NaN if a survey has fewer degrees of freedom than constraints.
     df : int or None
         Degrees of freedom: None for a resampled test, and 0 if there was nothing to test.
+    df_denom : float or None
+        The second degrees of freedom of an F test, which surveys and pooled fits have.
     """
 
     statistic: float
     pvalue: float
     df: int | None
+    df_denom: float | None = None
+
+    def __repr__(self) -> str:
+        shown = (f"{k}={v!r}" for k, v in vars(self).items() if k != "df_denom" or v)
+        return f"HypothesisTest({', '.join(shown)})"
+
+    @property
+    def chi2(self) -> float:
+        """The value of chi-squared that has this test's p-value."""
+        if self.df_denom is None:
+            return self.statistic
+        return float(stats.chi2.isf(np.maximum(self.pvalue, LEAST_P), self.df))
 
 
 NOTHING_TO_TEST = HypothesisTest(0.0, 1.0, 0)
@@ -44,37 +63,74 @@ def checked_alpha(alpha: Any) -> float:
     return float(alpha)
 
 
-def critical_value(alpha: float, df: float = np.inf) -> float:
-    """Return the multiple of a standard error that gives a two-sided interval."""
-    tail = checked_alpha(alpha) / 2
-    return float(stats.norm.isf(tail) if np.isinf(df) else stats.t.isf(tail, df))
+def critical_value(alpha: float) -> float:
+    """Return the multiple of a standard error that gives a two-sided normal interval."""
+    return float(stats.norm.isf(checked_alpha(alpha) / 2))
 
 
-def two_sided_pvalues(statistics: Array, df: float = np.inf) -> Array:
+def as_t(z: float, df: Array | float) -> Array | float:
+    """Return the values of t that are as far out as a normal one."""
+    return z if np.all(np.isinf(df)) else np.asarray(stats.t.isf(stats.norm.sf(z), df))
+
+
+def normal_alpha(alpha: Array | float, df: Array | float) -> Array | float:
+    """Return the alpha at which normal limits are as wide as t limits are at this one."""
+    if np.all(np.isinf(df)):
+        return alpha
+    return np.maximum(2 * stats.norm.sf(stats.t.isf(alpha / 2, df)), LEAST_P)
+
+
+def two_sided_pvalues(statistics: Array, df: Array | float = np.inf) -> Array:
     """Return the p-values of estimates that are this many standard errors from 0."""
     sizes = np.abs(statistics)
-    return np.asarray(
-        2 * (stats.norm.sf(sizes) if np.isinf(df) else stats.t.sf(sizes, df))
-    )
+    is_normal = np.all(np.isinf(df))
+    return np.asarray(2 * (stats.norm.sf(sizes) if is_normal else stats.t.sf(sizes, df)))
 
 
-def chi2_test(statistic: float, n_constraints: int, df: float = np.inf) -> HypothesisTest:
-    """Refer a statistic to chi-squared or, if its variance has finite ``df``, to F."""
-    if not n_constraints:
-        pvalue = 1.0
-    elif np.isinf(df):
-        pvalue = stats.chi2.sf(statistic, n_constraints)
+def f_test(statistic: float, n_constraints: int, df_denom: float) -> HypothesisTest:
+    """Refer a statistic to F."""
+    if df_denom > HUGE_DF:
+        pvalue = stats.chi2.sf(statistic * n_constraints, n_constraints)
     else:
-        pvalue = stats.f.sf(statistic / n_constraints, n_constraints, df)
-    return HypothesisTest(statistic, float(pvalue), n_constraints)
+        pvalue = stats.f.sf(statistic, n_constraints, df_denom)
+    return HypothesisTest(float(statistic), float(pvalue), n_constraints, float(df_denom))
+
+
+def quadratic_test(
+    statistic: float, n_constraints: int, df: float = np.inf
+) -> HypothesisTest:
+    """Test a Wald or score statistic, whose covariance has ``df`` degrees of freedom.
+
+    It is chi-squared if they are infinite, and otherwise Hotelling's T-squared.
+    """
+    if not n_constraints:
+        return HypothesisTest(statistic, 1.0, 0)
+    if np.isinf(df):
+        pvalue = stats.chi2.sf(statistic, n_constraints)
+        return HypothesisTest(statistic, float(pvalue), n_constraints)
+    if (spare := df - (n_constraints - 1)) <= 0:
+        return untestable(n_constraints)
+    return f_test(statistic * spare / (df * n_constraints), n_constraints, spare)
+
+
+def untestable(n_constraints: int) -> HypothesisTest:
+    """Return the outcome where the constraints outnumber the degrees of freedom."""
+    return HypothesisTest(np.nan, np.nan, n_constraints)
 
 
 def resampled_test(statistic: float, null_draws: Array) -> HypothesisTest:
     """Refer a statistic to draws from its null distribution."""
     n_as_large = 1 + np.sum(null_draws >= statistic)
-    return HypothesisTest(
-        float(statistic), float(n_as_large / (1 + len(null_draws))), None
-    )
+    pvalue = np.nan if np.isnan(statistic) else n_as_large / (1 + len(null_draws))
+    return HypothesisTest(float(statistic), float(pvalue), None)
+
+
+def allowing_for(df: float, test: HypothesisTest) -> HypothesisTest:
+    """Raise a resampled p-value as t would a normal one, if the draws rest on few PSUs."""
+    if np.isinf(df):
+        return test
+    z = stats.norm.isf(test.pvalue / 2)
+    return replace(test, pvalue=float(two_sided_pvalues(z, df)))
 
 
 def true_size(n_constraints: int, n_replicates: int) -> float:
@@ -86,3 +142,16 @@ def true_size(n_constraints: int, n_replicates: int) -> float:
     critical = stats.chi2.isf(0.05, n_constraints)
     as_f = critical * spare / (n_constraints * (n_replicates - 1))
     return float(stats.f.sf(as_f, n_constraints, spare))
+
+
+def true_coverage(effective_df: Array, df: float) -> Array:
+    """Return how often 95% limits on ``df`` cover, if the variance has other ones in effect."""
+    return 1 - two_sided_pvalues(stats.t.isf(0.025, df), effective_df)
+
+
+def true_f_size(n_constraints: int, effective_df: float, df: float) -> float:
+    """Return how often a 5% joint test on ``df`` rejects, in the same case."""
+    spare = df - (n_constraints - 1)
+    critical = stats.f.isf(0.05, n_constraints, spare) * n_constraints * df / spare
+    size = quadratic_test(critical, n_constraints, effective_df).pvalue
+    return 1.0 if np.isnan(size) else size

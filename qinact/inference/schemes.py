@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from qinact.inference.uncertainty import Uncertainty
 from qinact.linalg import Array, GroupSums
@@ -17,12 +19,29 @@ def streams(seed: int, n_replicates: int) -> Array:
     return np.asarray(np.random.PCG64(seed).random_raw((n_replicates, 4)))
 
 
+def generators(states: Array) -> Iterator[np.random.Generator]:
+    """Yield one generator, set to each replicate's state in turn."""
+    bits = np.random.SFC64(0)
+    generator = np.random.Generator(bits)
+    state: Any = bits.state
+    for words in states:
+        state["state"] = {"state": words}
+        bits.state = state
+        yield generator
+
+
 class Scheme(ABC):
     """One account of how a sample could have come out otherwise."""
+
+    df = np.inf  # the degrees of freedom of its covariances
 
     @abstractmethod
     def multipliers(self, states: Array) -> Array:
         """Return new (B, n) multipliers of mean 1, for replicates with these streams."""
+
+    @abstractmethod
+    def widened(self, xi: Array, factors: Array) -> Array:
+        """Spread multipliers by about these factors, keeping them positive and of mean 1."""
 
     @abstractmethod
     def uncertainty(self, estimates: Array, replicates: Array) -> Uncertainty:
@@ -42,15 +61,14 @@ class Perturbation(Scheme):
 
     def multipliers(self, states: Array) -> Array:
         """See :class:`Scheme`."""
-        bits = np.random.SFC64(0)
-        generator = np.random.Generator(bits)
-        state: Any = bits.state
         xi = np.empty((len(states), self._n_units))
-        for row, words in zip(xi, states, strict=True):
-            state["state"] = {"state": words}
-            bits.state = state
+        for row, generator in zip(xi, generators(states), strict=True):
             generator.standard_exponential(out=row)
         return xi if self._clusters is None else xi.take(self._clusters, axis=1)
+
+    def widened(self, xi: Array, factors: Array) -> Array:
+        """See :class:`Scheme`."""
+        return np.asarray(xi**factors / special.gamma(1 + factors))
 
     @staticmethod
     def uncertainty(estimates: Array, replicates: Array) -> Uncertainty:

@@ -10,11 +10,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from qinact.inference.hypotheses import HypothesisTest, resampled_test
 from qinact.linalg import Array, dependent_columns, orthogonaliser, triangle
-
-# A contrast of cells whose SD is below this share of theirs is rounding.
-NO_VARIATION = 1e-9
 
 
 def critical_value(draws: Array, alpha: float) -> float:
@@ -31,30 +27,26 @@ def critical_value(draws: Array, alpha: float) -> float:
     return float(np.sort(np.abs(standardised).max(axis=1))[rank - 1])
 
 
-def zero_test(estimates: Array, draws: Array) -> HypothesisTest:
-    """Test the largest distance from 0 of any cell, in standard errors."""
+def largest_distances(estimates: Array, draws: Array) -> Array:
+    """Return the largest distance from 0 of any cell, in standard errors.
+
+    The first is that of the estimates, and the others are those of the centred draws.
+    """
     centred = draws - draws.mean(axis=0)
-    # The first is that of the estimates, and the others those of the draws.
     largest = np.zeros(1 + len(draws))
     for estimate, cell in zip(estimates, centred.swapaxes(0, 1), strict=True):
         kept = np.delete(np.arange(len(estimate)), dependent_columns(cell))
         whitener = orthogonaliser(cell[:, kept], len(cell) - 1)
         whitened = np.vstack([estimate, cell])[:, kept] @ whitener
         largest = np.maximum(largest, np.linalg.norm(whitened, axis=1))
-    return resampled_test(largest[0], largest[1:])
+    return largest
 
 
-def constancy_test(estimates: Array, draws: Array) -> HypothesisTest:
-    """Test each cell's distance from the precision-weighted mean of the cells."""
+def precision_shares(draws: Array) -> Array:
+    """Return each cell's share in their precision-weighted mean."""
     centred = draws - draws.mean(axis=0)
     # The generalised variance, which does not depend on how a term is coded.
     log_spreads = [
         np.log(np.abs(np.diag(triangle(cell)))).mean() for cell in centred.swapaxes(0, 1)
     ]
-    shares = special.softmax(-2 * np.array(log_spreads))
-    gaps = estimates - shares @ estimates
-    drawn_gaps = centred - (shares @ centred)[:, None]
-    varies = (drawn_gaps.std(axis=0) > NO_VARIATION * centred.std(axis=0)).any(axis=1)
-    if not varies.any():
-        return HypothesisTest(0.0, 1.0, None)
-    return zero_test(gaps[varies], drawn_gaps[:, varies])
+    return np.asarray(special.softmax(-2 * np.array(log_spreads)))

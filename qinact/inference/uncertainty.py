@@ -11,15 +11,21 @@ import numpy as np
 from scipy import special
 
 from qinact.exceptions import UnavailableError
-from qinact.inference import simultaneous
+from qinact.inference import imputation, simultaneous
 from qinact.inference.hypotheses import (
     HypothesisTest,
+    as_t,
     checked_alpha,
-    chi2_test,
     critical_value,
+    f_test,
+    quadratic_test,
+    resampled_test,
     two_sided_pvalues,
 )
 from qinact.linalg import Array, dependent_columns, triangle
+
+# A contrast of cells whose SD is below this share of theirs is rounding.
+NO_VARIATION = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +42,33 @@ class Uncertainty:
 
     estimates: Array
     factor: Array  # it has no rows if the fit had no replicates
-    df: float = np.inf
+    df: float = np.inf  # of the covariance, in one complete data set
     draws: Array | None = None  # the replicates, which most transforms do not keep
+    # If the estimates are pooled, this many last rows hold the spread between imputations.
+    n_imputations: int = 0
+
+    @classmethod
+    def pool(cls, parts: Sequence[Uncertainty]) -> Uncertainty:
+        """Combine each imputation's estimates by Rubin's rules. One alone is left as it is."""
+        if (m := len(parts)) == 1:
+            return parts[0]
+        first = parts[0]
+        # About the first, so that equal estimates give exactly 0.
+        with np.errstate(invalid="ignore"):  # the log of a risk of 0 is infinite
+            gaps = np.stack([part.estimates - first.estimates for part in parts])
+            between = (gaps - gaps.mean(axis=0)) * np.sqrt((1 + 1 / m) / (m - 1))
+        estimates = np.mean([part.estimates for part in parts], axis=0)
+        factor = np.concatenate([*(part.factor for part in parts), between])
+        factor[:-m] /= np.sqrt(m)
+        draws = None
+        if size := min(part.n_draws for part in parts):
+            # Bands need draws of this covariance. The imputations take turns to give one.
+            normal = np.random.default_rng(0).standard_normal((size, m))
+            draws = estimates + np.tensordot(normal, between, 1)
+            for j, part in enumerate(parts):
+                own = part.require_draws()
+                draws[j::m] += own[j:size:m] - own.mean(axis=0)
+        return cls(estimates, factor, first.df, draws, m)
 
     @classmethod
     def stack(cls, parts: Sequence[Uncertainty]) -> Uncertainty:
@@ -120,6 +151,7 @@ class Uncertainty:
 
     def pointwise(self) -> Uncertainty:
         """Keep the standard errors alone, in a factor of one row. No covariance is left."""
+        assert not self.n_imputations
         return self._derived(self.estimates, self.or_missing().se[None])
 
     def or_missing(self) -> Uncertainty:
@@ -133,7 +165,12 @@ class Uncertainty:
 
     @cached_property
     def _short_factor(self) -> Array:
-        return triangle(self.require().factor)
+        within, between = self._split(self.require().factor)
+        return np.concatenate([triangle(within), between])
+
+    def _split(self, factor: Array) -> list[Array]:
+        """Return the rows of the errors within imputations, and of those between them."""
+        return np.split(factor, [len(factor) - self.n_imputations])
 
     # Errors and limits.
 
@@ -141,6 +178,27 @@ class Uncertainty:
     def se(self) -> Array:
         """The standard errors."""
         return np.asarray(np.linalg.norm(self.require().factor, axis=0))
+
+    @property
+    def missing_share(self) -> Array:
+        """The share of each variance that is due to missing data."""
+        between = np.sum(self._split(self.factor)[1] ** 2, axis=0)
+        total = self.se**2
+        return np.asarray(between / np.where(total == 0, 1, total))
+
+    @property
+    def uses_t(self) -> bool:
+        """Whether limits and p-values come from t, and not from the normal distribution."""
+        return bool(self.n_imputations or np.isfinite(self.df))
+
+    @property
+    def t_df(self) -> Array | float:
+        """The degrees of freedom of each estimate's limits."""
+        if not self.n_imputations:
+            return self.df
+        return imputation.degrees_of_freedom(
+            self.missing_share, self.n_imputations, self.df
+        )
 
     def covariance(self, matrix: Array | None = None) -> Array:
         """Return the covariance of the flattened estimates, or of ``matrix @`` them."""
@@ -151,7 +209,7 @@ class Uncertainty:
 
     def limits(self, alpha: float) -> Array:
         """Return pointwise confidence limits."""
-        return self._within(critical_value(alpha, self.df))
+        return self._within(critical_value(alpha))
 
     def bounded_limits(self, most: Array | float, alpha: float) -> Array:
         """Return limits between 0 and ``most``, from the logit scale. NaN at either end."""
@@ -161,22 +219,26 @@ class Uncertainty:
             return np.asarray(special.expit(logits.limits(alpha)) * most)
 
     def percentile_limits(self, alpha: float) -> Array:
-        """Return limits that are quantiles of the replicates."""
+        """Return limits that are quantiles of the replicates, moved out as t's are from z's."""
         tail = checked_alpha(alpha) / 2
-        return np.quantile(self.require_draws(), [tail, 1 - tail], axis=0)
+        limits = np.quantile(self.require_draws(), [tail, 1 - tail], axis=0)
+        z = critical_value(alpha)
+        return np.asarray(
+            limits + (limits - self.estimates) * (as_t(z, self.t_df) / z - 1)
+        )
 
     def band(self, alpha: float) -> Array:
         """Return limits that cover all of a vector at once."""
         draws = self.require_draws()
         # Monte Carlo error must not make the band narrower than the pointwise one.
-        multiple = critical_value(alpha, self.df)
+        multiple = critical_value(alpha)
         varies = np.ptp(draws, axis=0) > 0
         if varies.any():
             multiple = max(multiple, simultaneous.critical_value(draws[:, varies], alpha))
         return self._within(multiple)
 
-    def _within(self, multiple: float) -> Array:
-        half_width = multiple * self.se
+    def _within(self, z: float) -> Array:
+        half_width = as_t(z, self.t_df) * self.se
         return np.array([self.estimates - half_width, self.estimates + half_width])
 
     # Tests.
@@ -190,23 +252,50 @@ class Uncertainty:
     @property
     def pvalues(self) -> Array:
         """The two-sided p-value that each estimate is 0."""
-        return two_sided_pvalues(self.statistics, self.df)
+        return two_sided_pvalues(self.statistics, self.t_df)
 
     def joint_test(self, matrix: Array, values: Array | float = 0.0) -> HypothesisTest:
         """Test ``matrix @ estimates == values``, less any constraints that cannot vary."""
         gaps = matrix @ self.estimates - values
         factor = self.require().factor @ matrix.T
-        tested = np.delete(np.arange(len(matrix)), dependent_columns(factor))
-        statistic = 0.0
-        if len(tested):
-            whitened = np.linalg.solve(triangle(factor[:, tested]).T, gaps[tested])
-            statistic = float(whitened @ whitened)
-        return chi2_test(statistic, len(tested), self.df)
+        within, between = self._split(factor)
+        tested = np.delete(np.arange(len(matrix)), dependent_columns(within))
+        if not (k := len(tested)):
+            return quadratic_test(0.0, 0)
+        if self.n_imputations and k == 1:  # the square of its t test
+            (j,) = tested
+            one = self._derived(gaps[j], factor[:, j])
+            return f_test(float(one.statistics**2), 1, float(one.t_df))
+        root = triangle(within[:, tested]).T
+        whitened = np.linalg.solve(root, gaps[tested])
+        statistic = float(whitened @ whitened)
+        if self.n_imputations:
+            increase = np.sum(np.linalg.solve(root, between[:, tested].T) ** 2) / k
+            return imputation.wald_test(
+                statistic, increase, k, self.n_imputations, self.df
+            )
+        return quadratic_test(statistic, k, self.df)
 
     def zero_test(self) -> HypothesisTest:
         """Test that (cells, d) estimates are 0 in every cell."""
-        return simultaneous.zero_test(self.estimates, self.require_draws())
+        largest = simultaneous.largest_distances(self.estimates, self.require_draws())
+        if self.uses_t:  # each cell counts by its own p-value
+            every = np.eye(self.estimates.shape[1])
+            tests = [self[j].joint_test(every) for j in range(len(self.estimates))]
+            largest[0] = np.sqrt(np.max([test.chi2 for test in tests]))
+        return resampled_test(largest[0], largest[1:])
 
     def constancy_test(self) -> HypothesisTest:
-        """Test that (cells, d) estimates are the same in every cell."""
-        return simultaneous.constancy_test(self.estimates, self.require_draws())
+        """Test each cell of (cells, d) estimates against their precision-weighted mean."""
+        draws = self.require_draws()
+        shares = simultaneous.precision_shares(draws)
+        gaps = replace(
+            self,
+            estimates=self.estimates - shares @ self.estimates,
+            factor=self.factor - (shares @ self.factor)[:, None],
+            draws=draws - (shares @ draws)[:, None],
+        )
+        varies = (gaps.se > NO_VARIATION * self.se).any(axis=1)
+        return (
+            gaps[varies].zero_test() if varies.any() else HypothesisTest(0.0, 1.0, None)
+        )

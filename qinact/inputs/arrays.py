@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from qinact.exceptions import ArgumentError, listing, warn
-from qinact.inputs import columns, frames, missing, selection, spelling
+from qinact.inputs import columns, frames, missing, selection, spelling, survey
 from qinact.inputs.arguments import MAX_COLUMNS
 from qinact.inputs.options import Options
 from qinact.inputs.roles import ROLES
@@ -40,6 +40,8 @@ def read_arrays(options: Options) -> Variables:
     if taken["endog"].name == "endog":
         taken["endog"] = taken["endog"].rename("time")
     _warn_of_categories(taken["exog"])
+    design = survey.read_design(rows, taken, given, lambda: np.zeros(len(index), bool))
+    taken |= design.codes
     outcomes = {r: v for r, v in taken.items() if r not in selection.COVARIATES}
     chosen = selection.select(
         partial(keep_all, outcomes),
@@ -54,7 +56,7 @@ def read_arrays(options: Options) -> Variables:
         frames.has_index(given[role]) or frames.has_names(given[role])
         for role in ("endog", "exog")
     )
-    return variables_of(taken, chosen, is_pandas)
+    return variables_of(taken, chosen, is_pandas)._replace(psu_counts=design.psu_counts)
 
 
 def variables_of(

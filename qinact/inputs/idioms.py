@@ -9,7 +9,16 @@ from typing import Any
 
 # Keywords, by the words that other tools use for them.
 KEYWORDS = {
-    "strata stratify": "For a censoring curve in each stratum, use censor_strata=.",
+    "strata stratify": (
+        "For a censoring curve in each stratum, use censor_strata=. For the strata of a survey, "
+        "use survey_strata=."
+    ),
+    "psu ids nest design": "For a survey, pass its PSUs as groups=, with survey_strata=.",
+    "fpc repweights replicate_weights": (
+        "Finite-population corrections and replicate weights are not supported. Pass the PSUs as "
+        "groups=, with survey_strata=."
+    ),
+    "domain subpop": "Pass all of a survey, and choose its domain with subset=.",
     "cluster clusters cluster_col cov_type cov_kwds robust": (
         "For standard errors that allow for clusters, give the model groups=."
     ),

@@ -20,6 +20,7 @@ class Options:
     id: Any = None
     weights: Any = None
     groups: Any = None
+    survey_strata: Any = None
     censor_strata: Any = None
     censor_exog: Any = None
 

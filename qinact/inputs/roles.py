@@ -61,10 +61,7 @@ def _weights(values: pd.Series) -> Array:
 
 
 def _strata(frame: pd.DataFrame) -> Array:
-    strata = np.zeros(len(frame), dtype=np.intp)
-    for _, values in frame.items():
-        codes = spelling.codes(values)
-        strata = pd.factorize(strata * (codes.max() + 1) + codes, sort=True)[0]
+    strata = spelling.crossed([spelling.codes(values) for _, values in frame.items()])
     if (count := strata.max() + 1) > max(len(frame) / 2, 1):
         raise ValueError(
             f"censor_strata {listing(frame.columns)} makes {count} strata of "
@@ -87,6 +84,8 @@ ROLES = {
     "id": Role("column", None, None),
     "weights": Role("column", _weights, "weights"),
     "groups": Role("column", spelling.codes, "clusters"),
+    # By the time that it is checked, survey.read_design has made it one column of codes.
+    "survey_strata": Role("labels", np.array, "survey_strata"),
     "censor_strata": Role("labels", _strata, "strata"),
     "censor_exog": Role("matrix", _matrix, "censor_exog"),
 }

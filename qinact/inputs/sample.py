@@ -58,6 +58,7 @@ class Sample:
             spells=self.spells and Spells(*self.spells),
             start=about.start or 0.0,
             tolerance=about.tolerance,
+            psu_counts=about.psu_counts,
         )
 
 
@@ -83,6 +84,7 @@ class Variables(NamedTuple):
     spells: tuple[Array, Array, Array] | None = None
     columns: tuple[str, ...] = ()  # the names in the user's table
     source: Source | None = None
+    psu_counts: Array | None = None
 
 
 def validate(
@@ -125,6 +127,7 @@ def validate(
         n_censored=int(np.sum(outcome == CENSORED)),
         n_competing=int(np.sum(outcome == COMPETING)),
         n_clusters=_count_clusters(columns, names) if "groups" in columns else None,
+        psu_counts=variables.psu_counts,
         names=names,
         columns=list(variables.columns),
         doubts=[Doubt(Code.INPUT, message) for message in warned],
@@ -143,9 +146,12 @@ def spans_constant(x: Array) -> bool:
 def _count_clusters(columns: dict[str, Array], names: dict[str, list[str]]) -> int:
     weighed = columns["weights"] > 0 if "weights" in columns else slice(None)
     if (count := len(np.unique(columns["groups"][weighed]))) < 2:
+        fix = "Leave groups out if the subjects are independent."
+        if "survey_strata" in columns:
+            fix = "Choose a domain that spans more PSUs."
         raise ValueError(
             f"groups column {names['groups'][0]!r} holds a single cluster, so no variance "
-            "can be estimated. Leave groups out if the subjects are independent."
+            f"can be estimated. {fix}"
         )
     return count
 

@@ -124,3 +124,11 @@ def codes(values: pd.Series) -> Array:
     """Code a plain column's labels as integers, in sorted order."""
     check_labels(values)
     return np.asarray(pd.factorize(values, sort=True)[0])
+
+
+def crossed(several: list[Array]) -> Array:
+    """Code the combinations of several columns' codes, in sorted order."""
+    combined, *others = several
+    for each in others:
+        combined = pd.factorize(combined * (each.max() + 1) + each, sort=True)[0]
+    return combined

@@ -15,7 +15,7 @@ from qinact.inputs import missing, spelling
 from qinact.inputs.frames import DataRows
 from qinact.linalg import Array
 
-FIXED = ("weights", "groups", "censor_strata")
+FIXED = ("weights", "survey_strata", "groups", "censor_strata")
 # Rows look like start-stop data if this share of the late entries continue the row
 # above, or this share meet some censored row's end.
 CONTINUING = (0.25, 0.95)

@@ -14,13 +14,8 @@ from qinact.kinds import RISK
 from qinact.model import QuantInact
 from qinact.persistence import layout, migration
 from qinact.persistence.values import decode, encode
-from qinact.records import QuantileEstimate
-from qinact.results import (
-    CohortResults,
-    QuantInactResults,
-    QuantInactResultsWrapper,
-    TimeLost,
-)
+from qinact.results import QuantInactResultsWrapper, TimeLost
+from qinact.results.pooled import results_of
 
 FORMAT_VERSION = 3
 
@@ -81,6 +76,5 @@ def restore(state: dict[str, Any]) -> Any:
         return model
     if state["kind"] == "grid":
         return GridResults(model, estimates)
-    is_quantile = isinstance(estimates[0], QuantileEstimate)
-    results = (QuantInactResults if is_quantile else CohortResults)(model, estimates[0])
+    results = results_of(model, estimates[0])
     return QuantInactResultsWrapper(results) if state["kind"] == "results" else results

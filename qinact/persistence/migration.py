@@ -78,6 +78,7 @@ def from_version_2(content: dict[str, Any], kind: str) -> dict[str, Any]:
         n for n in about["names"]["exog"] if n in ("Intercept", "const")
     ]
     about |= {"competing": "", "columns": [], "doubts": [], "unit": None}
+    about["psu_counts"] = None
     cells: list[Any]
     if kind == "time lost":
         cells = [
@@ -93,7 +94,7 @@ def from_version_2(content: dict[str, Any], kind: str) -> dict[str, Any]:
             content = content | {
                 "design": design | moved | {"references": {}, "unit_sums": None}
             }
-    return content | {"description": about, "cells": cells}
+    return content | {"description": about, "cells": cells, "members": []}
 
 
 def completed(estimate: Estimate, study: Study) -> Estimate:
@@ -141,6 +142,7 @@ def _estimate(numbers: dict[str, Any], tests: dict[str, Any]) -> dict[str, Any]:
     numbers["uncertainty"] = _perturbed(numbers.pop("params"), numbers.pop("replicates"))
     return numbers | {
         "dummies": [],
+        "effective_df": inf,
         "censoring_test": tests.get("censoring"),
         "slopes_test": tests.get("slopes"),
     }
@@ -151,7 +153,7 @@ def _groups(numbers: dict[str, Any], about: dict[str, Any]) -> dict[str, Any]:
     numbers["quantiles"] = [float(name[1:]) for name in numbers.pop("measures")[2:]]
     numbers["curve_times"], incidence, se = numbers.pop("curves")
     numbers |= {"reference": 0, "in_steps": about["resolution"] is None}
-    numbers |= {"factors": [], "levels": []}
+    numbers |= {"factors": [], "levels": [], "members": []}
     numbers |= dict.fromkeys(["competing", "risk_times", "at_risk", "follow_up"])
     numbers["incidence"] = {
         "estimates": incidence,

@@ -17,6 +17,7 @@ from qinact.reporting.effect_rows import (
 )
 from qinact.reporting.labels import horizon_text, level_percent, with_unit
 from qinact.reporting.naming import Labels
+from qinact.reporting.sampling import replicates_text
 from qinact.reporting.summary import NO_INFERENCE, design_notes, pvalue_cell
 from qinact.reporting.tables import Summary, Table
 
@@ -198,8 +199,8 @@ def _reading(
             f"Each group has its own censoring curve. Differences and ratios are against the "
             f"reference, {reference}, and p tests a ratio of 1."
         )
-    if size := fits[0].uncertainty.n_draws:
-        source = f"{size} replicates, seed {fits[0].seed}"
+    if fits[0].uncertainty.n_draws:
+        source = replicates_text(fits[0])
         sentences.append(f"{level_percent(alpha)} intervals from {source}.")
     else:
         sentences.append(NO_INFERENCE)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from qinact.estimation.weights.base import WeightModel
 from qinact.exceptions import listing
 from qinact.records import Description, Estimate, QuantileEstimate
+from qinact.reporting import sampling
 from qinact.reporting.effect_rows import RISK_PLACES, Column, Row, time_places
 from qinact.reporting.labels import by_horizon, horizon_text, number_text, with_unit
 from qinact.reporting.summary import censoring_model, competing_text, rounding_text
@@ -87,9 +88,11 @@ def _setting(about: Description, fit: Estimate, horizons: Sequence[float]) -> st
     facts.append(f"weights for {allowed_for}: {model}")
     if about.named("weights"):
         facts.append(f"sampling weights: {about.named('weights')}")
-    if about.named("groups"):
+    if about.psu_counts is not None:
+        facts.append(f"a survey with {sampling.survey_text(about)}")
+    elif about.named("groups"):
         facts.append(f"clusters: {about.named('groups')}")
-    facts.append(f"{fit.uncertainty.n_draws} replicates")
+    facts.append(sampling.replicates_text(fit, with_seed=False))
     return "; ".join(facts) + "."
 
 
@@ -165,6 +168,9 @@ def details(fits: Sequence[Fitted], columns: Sequence[Column]) -> list[str]:
         notes = [note for row in each.rows for note in row.notes]
         if each.hidden:
             notes.append(f"The estimates are adjusted for {', '.join(each.hidden)}.")
+        if each.fit.members:
+            pooled = [f.fit for f in fits if len(f.fit.members) == len(each.fit.members)]
+            notes.append(sampling.pooling_text(pooled))
         notes += [_sample(each.about, each.fit), rounding_text(each.about), setting]
         for note in dict.fromkeys(filter(None, notes)):
             fits_with.setdefault(note, []).append(column.name.replace("\n", ", "))

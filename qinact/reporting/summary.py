@@ -19,11 +19,13 @@ from qinact.records import (
     QuantileEstimate,
     Weighted,
 )
+from qinact.reporting import sampling
 from qinact.reporting.labels import by_horizon, horizon_text, level_percent, with_unit
 from qinact.reporting.tables import Summary, Summary2, Table
 
 TIDY = "estimate se z pvalue lower upper ratio ratio_lower ratio_upper"
 TEST_COLUMNS = (2, 3)  # z and its p-value
+DF_COLUMN, SHARE_COLUMN = 6, 7  # of a pooled fit
 CENSORING_LEVEL = 0.05
 SMALLEST_P = 0.001
 NO_INFERENCE = "No standard errors or tests of coefficients: n_perturb was 0."
@@ -50,7 +52,8 @@ def tidy(coefficients: Uncertainty, names: list[str], alpha: float) -> pd.DataFr
         ratios = np.exp([params, *limits])
     tests = coefficients.statistics, coefficients.pvalues
     values = np.column_stack([params, coefficients.se, *tests, *limits, *ratios])
-    return pd.DataFrame(values, pd.Index(names, name="term"), TIDY.split())
+    frame = pd.DataFrame(values, pd.Index(names, name="term"), TIDY.split())
+    return frame.assign(**sampling.t_columns(coefficients))
 
 
 def _number(value: float, places: int) -> str:
@@ -101,11 +104,14 @@ def _entry_weights(about: Description, fit: Weighted) -> str:
 
 
 def _test_facts(label: str, test: HypothesisTest | None) -> list[tuple[str, str]]:
-    if test is None or not test.df:
+    if test is None or not test.df or np.isnan(test.pvalue):
         return [(f"{label}:", "n/a"), ("Prob > chi2:", "n/a")]
+    name, df = "chi2", str(test.df)
+    if test.df_denom is not None:
+        name, df = "F", f"{test.df}, {sampling.df_text(test.df_denom)}"
     return [
-        (f"{label}, chi2({test.df}):", f"{test.statistic:.2f}"),
-        ("Prob > chi2:", format_pvalue(test.pvalue)),
+        (f"{label}, {name}({df}):", f"{test.statistic:.2f}"),
+        (f"Prob > {name}:", format_pvalue(test.pvalue)),
     ]
 
 
@@ -117,10 +123,10 @@ def _facts(report: Report, yname: str | None) -> list[list[str]]:
         ("Horizon (t0):", horizon_text(estimate.t0, about)),
         *estimate.settings(),
         ("Replicates:", str(estimate.uncertainty.n_draws)),
-        ("Seed:", str(estimate.seed)),
+        ("Seed:", sampling.seed_text(estimate)),
         estimate.quality(),
         ("Effective events:", f"{estimate.effective_events:.1f}"),
-        *_test_facts(f"{estimate.kind.slopes_test.capitalize()} test", report.slopes),
+        *_test_facts(f"{estimate.slopes_test_name.capitalize()} test", report.slopes),
     ]
     right = [
         ("No. Subjects:", str(about.nobs)),
@@ -133,7 +139,8 @@ def _facts(report: Report, yname: str | None) -> list[list[str]]:
         ("Largest weight:", _number(estimate.largest_weight, 2)),
         *_test_facts("Censoring test", estimate.censoring_test),
     ]
-    return [[*a, *b] for a, b in zip(left, right, strict=True)]
+    lines = [*zip(left, right, strict=True), *sampling.facts(about, estimate)]
+    return [[*a, *b] for a, b in lines]
 
 
 def _who_counts(about: Description, fit: Weighted) -> str:
@@ -232,16 +239,19 @@ def design_notes(about: Description, fits: Sequence[Weighted]) -> list[str]:
         notes.append(f"Censoring strata: {about.named('censor_strata')}.")
     if about.resolution:
         notes.append(rounding_text(about))
-    if about.named("weights"):
-        notes.append(f"Sampling weights: {about.named('weights')}, treated as known.")
-    if about.named("groups"):
-        notes.append(f"Clusters: {about.n_clusters}, by {about.named('groups')}.")
-    return notes
+    return [*notes, *sampling.notes(about, fits)]
 
 
 def warnings_of(
     about: Description, cells: Sequence[Estimate], others: Sequence[Doubt] = ()
 ) -> list[str]:
+    """Write :func:`doubts_of` as notes."""
+    return [f"Warning: {text}" for text in messages(doubts_of(about, cells, others))]
+
+
+def doubts_of(
+    about: Description, cells: Sequence[Estimate], others: Sequence[Doubt] = ()
+) -> list[Doubt]:
     """List the doubts about the data and the fits, then any that censoring tests raise."""
     doubts = [*about.doubts, *(doubt for cell in cells for doubt in cell.doubts), *others]
     # A fit has already warned of a test that failed clearly.
@@ -254,7 +264,7 @@ def warnings_of(
     if failed:
         has_entry = cells[-1].n_late > 0
         doubts.append(dependent_censoring(sorted(failed), CENSORING_LEVEL, has_entry))
-    return [f"Warning: {message}" for message in messages(doubts)]
+    return doubts
 
 
 def _fit_notes(report: Report) -> list[str]:
@@ -263,7 +273,7 @@ def _fit_notes(report: Report) -> list[str]:
     if not estimate.uncertainty.is_known:
         reading += f" {NO_INFERENCE}"
     elif slopes is not None:
-        reading += f" The {estimate.kind.slopes_test} test is that all slopes are 0."
+        reading += f" The {estimate.slopes_test_name} test is that all slopes are 0."
     return [
         reading,
         *intercept_notes(about),
@@ -284,10 +294,14 @@ def _coefficients(
         )
     if not estimate.uncertainty.is_known:
         return pd.DataFrame({labels[0]: estimate.params}, index=names)
-    labels = [*labels, "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    return pd.DataFrame(
-        tidy(estimate.uncertainty, names, alpha).to_numpy()[:, :6], names, labels
-    )
+    figures = tidy(estimate.uncertainty, names, alpha)
+    name = "t" if estimate.uncertainty.uses_t else "z"
+    labels = [*labels, name, f"P>|{name}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    frame = pd.DataFrame(figures.to_numpy()[:, :6], names, labels)
+    if estimate.members:
+        frame["df"] = figures["df"].to_numpy()
+        frame["missing"] = figures["missing_share"].to_numpy()
+    return frame
 
 
 def of_fit(
@@ -301,15 +315,20 @@ def of_fit(
     frame = _coefficients(report, xname, alpha, ["coef", "std err"])
 
     def text(column: int, value: float) -> str:
+        if column == DF_COLUMN:
+            return sampling.df_text(value)
+        if column == SHARE_COLUMN:
+            return f"{value:.0%}"
         return f"{value:.3f}" if column in TEST_COLUMNS else _number(value, 4)
 
     rows = [
         [str(name), *(text(j, value) for j, value in enumerate(row))]
         for name, row in frame.iterrows()
     ]
+    align = "l" + "r" * frame.shape[1]
     tables = [
         Table(_facts(report, yname), "lrlr", title=title or report.estimate.kind.title),
-        Table(rows, "l" + "r" * frame.shape[1], ["", *frame.columns]),
+        Table(rows, align, ["", *frame.columns], joined=range(2, len(align))),
     ]
     return Summary(tables, _fit_notes(report))
 
@@ -372,7 +391,7 @@ def of_grid(
 
     inference = NO_INFERENCE
     if size:
-        source = f"{size} replicates, seed {cells[0].seed}"
+        source = sampling.replicates_text(cells[0])
         inference = f"Pointwise {level_percent(alpha)} intervals from {source}."
     reading = (
         f"Coefficients of {with_unit('log time lost', about)} among those with the event by "

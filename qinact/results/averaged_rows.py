@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from qinact.inference.uncertainty import Uncertainty
 from qinact.linalg import Array
-from qinact.prediction import Effect, average_effects
+from qinact.prediction import average_effects
 from qinact.records import Estimate
 from qinact.reporting.effect_rows import Row
 from qinact.reporting.labels import level_texts
@@ -18,7 +19,7 @@ from qinact.study import Study
 
 def effects(
     fit: Estimate, x: Array, base: Array, weights: Array, average: str | None
-) -> tuple[Effect, Effect]:
+) -> tuple[Uncertainty, Uncertainty]:
     """Return the contrast of two designs over weighted subjects, as shown and as tested.
 
     Without ``average`` it is their mean log ratio, which for most models is everyone's.
@@ -26,22 +27,23 @@ def effects(
     counted = weights > 0
     x, base, weights = x[counted], base[counted], weights[counted]
     if average is None:
-        effect = Effect.linear(weights @ (x - base) / weights.sum(), fit)
+        effect = fit.uncertainty.linear(weights @ (x - base) / weights.sum())
         return effect, effect
     difference, log_ratio = average_effects(fit, x, base, weights)
     return difference if average == "difference" else log_ratio, log_ratio
 
 
 class VariableRows:
-    """Makes the rows of each variable of a fit."""
+    """Makes the rows of each variable of a fit. Pooled ones are averaged first, and pooled last."""
 
     def __init__(self, study: Study, fit: Estimate, request: Request) -> None:
-        self._study = study
         self._fit = fit
         self._request = request
-        self._weights = profiles.population_weights(study, fit)
         self._terms = TermRows(study, fit, request._replace(per={}, average=None))
-        self.exposures = list(exposures_of(study, fit))
+        self._each = [
+            _Averages(*pair, request) for pair in zip(study.each, fit.each, strict=True)
+        ]
+        self.exposures = self._each[0].exposures
 
     def outline(self, exposure: Exposure) -> Block:
         """Return a variable's block, with only a heading. Its figures are slow to work out."""
@@ -53,25 +55,53 @@ class VariableRows:
 
     def block(self, exposure: Exposure) -> Block:
         """Return a variable's rows."""
-        study, fit, request = self._study, self._fit, self._request
+        request = self._request
         block = self.outline(exposure)
         (heading,) = block.rows
         step = request.step_of(*block.steps)
         if exposure.is_curve and step is None:
             return self._curve(exposure, block)
+        lines = row_blocks.pooled(
+            [each.lines(exposure.part.variables[0], heading, step) for each in self._each]
+        )
+        rows = row_blocks.estimated(lines, request)
         if exposure.part.levels:
-            lines = list(self._levels(exposure, heading))
-            rows = row_blocks.estimated(lines, fit, request)
             tested = [line.effects[1] for line in lines if line.effects]
-            return block._replace(rows=row_blocks.with_overall(rows, tested, fit))
-        x = exposure.raised(study, step or 1)
-        base = study.data.columns["exog"]
-        derived.check(study, x, base)
-        row = row_blocks.per_step(heading._replace(**everyone(study, fit)), step)
-        line = Line(row, effects(fit, x, base, self._weights, request.average))
-        (row,) = row_blocks.estimated([line], fit, request)
-        row = row_blocks.with_step_hint(row, line, exposure.part.title, fit, request)
+            return block._replace(rows=row_blocks.with_overall(rows, tested, self._fit))
+        row = row_blocks.with_step_hint(rows[0], lines[0], exposure.part.title, request)
         return block._replace(rows=[row])
+
+    def _curve(self, exposure: Exposure, block: Block) -> Block:
+        """Return the joint tests of the terms that have a variable as a spline."""
+        bases = {part.code for part in exposure.readers if part.is_basis}
+        blocks = [
+            self._terms.block(t) for t in self._terms.terms if bases & set(t.factors)
+        ]
+        return block._replace(
+            rows=[row for each in blocks for row in each.rows],
+            doubts=[doubt for each in blocks for doubt in each.doubts],
+        )
+
+
+class _Averages:
+    """Compares averaged predictions in one data set."""
+
+    def __init__(self, study: Study, fit: Estimate, request: Request) -> None:
+        self._study = study
+        self._fit = fit
+        self._request = request
+        self._weights = profiles.population_weights(study, fit)
+        self.exposures = list(exposures_of(study, fit))
+
+    def lines(self, variable: str, heading: Row, step: float | None) -> list[Line]:
+        """Return the lines of the exposure that reads a variable."""
+        study = self._study
+        (exposure,) = (e for e in self.exposures if variable in e.part.variables)
+        if exposure.part.levels:
+            return list(self._levels(exposure, heading))
+        row = row_blocks.per_step(heading._replace(**everyone(study, self._fit)), step)
+        x = exposure.raised(study, step or 1)
+        return [self._line(row, x, study.data.columns["exog"])]
 
     def _levels(self, exposure: Exposure, heading: Row) -> Iterator[Line]:
         study, fit, labels = self._study, self._fit, self._request.labels
@@ -91,19 +121,10 @@ class VariableRows:
             if j == part.baseline:
                 yield Line(row, None)
             else:
-                x = exposure.at_level(study, j)
-                derived.check(study, x, base)
-                yield Line(
-                    row, effects(fit, x, base, self._weights, self._request.average)
-                )
+                yield self._line(row, exposure.at_level(study, j), base)
 
-    def _curve(self, exposure: Exposure, block: Block) -> Block:
-        """Return the joint tests of the terms that have a variable as a spline."""
-        bases = {part.code for part in exposure.readers if part.is_basis}
-        blocks = [
-            self._terms.block(t) for t in self._terms.terms if bases & set(t.factors)
-        ]
-        return block._replace(
-            rows=[row for each in blocks for row in each.rows],
-            doubts=[doubt for each in blocks for doubt in each.doubts],
+    def _line(self, row: Row, x: Array, base: Array) -> Line:
+        derived.check(self._study, x, base)
+        return Line(
+            row, effects(self._fit, x, base, self._weights, self._request.average)
         )

@@ -19,6 +19,7 @@ from qinact.base_model import BaseModel
 from qinact.doubts import Doubt, without_data
 from qinact.exceptions import UnavailableError
 from qinact.inference.hypotheses import HypothesisTest
+from qinact.inference.uncertainty import Uncertainty
 from qinact.inputs import arguments
 from qinact.linalg import Array
 from qinact.records import Estimate
@@ -46,7 +47,7 @@ class BaseResults(SavedResults, Plots, WaldTests):
         self.study = model.study
         self.estimate = estimate
         self.scale = 1.0
-        self.use_t = bool(np.isfinite(estimate.uncertainty.df))
+        self.use_t = estimate.uncertainty.uses_t
         if self.use_t:
             self.df_resid_inference = estimate.uncertainty.df
         self.t0 = estimate.t0
@@ -67,10 +68,14 @@ class BaseResults(SavedResults, Plots, WaldTests):
     @property
     def perturbed_params(self) -> pd.DataFrame | Array:
         """The replicates, with one row each and a column for each coefficient."""
-        replicates = np.array(self.estimate.uncertainty.draws)
+        replicates = np.array(self._replicated().draws)
         if self.study.about.is_pandas:
             return pd.DataFrame(replicates, columns=self.model.exog_names)
         return replicates
+
+    def _replicated(self) -> Uncertainty:
+        """Return the uncertainty, for a use that needs its draws to be real refits."""
+        return self.estimate.uncertainty
 
     @property
     def ipcw(self) -> pd.Series | Array:
@@ -97,17 +102,16 @@ class BaseResults(SavedResults, Plots, WaldTests):
             1 - the confidence level.
         method : {"normal", "percentile"}
             The estimate plus and minus z standard errors, or quantiles of the
-            replicates.
+            replicates. In a survey or a pooled fit, t takes the place of z.
 
         Returns
         -------
         DataFrame or ndarray
             One row per coefficient, with the lower and upper limit.
         """
-        uncertainty = self.estimate.uncertainty
         if arguments.choice("method", method, ["normal", "percentile"]) == "percentile":
-            return uncertainty.percentile_limits(alpha).T
-        return uncertainty.limits(alpha).T
+            return self._replicated().percentile_limits(alpha).T
+        return self.estimate.uncertainty.limits(alpha).T
 
     def censoring_test(self) -> HypothesisTest:
         """Test whether censoring or entry before ``t0`` depends on the model's covariates.
@@ -233,11 +237,15 @@ class BaseResults(SavedResults, Plots, WaldTests):
         DataFrame
             One row, with the columns of :meth:`compare`. The ratio is of the averages.
         """
-        covariates, weights = profiles.population(self.study, self.estimate)
-        x = profiles.with_values(self.study, covariates, values)
-        base = profiles.with_values(self.study, covariates, reference)
-        derived.check(self.study, x, base)
-        return prediction.compare_average(self.estimate, x, base, weights, alpha)
+        effects = []
+        for study, fit in zip(self.study.each, self.estimate.each, strict=True):
+            covariates, weights = profiles.population(study, fit)
+            x = profiles.with_values(study, covariates, values)
+            base = profiles.with_values(study, covariates, reference)
+            derived.check(study, x, base)
+            effects.append(prediction.average_effects(fit, x, base, weights))
+        difference, log_ratio = map(Uncertainty.pool, zip(*effects, strict=True))
+        return prediction.contrast_frame(difference, log_ratio, None, alpha)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the coefficients as a tidy frame.
@@ -251,7 +259,9 @@ class BaseResults(SavedResults, Plots, WaldTests):
         -------
         DataFrame
             One row per term: ``estimate``, ``se``, ``z``, ``pvalue``, ``lower``, ``upper``,
-            and exp(estimate) as ``ratio``, ``ratio_lower`` and ``ratio_upper``.
+            and exp(estimate) as ``ratio``, ``ratio_lower`` and ``ratio_upper``. In a survey or a
+            pooled fit, ``z`` is a t statistic, and ``df`` has its degrees of freedom. A pooled fit
+            also has ``missing_share``, the share of the variance that is due to missing data.
         """
         return summary.tidy(self.estimate.uncertainty, self.model.exog_names, alpha)
 

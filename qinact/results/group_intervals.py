@@ -9,6 +9,7 @@ import pandas as pd
 
 from qinact.estimation.group_figures import FIRST_QUANTILE, MEAN_COLUMN, RISK_COLUMN
 from qinact.inference.bounded import Comparison, Shares
+from qinact.inference.uncertainty import Uncertainty
 from qinact.linalg import Array
 from qinact.prediction import contrast_frame
 from qinact.records import GroupEstimate
@@ -31,7 +32,7 @@ def intervals(fit: GroupEstimate, alpha: float) -> Array:
     limits = figures.bounded_limits(highest, alpha)
     if fit.uncertainty.is_known:
         at_edge = np.isnan(limits[0]) & ~np.isnan(values)
-        limits[:, at_edge] = figures.percentile_limits(alpha)[:, at_edge]
+        limits[:, at_edge] = figures.percentile_limits(alpha).clip(0, highest)[:, at_edge]
 
         events, event_free = _effective_counts(fit)
         is_scarce = np.column_stack(
@@ -47,22 +48,25 @@ def contrasts(fit: GroupEstimate, alpha: float) -> pd.DataFrame:
     """Compare each other group with the reference, with a row for each group and measure."""
     others, base = fit.others, [fit.reference]
     figures = fit.uncertainty.or_missing()
-    logs = figures.log()
     with np.errstate(invalid="ignore"):  # the log of 0, less the log of 0
         difference = figures[others] - figures[base]
+        logs = Uncertainty.pool(
+            [each.uncertainty.or_missing().log() for each in fit.each]
+        )
         frame = contrast_frame(difference, logs[others] - logs[base], None, alpha)
     if not fit.uncertainty.is_known:
         return frame
 
-    # Their last axis has the two limits of the difference, those of the ratio, and p.
+    # Their last axis has the ratio, the limits of the difference and of the ratio, and p.
     inferred = [
+        "ratio",
         "difference_lower",
         "difference_upper",
         "ratio_lower",
         "ratio_upper",
         "pvalue",
     ]
-    values = frame[inferred].to_numpy(copy=True).reshape(*difference.estimates.shape, 5)
+    values = frame[inferred].to_numpy(copy=True).reshape(*difference.estimates.shape, 6)
     events, event_free = _effective_counts(fit)
     is_small = (events < FEW_EVENTS) | (fit.effective_sizes < FEW_SUBJECTS)
     is_scarce = np.column_stack([is_small | (event_free < FEW_EVENT_FREE), is_small])
@@ -71,8 +75,8 @@ def contrasts(fit: GroupEstimate, alpha: float) -> pd.DataFrame:
         combined = _combined(fit, difference.se[:, :FIRST_QUANTILE], alpha)
         values[:, :FIRST_QUANTILE][is_scarce] = combined[is_scarce]
     is_single = np.minimum(fit.n_events[others], fit.n_events[base]) == 1
-    values[is_single, FIRST_QUANTILE:] = np.nan
-    frame[inferred] = values.reshape(-1, 5)
+    values[is_single, FIRST_QUANTILE:, 1:] = np.nan
+    frame[inferred] = values.reshape(-1, 6)
     return frame
 
 
@@ -88,11 +92,15 @@ def with_time_lived(fit: GroupEstimate) -> GroupEstimate:
         if figures.draws is None
         else values + (figures.draws - figures.estimates) * slopes
     )
-    return replace(fit, uncertainty=replace(figures.mapped(values, slopes), draws=draws))
+    return replace(
+        fit,
+        uncertainty=replace(figures.mapped(values, slopes), draws=draws),
+        members=tuple(map(with_time_lived, fit.members)),
+    )
 
 
 def _combined(fit: GroupEstimate, difference_se: Array, alpha: float) -> Array:
-    """Return the limits and p-values of risks and means, from the groups' own limits."""
+    """Return the ratios, limits and p-values of risks and means, from the groups' own limits."""
     highest = _highest(fit)[:FIRST_QUANTILE]
     shares = _shares(fit)
     first = Shares(*(each[fit.others] for each in shares))
@@ -101,8 +109,11 @@ def _combined(fit: GroupEstimate, difference_se: Array, alpha: float) -> Array:
     product = first.se * second.se
     correlation = covariance / np.where(product > 0, product, np.inf)
     comparison = Comparison(first, second, correlation.clip(-1, 1))
+    with np.errstate(all="ignore"):
+        ratios = first.estimates / second.estimates
     return np.stack(
         [
+            ratios,
             *comparison.difference_limits(alpha) * highest,
             *comparison.ratio_limits(alpha),
             comparison.pvalues,
@@ -125,7 +136,8 @@ def _shares(fit: GroupEstimate) -> Shares:
     shares = figures.estimates / highest
     shares[shares > 1 - ROUNDING] = 1
     se = np.where((shares == 0) | (shares == 1), 0, figures.se / highest)
-    return Shares(shares, se, fit.effective_sizes[:, None])
+    df = np.broadcast_to(figures.t_df, se.shape)
+    return Shares(shares, se, fit.effective_sizes[:, None], df)
 
 
 def _effective_counts(fit: GroupEstimate) -> tuple[Array, Array]:

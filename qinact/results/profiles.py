@@ -34,9 +34,15 @@ def population_weights(study: Study, fit: Estimate) -> Array:
 
 
 def population(study: Study, fit: Estimate) -> tuple[pd.DataFrame, Array]:
-    """Return the covariates and weights of those whom a fit describes."""
-    weights = population_weights(study, fit)
-    return study.covariates()[weights > 0].reset_index(drop=True), weights[weights > 0]
+    """Return the covariates and weights of those whom a fit describes, in all imputations."""
+    frames = []
+    shares = []
+    for one_study, one_fit in zip(study.each, fit.each, strict=True):
+        weights = population_weights(one_study, one_fit)
+        frames.append(one_study.covariates()[weights > 0])
+        shares.append(weights[weights > 0])
+    shares = [each * (shares[0].sum() / each.sum()) for each in shares]
+    return pd.concat(frames, ignore_index=True), np.concatenate(shares)
 
 
 def check_names(names: Any, covariates: pd.DataFrame) -> None:

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from qinact.base_model import BaseModel
-from qinact.diagnostics.reliability import thin_side
+from qinact.diagnostics.reliability import score_doubts
 from qinact.doubts import Doubt, warn_of
 from qinact.estimation import lack_of_fit, score_tests
 from qinact.estimation.quantiles import Horizon
 from qinact.estimation.replication import Plan
-from qinact.inference.hypotheses import NOTHING_TO_TEST, HypothesisTest, chi2_test
+from qinact.inference.hypotheses import NOTHING_TO_TEST, HypothesisTest
 from qinact.inputs import arguments
 from qinact.inputs.formula.terms import positions
 from qinact.linalg import Array, constant_columns, dependent_columns
@@ -142,6 +142,7 @@ class QuantInactResults(BaseResults):
         self, horizon: Horizon, name: Any
     ) -> list[tuple[fit_checks.Variable, lack_of_fit.Path]]:
         """Return each variable that can be tested, with its path."""
+        assert self.seed is not None
         plan = Plan(len(self.estimate.uncertainty.require_draws()), self.seed)
         variables = fit_checks.variables(self.study, horizon, self.params, name)
         paths = lack_of_fit.paths(
@@ -168,9 +169,13 @@ class QuantInactResults(BaseResults):
         -------
         HypothesisTest
         """
-        test = self._slopes() if params is None else self._test_values(params)
-        warn_of(thin_side(self.estimate, test.df or 0, "score"))
+        test = self.unchecked_score_test(params)
+        warn_of(score_doubts(self.estimate, test.df or 0))
         return test
+
+    def unchecked_score_test(self, params: Any) -> HypothesisTest:
+        """Return :meth:`score_test` without its warnings."""
+        return self._slopes() if params is None else self._test_values(params)
 
     def _test_values(self, params: Any) -> HypothesisTest:
         names = [params] if isinstance(params, str) else params
@@ -210,15 +215,13 @@ class QuantInactResults(BaseResults):
     def _test(
         self, horizon: Horizon, free: Array, tested: Array, offset: Array
     ) -> HypothesisTest:
-        return chi2_test(
-            *score_tests.coefficient_score(horizon, self.q, free, tested, offset)
-        )
+        return score_tests.coefficient_score(horizon, self.q, free, tested, offset)
 
     def _horizon(self) -> Horizon:
         return self.study.horizon(self.t0, self.estimate.weight_model)
 
     def _slope_doubts(self) -> list[Doubt]:
-        return list(thin_side(self.estimate, self.df_model, "score"))
+        return list(score_doubts(self.estimate, self.df_model))
 
     def __repr__(self) -> str:
         return (

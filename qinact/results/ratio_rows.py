@@ -15,7 +15,6 @@ from qinact.inputs.formula.design import FormulaDesign
 from qinact.inputs.formula.parts import Part, Profiles
 from qinact.inputs.formula.terms import Term, terms_of
 from qinact.linalg import Array
-from qinact.prediction import Effect
 from qinact.records import Estimate
 from qinact.reporting.effect_rows import Row, RowKind
 from qinact.reporting.labels import level_texts, number_text
@@ -104,14 +103,10 @@ class TermRows:
         if is_number:
             heading = heading._replace(**everyone(self._study, self._fit))
         lines = list(self._lines(term, parts, heading))
-        rows = row_blocks.estimated(lines, self._fit, self._request)
+        rows = row_blocks.estimated(lines, self._request)
         if is_number:
             name = parts[0].title
-            rows = [
-                row_blocks.with_step_hint(
-                    rows[0], lines[0], name, self._fit, self._request
-                )
-            ]
+            rows = [row_blocks.with_step_hint(rows[0], lines[0], name, self._request)]
         effects = [line.effects[1] for line in lines if line.effects]
         return block._replace(rows=row_blocks.with_overall(rows, effects, self._fit))
 
@@ -125,7 +120,7 @@ class TermRows:
         note = f"The row of {heading.variable} is not a ratio, but the odds or time lost itself."
         row = heading._replace(**everyone(self._study, self._fit), notes=(note,))
         line = Line.linear(row, np.eye(len(self._fit.params))[term.columns[0]], self._fit)
-        return row_blocks.estimated([line], self._fit, self._request)
+        return row_blocks.estimated([line], self._request)
 
     def _is_continuous(self, part: Part) -> bool:
         return not (part.levels or part.is_basis or part.code in self._fit.counts)
@@ -214,8 +209,10 @@ class TermRows:
         """Name those of a term's coefficients that are a row by themselves."""
         parts = [self._parts[code] for code in term.factors]
         names = {}
-        for row, effects in self._lines(term, parts, Row("", self._title(term, parts))):
-            if effects and (coefficient := self._coefficient(effects[0].gradient)):
+        for row, _, weights in self._lines(
+            term, parts, Row("", self._title(term, parts))
+        ):
+            if weights is not None and (coefficient := self._coefficient(weights)):
                 names[coefficient] = ": ".join(filter(None, [row.variable, row.level]))
         return names
 
@@ -235,12 +232,8 @@ class TermRows:
         self, term: Term, parts: Sequence[Part], heading: Row, block: Block
     ) -> Block:
         """Return the one row of a spline, which tests that the curve is flat."""
-        effects = [
-            Effect.linear(weights, self._fit) for _, weights in self._contrasts(parts)
-        ]
-        test = self._fit.uncertainty.joint_test(
-            np.array([each.gradient for each in effects])
-        )
+        matrix = np.array([weights for _, weights in self._contrasts(parts)])
+        test = self._fit.uncertainty.joint_test(matrix)
         note = "A term with several degrees of freedom (df) shows its joint Wald test."
         row = heading._replace(
             **everyone(self._study, self._fit),

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from qinact.base_model import BaseModel
 from qinact.diagnostics.reliability import joint_doubts
 from qinact.doubts import Doubt
 from qinact.inference.hypotheses import HypothesisTest
-from qinact.linalg import Array
 from qinact.records import CohortEstimate
 from qinact.results import wald
 from qinact.results.base import BaseResults
@@ -28,21 +25,7 @@ class CohortResults(BaseResults):
         self.df_resid = estimate.n_known - len(self.params)
 
     def _test_slopes(self) -> HypothesisTest:
-        matrix = np.eye(len(self.params))
-        if self.model.k_constant:  # test what differs from a multiple of the constant
-            constant = self._constant()
-            j = np.abs(constant).argmax()
-            matrix -= np.outer(constant / constant[j], matrix[j])
-            matrix = np.delete(matrix, j, axis=0)
-        return wald.joint_test(self.estimate, matrix)
-
-    def _constant(self) -> Array:
-        """Return coefficients that give everyone the same linear predictor."""
-        x = self.study.rows(None)[0]
-        is_constant = np.ptp(x, axis=0) == 0
-        if is_constant.any():
-            return np.asarray(is_constant, float)
-        return np.asarray(np.linalg.lstsq(x, np.ones(len(x)), rcond=None)[0])
+        return wald.slopes_test(self.study, self.estimate)
 
     def _slope_doubts(self) -> list[Doubt]:
         return list(joint_doubts(self.estimate, self.df_model))

@@ -13,11 +13,13 @@ import numpy as np
 
 from qinact.diagnostics.reliability import joint_doubts
 from qinact.doubts import Doubt
+from qinact.exceptions import listing
 from qinact.inference.hypotheses import checked_alpha
+from qinact.inference.uncertainty import Uncertainty
 from qinact.inputs import arguments
 from qinact.inputs.formula.expressions import bare_name, called, function_nodes, tree
 from qinact.inputs.formula.parts import Part, parts_of
-from qinact.prediction import Effect
+from qinact.linalg import Array
 from qinact.records import Estimate
 from qinact.reporting.effect_rows import MOST_PLACES, Row, RowKind
 from qinact.reporting.labels import number_text
@@ -76,13 +78,57 @@ class Line(NamedTuple):
 
     row: Row
     # The effect as it is shown, and on the log scale, as it is tested.
-    effects: tuple[Effect, Effect] | None
+    effects: tuple[Uncertainty, Uncertainty] | None
+    weights: Array | None = None  # of the coefficients, if it is a combination of them
 
     @classmethod
-    def linear(cls, row: Row, weights: Any, fit: Estimate) -> Line:
+    def linear(cls, row: Row, weights: Array, fit: Estimate) -> Line:
         """Return the line of a combination of the coefficients. All zeros is a reference."""
-        effect = Effect.linear(weights, fit)
-        return cls(row, (effect, effect) if np.abs(weights).max() > 0 else None)
+        effect = fit.uncertainty.linear(weights)
+        return cls(row, (effect, effect) if weights.any() else None, weights)
+
+
+def pooled(by_imputation: Sequence[Sequence[Line]]) -> list[Line]:
+    """Pool each line over the imputations, of which there may be just one."""
+    first, *others = by_imputation
+    if not others:
+        return list(first)
+    for lines in others:
+        levels = [[line.row.level for line in each] for each in (first, lines)]
+        check_same_levels(first[0].row.variable, levels)
+    return [_pooled_line(lines) for lines in zip(*by_imputation, strict=True)]
+
+
+def check_same_levels(variable: str, by_imputation: Sequence[Sequence[Any]]) -> None:
+    """Refuse a variable whose levels are not the same in every imputation."""
+    first, *others = map(list, by_imputation)
+    for levels in others:
+        if levels != first:
+            raise ValueError(
+                f"The rows of {variable} cannot be pooled: its levels are "
+                f"{listing(first) or 'none'} in one imputation, and {listing(levels) or 'none'} in "
+                "another. Merge rare levels, or group it at fixed limits with pd.cut."
+            )
+
+
+def _pooled_line(lines: Sequence[Line]) -> Line:
+    """Average the counts, and pool the effects if every imputation has them."""
+    rows = [line.row for line in lines]
+    by_arm = np.rint(np.mean([row.by_arm for row in rows], axis=0)).astype(int)
+    row = rows[0]._replace(
+        subjects=np.rint(np.mean([row.subjects for row in rows])),
+        events=np.rint(np.mean([row.events for row in rows])),
+        by_arm=tuple(map(tuple, by_arm.tolist())),
+        notes=tuple(dict.fromkeys(note for row in rows for note in row.notes)),
+    )
+    effects = [line.effects for line in lines if line.effects]
+    if len(effects) == len(lines):
+        shown, tested = map(Uncertainty.pool, zip(*effects, strict=True))
+        return Line(row, (shown, tested))
+    if effects:
+        note = "A row that is not estimable in some imputations cannot be pooled."
+        row = row._replace(kind=RowKind.NOT_ESTIMABLE, notes=(*row.notes, note))
+    return Line(row, None)
 
 
 def parts(study: Study) -> dict[str, Part]:
@@ -91,21 +137,19 @@ def parts(study: Study) -> dict[str, Part]:
     return parts_of(study.design, bool(about.intercepts) or not about.has_constant)
 
 
-def estimated(lines: Sequence[Line], fit: Estimate, request: Request) -> list[Row]:
+def estimated(lines: Sequence[Line], request: Request) -> list[Row]:
     """Give each line its estimate, limits and p-value."""
     is_difference = request.average == "difference"
     effects = [line.effects for line in lines if line.effects]
     figures: list[Any] = []
     if effects:
-        shown, tested = (
-            Effect.uncertainty(each, fit) for each in zip(*effects, strict=True)
-        )
+        shown, tested = map(Uncertainty.stack, zip(*effects, strict=True))
         values = np.array([shown.estimates, *shown.limits(request.alpha)])
         with np.errstate(over="ignore"):
             values = values if is_difference else np.exp(values)
         figures = list(zip(*values.tolist(), tested.pvalues.tolist(), strict=True))
     rows = []
-    for row, effect in lines:
+    for row, effect, _ in lines:
         if effect:
             value, lower, upper, pvalue = figures.pop(0)
             row = row._replace(value=value, lower=lower, upper=upper, pvalue=pvalue)
@@ -118,12 +162,12 @@ def estimated(lines: Sequence[Line], fit: Estimate, request: Request) -> list[Ro
 
 
 def with_overall(
-    rows: list[Row], effects: Sequence[Effect], fit: Estimate, least_df: int = 2
+    rows: list[Row], effects: Sequence[Uncertainty], fit: Estimate, least_df: int = 2
 ) -> list[Row]:
     """Add to some rows the joint test that these effects are 0, and any doubt about it."""
     if len(effects) < least_df:
         return rows
-    test = Effect.uncertainty(effects, fit).joint_test(np.eye(len(effects)))
+    test = Uncertainty.stack(effects).joint_test(np.eye(len(effects)))
     df = test.df or 0
     if df < least_df:
         return rows
@@ -144,15 +188,13 @@ def per_step(row: Row, step: float | None) -> Row:
     )
 
 
-def with_step_hint(
-    row: Row, line: Line, name: str, fit: Estimate, request: Request
-) -> Row:
+def with_step_hint(row: Row, line: Line, name: str, request: Request) -> Row:
     """Suggest a step for a number whose effect cannot be read as it is."""
     is_ratio = request.average != "difference"
     is_wild = is_ratio and not 1 / HUGE_RATIO < row.lower <= row.upper < HUGE_RATIO
     if not line.effects or not (is_wild or row.upper - row.lower < NARROW):
         return row
-    (se,) = Effect.uncertainty(line.effects[1:], fit).se
+    se = line.effects[1].se
     if not 0 < se < np.inf:
         return row
     step = (request.step_of(name) or 1) * 10.0 ** np.round(np.log10(0.05 / se))

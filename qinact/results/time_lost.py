@@ -13,13 +13,14 @@ from qinact.doubts import without_data
 from qinact.estimation.at_risk import at_risk as count_at_risk
 from qinact.estimation.group_figures import MEAN_COLUMN, RISK_COLUMN
 from qinact.inference.hypotheses import checked_alpha
+from qinact.inference.uncertainty import Uncertainty
 from qinact.inputs import arguments, times
-from qinact.linalg import Array
 from qinact.records import Description, GroupEstimate
 from qinact.reporting import group_plot, group_table
 from qinact.reporting.group_table import Measure
 from qinact.reporting.labels import Numbers, label
 from qinact.reporting.naming import Labels
+from qinact.reporting.sampling import t_columns
 from qinact.reporting.tables import Summary
 from qinact.results.group_intervals import contrasts, intervals, with_time_lived
 from qinact.saveable import SavedResults
@@ -92,15 +93,17 @@ class TimeLost(SavedResults):
         -------
         DataFrame
             ``estimate``, ``se``, ``lower`` and ``upper``. A group with no event has
-            NaN for its quantiles.
+            NaN for its quantiles. A survey adds ``df``, and pooling ``missing_share`` too.
         """
         first = self.estimates[0]
         values = np.array([intervals(each, alpha) for each in self.estimates])
-        return pd.DataFrame(
+        frame = pd.DataFrame(
             values.reshape(-1, 4),
             self._index(first.groups, first.measures),
             ["estimate", "se", "lower", "upper"],
         )
+        figures = [each.uncertainty.or_missing() for each in self.estimates]
+        return frame.assign(**t_columns(Uncertainty.stack(figures)))
 
     def contrasts(self, alpha: float = 0.05) -> pd.DataFrame:
         """Compare each group with the reference.
@@ -244,42 +247,29 @@ class TimeLost(SavedResults):
             raise ValueError(
                 f"The times of at_risk must be from {fit.start:g} to {fit.t0:g}."
             )
-        if fit.follow_up is None:
+        if any(each.follow_up is None for each in fit.each):
             raise ValueError(
                 "Numbers at risk at other times need the subjects' data, which this table no "
                 "longer has. Pass at_risk=True, or call time_lost again."
             )
-        return replace(
-            fit, risk_times=chosen, at_risk=count_at_risk(fit.follow_up, chosen)
-        )
+        counts = np.mean([count_at_risk(each.follow_up, chosen) for each in fit.each], 0)
+        return replace(fit, risk_times=chosen, at_risk=np.rint(counts).astype(int))
 
     def remove_data(self) -> None:
         """Forget every subject's values. The curves are then kept on an even grid of times."""
-        self.estimates = [
-            replace(_on_even_grid(each), doubts=without_data(each.doubts), follow_up=None)
-            for each in self.estimates
-        ]
+        self.estimates = list(map(_without_data, self.estimates))
 
 
-def _on_even_grid(fit: GroupEstimate) -> GroupEstimate:
-    """Read the curves at even steps, in place of the times of subjects' events."""
-    grid = np.linspace(fit.start, fit.t0, EVEN_STEPS + 1)[1:]
-
-    def read(heights: Array) -> Array:
-        lines = []
-        for at, line in zip(fit.curve_times, heights, strict=True):
-            if fit.in_steps:
-                lines.append(np.r_[0, line][at.searchsorted(grid, "right")])
-            else:
-                lines.append(np.interp(grid, np.r_[fit.start, at], np.r_[0, line]))
-        return np.array(lines)
-
-    curves = fit.incidence
+def _without_data(fit: GroupEstimate) -> GroupEstimate:
+    """Drop follow-up, and read the curves at even steps in place of subjects' times."""
+    steps = np.linspace(fit.start, fit.t0, EVEN_STEPS + 1)[1:]
+    grid = np.tile(steps, (len(fit.groups), 1))
     return replace(
         fit,
-        curve_times=np.tile(grid, (len(fit.groups), 1)),
-        incidence=replace(
-            curves, estimates=read(curves.estimates), factor=read(curves.se)[None]
-        ),
+        curve_times=grid,
+        incidence=fit.incidence_at(grid),
         in_steps=False,
+        doubts=without_data(fit.doubts),
+        follow_up=None,
+        members=tuple(map(_without_data, fit.members)),
     )

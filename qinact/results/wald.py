@@ -16,10 +16,11 @@ from qinact._compat import WALD_IS_SCALAR, patsy_engine
 from qinact.diagnostics.reliability import joint_doubts
 from qinact.doubts import warn_of
 from qinact.exceptions import listing, warn
-from qinact.inference.hypotheses import HypothesisTest, chi2_test
+from qinact.inference.hypotheses import HypothesisTest, f_test, quadratic_test
 from qinact.inputs import arguments
 from qinact.linalg import Array, quadratic_form
 from qinact.records import Estimate
+from qinact.study import Study
 
 
 def constraints(r_matrix: Any, names: list[str]) -> tuple[Array, Array]:
@@ -40,7 +41,8 @@ def joint_test(
         cov = matrix @ np.asarray(cov_p) @ matrix.T
         scale = np.where(np.diag(cov) > 0, np.sqrt(np.abs(np.diag(cov))), 1)
         gaps = matrix @ fit.params - values
-        test = chi2_test(*quadratic_form(gaps / scale, cov / np.outer(scale, scale)))
+        form = quadratic_form(gaps / scale, cov / np.outer(scale, scale))
+        test = quadratic_test(*form, fit.uncertainty.df)
     if test.df != len(matrix):
         warn(
             f"Only {test.df} of the {len(matrix)} constraints can be tested: the others repeat "
@@ -49,13 +51,40 @@ def joint_test(
     return test
 
 
-def contrast(chi2: Any, df: int, df_resid: float | None) -> ContrastResults:
-    """Return a test as statsmodels does: chi-squared or, with ``df_resid``, F."""
-    if df_resid is not None:
-        return ContrastResults(F=chi2 / df, df_denom=df_resid, df_num=df)
-    return ContrastResults(
-        chi2=chi2, df_denom=df, statistic=chi2, distribution="chi2", distargs=(df,)
-    )
+def slopes_test(study: Study, fit: Estimate) -> HypothesisTest:
+    """Test that everyone has the same linear predictor."""
+    matrix = np.eye(len(fit.params))
+    if study.about.has_constant:  # test what differs from a multiple of the constant
+        constant = _constant(study)
+        j = np.abs(constant).argmax()
+        matrix -= np.outer(constant / constant[j], matrix[j])
+        matrix = np.delete(matrix, j, axis=0)
+    return joint_test(fit, matrix)
+
+
+def _constant(study: Study) -> Array:
+    """Return coefficients that give everyone the same linear predictor."""
+    about = study.about
+    if about.intercepts:
+        return np.isin(about.exog_names, about.intercepts).astype(float)
+    x = study.each[0].rows(None)[0]
+    return np.asarray(np.linalg.lstsq(x, np.ones(len(x)), rcond=None)[0])
+
+
+def _contrast(
+    test: HypothesisTest, df: int, use_f: bool, df_resid: float, scalar: bool | None
+) -> ContrastResults:
+    """Return a test as statsmodels does, as F or as chi-squared on ``df`` constraints."""
+    chi2 = test.statistic * (1 if test.df_denom is None else test.df or 0)
+    shown: Any = chi2 if scalar else np.array([[chi2]])
+    if not use_f:
+        return ContrastResults(
+            chi2=shown, df_denom=df, statistic=shown, distribution="chi2", distargs=(df,)
+        )
+    df_denom = test.df_denom or df_resid
+    found = ContrastResults(F=shown / df, df_denom=df_denom, df_num=df)
+    found.pvalue = np.asarray(f_test(chi2 / df, df, df_denom).pvalue)
+    return found
 
 
 def _with_patsy(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -80,7 +109,15 @@ class WaldTests(LikelihoodModelResults):
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """See statsmodels' ``LikelihoodModelResults.t_test``."""
         matrix, values = constraints(r_matrix, self.model.exog_names)
-        return super().t_test((matrix, values), cov_p, use_t)
+        found = super().t_test((matrix, values), cov_p, use_t)
+        if found.distribution != "t" or not self.use_t or cov_p is not None:
+            return found
+        # After pooling, each contrast has its own degrees of freedom.
+        df = self.estimate.uncertainty.linear(matrix).t_df
+        df = np.reshape(df, np.shape(found.tvalue)) if np.ndim(df) else df
+        return ContrastResults(
+            effect=found.effect, t=found.tvalue, sd=found.sd, df_denom=df
+        )
 
     def wald_test(
         self,
@@ -109,17 +146,15 @@ class WaldTests(LikelihoodModelResults):
         matrix, values = constraints(r_matrix, self.model.exog_names)
         if invcov is None:
             test = joint_test(self.estimate, matrix, values, cov_p)
-            chi2, df = test.statistic, test.df or 0
             if cov_p is None:
-                warn_of(joint_doubts(self.estimate, df))
+                warn_of(joint_doubts(self.estimate, test.df or 0))
         else:
             gaps = matrix @ self.params - values
-            chi2, df = float(gaps @ np.asarray(invcov) @ gaps), len(matrix)
-        denominator = None
-        if use_f or (use_f is None and self.use_t):
-            denominator = self.estimate.uncertainty.df if self.use_t else self.df_resid
-        shown = chi2 if scalar else np.array([[chi2]])
-        return contrast(shown, df_constraints or df, denominator)
+            statistic = float(gaps @ np.asarray(invcov) @ gaps)
+            test = quadratic_test(statistic, len(matrix), self.estimate.uncertainty.df)
+        df_resid = self.estimate.uncertainty.df if self.use_t else self.df_resid
+        use_f = self.use_t if use_f is None else use_f
+        return _contrast(test, df_constraints or test.df or 0, use_f, df_resid, scalar)
 
     def cov_params(
         self,

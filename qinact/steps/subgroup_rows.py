@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from qinact.doubts import Doubt, merged, messages
 from qinact.estimation.replication import Plan
 from qinact.exceptions import warn
+from qinact.inference.uncertainty import Uncertainty
 from qinact.inputs.formula.parts import Part
 from qinact.inputs.formula.subgroups import Subgrouping
 from qinact.linalg import Array
-from qinact.prediction import Effect
 from qinact.records import Estimate
 from qinact.reporting.effect_rows import Row, RowKind
-from qinact.reporting.summary import warnings_of
+from qinact.reporting.summary import doubts_of
 from qinact.results import averaged_rows, derived, profiles, row_blocks
 from qinact.results.exposures import Exposure
 from qinact.results.row_blocks import Line, Request
@@ -32,8 +34,37 @@ VARIES = (
 )
 
 
-class SubgroupRows:
-    """Makes a list of rows for each arm but the reference. A number has one such list."""
+class Subgrouped(NamedTuple):
+    """Some subgroups' lines in one data set, with a list for each arm but the reference."""
+
+    lines: list[list[Line]]
+    fit: Estimate  # that they come from
+    doubts: list[Doubt]  # of that fit, which the first fit did not have
+
+
+def rows_of(found: Sequence[Subgrouped], request: Request) -> list[list[Row]]:
+    """Give each arm's lines their figures and the test of interaction, over all imputations."""
+    lines = [
+        row_blocks.pooled(each) for each in zip(*(f.lines for f in found), strict=True)
+    ]
+    told = tuple(
+        f"Warning: {message} This is for the subgroups of {lines[0][0].row.variable}."
+        for message in messages(merged([each.doubts for each in found]))
+    )
+    gaps = [gap for each in lines for gap in _gaps(each)]
+    return [
+        row_blocks.with_overall(
+            [row._replace(warnings=told) for row in row_blocks.estimated(each, request)],
+            gaps,
+            found[0].fit,
+            least_df=1,
+        )
+        for each in lines
+    ]
+
+
+class SubgroupLines:
+    """Works out an exposure's effects in one data set. A number counts as one arm."""
 
     def __init__(
         self,
@@ -45,7 +76,7 @@ class SubgroupRows:
     ) -> None:
         self._study = study
         self._fit = fit
-        self._exposure = exposure
+        self.exposure = exposure
         self._request = request
         self._plan = plan
         part = exposure.part
@@ -57,22 +88,22 @@ class SubgroupRows:
         self.compared = [j for j in range(self._n_arms) if j != self.reference] or [0]
         self.step = request.step_of(*part.names)
 
-    def total(self) -> list[list[Row]]:
-        """Return the row of all subjects, from the fit as it is."""
+    def total(self) -> Subgrouped:
+        """Return the line of all subjects, from the fit as it is."""
         study, fit = self._study, self._fit
         counts = study.tally(self._arms, self._n_arms, fit.t0)
         weights = profiles.population_weights(study, fit)
         lists = []
         for arm in self.compared:
-            x, base = self._designs(study, self._exposure, arm)
+            x, base = self._designs(study, self.exposure, arm)
             derived.check(study, x, base)
             row = self._counted(Row("", "All subjects", is_total=True), counts, arm)
             effects = averaged_rows.effects(fit, x, base, weights, self._request.average)
-            lists.append(row_blocks.estimated([Line(row, effects)], fit, self._request))
-        return lists
+            lists.append([Line(row, effects)])
+        return Subgrouped(lists, fit, [])
 
-    def of(self, by: Subgrouping) -> list[list[Row]]:
-        """Return the rows of one variable's subgroups."""
+    def of(self, by: Subgrouping) -> Subgrouped:
+        """Return the lines of one variable's subgroups."""
         study, fit, labels = self._study, self._fit, self._request.labels
         shape = len(by.levels), self._n_arms
         cells = np.where(
@@ -84,8 +115,7 @@ class SubgroupRows:
         is_good = is_good.reshape(shape)
         is_pair = is_good[:, self.compared] & is_good[:, [self.reference]]
 
-        variables = [name for name in study.about.columns if name in by.names[-1]]
-        part = Part(by.names[0], by.names[-1], variables or by.names[-1:])
+        part = Part(by.names[0], by.names[-1], by.variables)
         variable = row_blocks.label_of(part, labels)
         notes = []
         if n_missing := int(np.sum(by.codes < 0)) - by.n_outside:
@@ -97,8 +127,7 @@ class SubgroupRows:
                 f"{by.n_outside} subjects in no group of {variable} are left out of its rows."
             )
         refit = self._refit(by, kept, variable) if is_pair.any() else None
-        doubts = [] if refit is None else self._new_warnings(refit, variable)
-        heading = Row(by.names[0], variable, notes=tuple(notes), warnings=tuple(doubts))
+        heading = Row(by.names[0], variable, notes=tuple(notes))
         rows = [
             heading._replace(key=str(j), level=text)
             for j, text in enumerate(labels.levels(by.names, by.levels))
@@ -107,21 +136,18 @@ class SubgroupRows:
             list(self._lines(refit, by, arm, rows, counts, is_pair[:, i]))
             for i, arm in enumerate(self.compared)
         ]
-        again = fit if refit is None else refit.fit
-        gaps = [gap for each in lines for gap in _gaps(each)]
-        return [
-            row_blocks.with_overall(
-                row_blocks.estimated(each, again, self._request), gaps, again, least_df=1
-            )
-            for each in lines
-        ]
+        if refit is None:
+            return Subgrouped(lines, fit, [])
+        known = {doubt.message for doubt in doubts_of(study.about, [fit])}
+        doubts = doubts_of(refit.study.about, [refit.fit])
+        return Subgrouped(lines, refit.fit, [d for d in doubts if d.message not in known])
 
     def _others_kept(self, by: Subgrouping) -> Array:
         """Mark those in no arm, who have another of a set of dummies, if they can be fitted."""
         is_other = (self._arms < 0) & (by.codes >= 0)
         if not is_other.any():
             return np.asarray(is_other)
-        columns = self._study.covariates()[self._exposure.columns]
+        columns = self._study.covariates()[self.exposure.columns]
         kinds = (
             columns.groupby(list(columns), observed=True, dropna=False)
             .ngroup()
@@ -134,21 +160,11 @@ class SubgroupRows:
     def _refit(self, by: Subgrouping, kept: Array, variable: str) -> Refit | None:
         try:
             return fit_subgroups.refit(
-                self._study, self._fit, self._exposure, by, kept, self._plan
+                self._study, self._fit, self.exposure, by, kept, self._plan
             )
         except ValueError as error:
             warn(f"The subgroups of {variable} are not estimable. {error}")
             return None
-
-    def _new_warnings(self, refit: Refit, variable: str) -> list[str]:
-        """List what the refit warns of, and the first fit did not."""
-        known = warnings_of(self._study.about, [self._fit])
-        found = warnings_of(refit.study.about, [refit.fit])
-        return [
-            f"{text} This is for the subgroups of {variable}."
-            for text in found
-            if text not in known
-        ]
 
     def _designs(self, study: Study, exposure: Exposure, arm: int) -> tuple[Array, Array]:
         """Return everyone's rows of the design with the exposure, and without it."""
@@ -171,7 +187,7 @@ class SubgroupRows:
         is_pair: Array,
     ) -> Iterator[Line]:
         if refit is not None and is_pair.any():
-            x, base = self._designs(refit.whole, self._exposure.among(refit.kept), arm)
+            x, base = self._designs(refit.whole, self.exposure.among(refit.kept), arm)
             weights = profiles.population_weights(refit.study, refit.fit)
         for j, row in enumerate(rows):
             row = self._counted(row, counts[j], arm)
@@ -193,10 +209,7 @@ class SubgroupRows:
             yield Line(row._replace(kind=RowKind.NOT_ESTIMABLE, notes=notes), None)
 
 
-def _gaps(lines: list[Line]) -> list[Effect]:
+def _gaps(lines: list[Line]) -> list[Uncertainty]:
     """Return each subgroup's effect less the first's, on the scale that is shown."""
     shown = [line.effects[0] for line in lines if line.effects]
-    return [
-        Effect(each.value - shown[0].value, each.gradient - shown[0].gradient)
-        for each in shown[1:]
-    ]
+    return [each - shown[0] for each in shown[1:]]

@@ -7,7 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qinact.diagnostics import census, clusters, entry, follow_up, levels, refusals
+from qinact.diagnostics import (
+    census,
+    clusters,
+    entry,
+    follow_up,
+    levels,
+    refusals,
+    survey,
+)
 from qinact.doubts import Doubt
 from qinact.estimation.cohort import Cohort
 from qinact.estimation.quantiles import effective_size
@@ -95,6 +103,7 @@ def describe_fit(
         doubts = [
             *weighted.doubts,
             *clusters.of_fit(weighting, counted, names, t0),
+            *survey.doubts(s, weighting.rows, weighting.fitted, names, t0),
             *levels.rare(study, s.rows[weighting.rows[counted]], t0, "events"),
         ]
         weighted = replace(weighted, doubts=doubts)
@@ -112,6 +121,7 @@ def describe_fit(
         n_censored_by_t0=int(is_lost.sum()),
         largest_weight=float(weighting.fitted.max()),
         effective_events=effective_size(event_weights),
+        effective_df=survey.overall_df(s, weighting.rows, weighting.fitted),
         counts=counts,
         dummies=dummies,
         censoring_test=observed.censoring_test,

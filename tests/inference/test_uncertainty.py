@@ -5,6 +5,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
+from statsmodels.stats import multivariate
 
 from qinact.inference.schemes import Perturbation, streams
 from qinact.inference.uncertainty import Uncertainty
@@ -60,8 +61,20 @@ def test_limits_and_tests_are_those_of_least_squares(use_t):
     assert_allclose(found.limits(0.1).T, ols.conf_int(0.1))
     assert_allclose(found.pvalues, ols.pvalues)
     assert_allclose(found.linear(MATRIX).limits(0.05).T, ols.t_test(MATRIX).conf_int())
-    expected = ols.wald_test(MATRIX, use_f=use_t, scalar=True)
-    assert found.joint_test(MATRIX).pvalue == pytest.approx(expected.pvalue)
+    matrix = MATRIX[:1] if use_t else MATRIX
+    expected = ols.wald_test(matrix, use_f=use_t, scalar=True)
+    assert found.joint_test(matrix).pvalue == pytest.approx(expected.pvalue)
+
+
+def test_a_joint_test_on_a_covariance_of_few_df_is_hotellings():
+    sample = np.random.default_rng(0).normal(0.4, size=(9, 3))
+    mean = sample.mean(axis=0)
+    found = Uncertainty(mean, (sample - mean) / np.sqrt(9 * 8), 8).joint_test(np.eye(3))
+    expected = multivariate.test_mvmean(sample)
+    assert_allclose(
+        [found.statistic, found.pvalue, found.df, found.df_denom],
+        [expected.statistic, expected.pvalue, *expected.df],
+    )
 
 
 def test_a_band_of_independent_estimates_is_sidaks():

@@ -19,6 +19,7 @@ from qinact.inputs import (
     selection,
     spelling,
     start_stop,
+    survey,
 )
 from qinact.inputs.arguments import MAX_COLUMNS
 from qinact.inputs.arrays import (
@@ -86,7 +87,14 @@ def _read(
     raw = pd.DataFrame(
         {n: rows.take_vector(v, n) for n, v in vectors.items()}, copy=False
     )
-    taken = take_all(rows, {r: _by_name(v, table, r) for r, v in extras.items()})
+    given = {role: _by_name(values, table, role) for role, values in extras.items()}
+    taken = take_all(rows, given)
+
+    def empty_rows() -> Array:
+        return np.asarray(table.isna().all(axis=1))
+
+    sampled = survey.read_design(rows, taken, given, empty_rows)
+    taken |= sampled.codes
 
     # Before evaluating anything, because NaN > 0 is False and center(NaN) fails.
     blank = may_be_blank(options.censored)
@@ -107,7 +115,7 @@ def _read(
 
     is_empty: Array | bool = False
     if any(gaps.values()):
-        is_empty = table.iloc[rows.chosen].isna().all(axis=1).to_numpy()
+        is_empty = empty_rows()[rows.chosen]
     chosen = selection.select(
         read,
         gaps,
@@ -119,14 +127,17 @@ def _read(
         is_empty=is_empty,
     )
     if chosen.spells is not None and subset is not None:
-        ids = _by_name(options.id, table, "id")
         left_out = partial(
             _times_of, left["endog"], vectors, constants, rows, chosen.clock.scale.span
         )
-        start_stop.warn_of_cuts(rows, ids, chosen.index, left_out, chosen.clock.start)
+        start_stop.warn_of_cuts(
+            rows, given["id"], chosen.index, left_out, chosen.clock.start
+        )
     names = tuple(name for name in table.columns[:MAX_COLUMNS] if isinstance(name, str))
     source = Source(table.copy(deep=False), rows.chosen, chosen.rows)
-    variables = variables_of(taken, chosen, True)._replace(columns=names, source=source)
+    variables = variables_of(taken, chosen, True)._replace(
+        columns=names, source=source, psu_counts=sampled.psu_counts
+    )
     used = keep_plain(raw, chosen.rows)
     fitted, variables.values["exog"] = design.learn(
         options.formula, desc.rhs_termlist, used, constants, options.drop_cols

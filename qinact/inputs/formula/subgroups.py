@@ -22,6 +22,7 @@ class Subgrouping(NamedTuple):
     """One variable's subgroups."""
 
     names: list[str]  # as it was written, and less any coding
+    variables: list[str]  # the columns that it reads
     levels: list[Any]
     codes: Array  # of each subject, and -1 where it is missing
     n_outside: int = 0  # of those, the ones who have a value, but are in no group
@@ -35,12 +36,13 @@ def read(
 ) -> Subgrouping:
     """Read a column, or an expression of the ``known`` ones, as levels."""
     if by in known:
-        names = [by]
+        names = variables = [by]
         values = columns.plain(column(by))
         n_outside = 0
         is_factor = False
     else:
-        values, n_outside = _evaluated(by, known, column, caller)
+        variables = _variables(by, known)
+        values, n_outside = _evaluated(by, variables, column, caller)
         names = [by, title_of(by)]
         is_factor = expressions.called(expressions.tree(by)) == "C"
     spelling.check_labels(values.rename(by))
@@ -55,16 +57,11 @@ def read(
         raise ValueError(
             f"{by!r} makes no subgroups: it holds only {listing(levels) or 'blanks'}."
         )
-    return Subgrouping(names, levels.tolist(), codes, n_outside)
+    return Subgrouping(names, variables, levels.tolist(), codes, n_outside)
 
 
-def _evaluated(
-    code: str,
-    known: list[str],
-    column: Callable[[str], pd.Series],
-    caller: Mapping[str, Any],
-) -> tuple[pd.Series, int]:
-    """Return an expression's values, and the number that it makes missing by itself."""
+def _variables(code: str, known: list[str]) -> list[str]:
+    """List the columns that an expression reads."""
     try:
         names = [
             n
@@ -79,6 +76,16 @@ def _evaluated(
         raise ValueError(
             f"There is no variable {code!r} to make subgroups of.{hint}{listed}"
         )
+    return list(dict.fromkeys(names))
+
+
+def _evaluated(
+    code: str,
+    names: list[str],
+    column: Callable[[str], pd.Series],
+    caller: Mapping[str, Any],
+) -> tuple[pd.Series, int]:
+    """Return an expression's values, and the number that it makes missing by itself."""
     raw = pd.DataFrame({name: columns.plain(column(name)) for name in names})
     vectors, constants = expressions.resolve([code], raw, caller)
     if others := set(vectors) - set(names):

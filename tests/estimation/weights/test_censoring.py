@@ -49,7 +49,7 @@ def test_at_the_median_the_full_score_statistic_is_q_gamma_inverse_q():
     zeta, total = finite_differences(h.weighting, terms), h.weights @ terms
     expected = total @ np.linalg.solve(zeta.T @ zeta, total)
     outcome = score_tests.coefficient_score(h, 0.5, h.x[:, :0], h.x, fitted)
-    assert outcome == (pytest.approx(expected), 3)
+    assert (outcome.statistic, outcome.df) == (pytest.approx(expected), 3)
 
 
 def test_without_censoring_the_score_variance_is_that_of_a_binomial():
@@ -58,7 +58,7 @@ def test_without_censoring_the_score_variance_is_that_of_a_binomial():
     total = (0.1 - (h.response.y <= fitted)) @ h.x
     expected = total @ np.linalg.solve(0.1 * 0.9 * h.x.T @ h.x, total)
     outcome = score_tests.coefficient_score(h, 0.1, h.x[:, :0], h.x, fitted)
-    assert outcome == (pytest.approx(expected), 3)
+    assert (outcome.statistic, outcome.df) == (pytest.approx(expected), 3)
 
 
 def test_events_first_weights_are_n_times_the_kaplan_meier_drops():

@@ -1,0 +1,223 @@
+"""Reasons to refuse or doubt pooling: the fits must be one analysis of the same subjects."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qinact.doubts import Code, Doubt
+from qinact.exceptions import listing
+from qinact.inputs.formula.design import FormulaDesign
+from qinact.inputs.formula.parsing import outcome_codes
+from qinact.inputs.formula.terms import variables_in
+from qinact.linalg import Array
+from qinact.records import Description, GroupEstimate, QuantileEstimate
+from qinact.study import Study
+
+SAME_CALL = "Make the same call on every imputed data set."
+SAME_SUBJECTS = (
+    "Pool fits of the same subjects. Impute every variable that the model reads, and do not choose "
+    "subjects by an imputed one: put that in the model, as subgroup_table does."
+)
+SAME_LEVELS = (
+    "Give it the same levels in every data set: merge a level that is sometimes absent, and group "
+    "a number at fixed limits, with pd.cut and not pd.qcut."
+)
+FIXED_NUMBERS = (
+    "Its coefficients then mean something else in each fit. Write it with fixed numbers, as in "
+    "bs(x, knots=[50, 60], lower_bound=20, upper_bound=95) or I((x - 50) / 10)."
+)
+# The options that name a column, and the others that the subjects' data is read with.
+ROLES = "entry id weights groups survey_strata censor_strata censor_exog"
+OPTIONS = "start time_unit cause ties resolution rounding"
+
+
+class Analysis(NamedTuple):
+    """One imputation's fit, grid or table."""
+
+    kind: str
+    about: Description
+    records: Sequence[Any]
+    study: Study | None  # a table has none
+
+
+class Setting(NamedTuple):
+    """Something that every imputation's analysis must share."""
+
+    name: str
+    value: Any
+    fix: str = SAME_CALL
+
+
+def check(analyses: Sequence[Analysis]) -> Iterator[Doubt]:
+    """Refuse analyses that differ in more than their imputed values, and yield any doubts."""
+    first, *others = analyses
+    expected = list(_settings(first))
+    n_other_outcomes = 0
+    for number, other in enumerate(others, 2):
+        # The first difference is refused, so the two lists keep in step until then.
+        for ours, theirs in zip(expected, _settings(other), strict=False):
+            if ours.value != theirs.value:
+                a, b = _shown(ours.value, theirs.value), _shown(theirs.value, ours.value)
+                raise ValueError(
+                    f"Fits 1 and {number} differ in {ours.name}: {a} against {b}. {ours.fix}"
+                )
+        if first.study is not None and other.study is not None:
+            _check_learnt(first.study, other.study, number)
+        n_other_outcomes = max(n_other_outcomes, _other_outcomes(first, other, number))
+    if n_other_outcomes:
+        yield Doubt(
+            Code.OTHER_OUTCOMES,
+            f"The time or status of up to {n_other_outcomes:,} subjects differs between the pooled "
+            "fits. That is right only if you imputed it. Otherwise they are not fits of the same "
+            "subjects and outcome.",
+        )
+    if all(_same_estimates(first, other) for other in others):
+        yield Doubt(
+            Code.SAME_FITS,
+            f"All {len(analyses)} fits are identical, so missing data adds no variance. That "
+            "is right only if the model reads no imputed value. Otherwise check that each fit had "
+            "its own data set: some imputers return one frame, and change it in place.",
+        )
+
+
+def _settings(analysis: Analysis) -> Iterator[Setting]:
+    kind, about, records, study = analysis
+    yield Setting("kind", kind)
+    yield Setting("t0", sorted({float(f"{fit.t0:.10g}") for fit in records}))
+    first = records[0]
+    if isinstance(first, GroupEstimate):
+        yield Setting("q", first.quantiles)
+        yield Setting("their groups", first.labels, SAME_LEVELS)
+        yield Setting("the reference", first.labels[first.reference])
+    if isinstance(first, QuantileEstimate):
+        yield Setting("q", sorted({float(f"{fit.q:.10g}") for fit in records}))
+        yield Setting("method", first.method)
+    if study is not None and isinstance(design := study.design, FormulaDesign):
+        outcome = ["".join(code.split()) for code in outcome_codes(design.formula)]
+        yield Setting("the outcome", outcome)
+        yield Setting("terms", design.info.term_names)
+        for factor, info in sorted(design.info.factor_infos.items(), key=str):
+            levels = list(info.categories or ())
+            yield Setting(f"the levels of {factor.code}", levels, SAME_LEVELS)
+    yield Setting("terms", about.exog_names)
+    yield Setting("the time", about.time_name)
+    for name in OPTIONS.split():
+        yield Setting(name.removeprefix("time_"), getattr(about, name))
+    for role in ROLES.split():
+        name = "the censoring covariates" if role == "censor_exog" else role
+        yield Setting(name, about.names.get(role, []))
+    yield Setting("the number of subjects", about.nobs, SAME_SUBJECTS)
+    counts = [] if about.psu_counts is None else sorted(about.psu_counts.tolist())
+    yield Setting("the PSUs in each stratum", counts)
+    yield Setting("the model of the weights", [fit.weight_model.value for fit in records])
+
+
+def _shown(value: Any, other: Any) -> str:
+    """Write a setting. Of a long list, only what the other lacks is told, if it lacks any."""
+    if not isinstance(value, list):
+        return repr(value)
+    if len(value) > 6 and (apart := [each for each in value if each not in other]):
+        return f"{listing(apart)} among {len(value)}"
+    return listing(value) or "none"
+
+
+def _check_learnt(first: Study, other: Study, number: int) -> None:
+    """Refuse a term that learnt other knots, centres or limits from each data set."""
+    ours, theirs = first.design, other.design
+    if not (isinstance(ours, FormulaDesign) and isinstance(theirs, FormulaDesign)):
+        return
+    for factor in ours.info.factor_infos:
+        code = factor.code
+        is_same = _equal(_learnt(ours, code), _learnt(theirs, code))
+        if is_same and code in (*ours.unstable, *theirs.unstable):
+            # It depends on the other rows in some unknown way, so they must be the same rows.
+            names = variables_in(ours, [code])
+            is_same = _equal(_sorted_values(first, names), _sorted_values(other, names))
+        if not is_same:
+            raise ValueError(
+                f"Fits 1 and {number} differ in the knots, centre or limits of {code}, which it "
+                f"takes from the data or from your variables. {FIXED_NUMBERS}"
+            )
+
+
+def _learnt(design: FormulaDesign, code: str) -> list[Any]:
+    transforms = design.factor_info(code).state["transforms"].values()
+    borrowed = (design.constants[name] for name in design.borrowed(code))
+    return [*map(vars, transforms), *borrowed]
+
+
+def _sorted_values(study: Study, names: list[str]) -> list[Array]:
+    covariates = study.covariates()
+    return [covariates[name].sort_values().to_numpy() for name in names]
+
+
+def _equal(a: Any, b: Any) -> bool:
+    """Compare nested values, up to rounding. Objects that cannot be compared count as equal."""
+    if isinstance(a, dict) and isinstance(b, dict):
+        return a.keys() == b.keys() and all(_equal(a[key], b[key]) for key in a)
+    if isinstance(a, list | tuple) and isinstance(b, list | tuple):
+        return len(a) == len(b) and all(map(_equal, a, b))
+    if isinstance(a, str | set | frozenset):
+        return bool(a == b)
+    a, b = np.asarray(a), np.asarray(b)
+    if a.shape != b.shape:
+        return False
+    if a.dtype.kind in "biuf" and b.dtype.kind in "biuf":
+        size = np.abs(np.nan_to_num(a, posinf=0, neginf=0) * 1.0).max(initial=0)
+        return bool(np.allclose(a, b, rtol=0, atol=1e-10 * size, equal_nan=True))
+    return not a.ndim or bool(np.all((a == b) | (pd.isna(a) & pd.isna(b))))
+
+
+def _other_outcomes(first: Analysis, other: Analysis, number: int) -> int:
+    """Count the subjects whose outcome differs, and refuse what look like other subjects."""
+    if first.study is None or other.study is None:
+        return _other_exits(first, other, number)
+    ours, theirs = first.study.sample, other.study.sample
+    if ours is None or theirs is None:
+        return abs(first.about.n_censored - other.about.n_censored)
+    # In a stack of imputations, each has its own labels, and the rows keep their order.
+    is_shared = ours.index.isin(theirs.index)
+    order: Any = slice(None)
+    if is_shared.all() and ours.index.is_unique:
+        order = theirs.index.get_indexer(ours.index)
+    a, b = (
+        np.column_stack([each.columns["endog"], each.columns["status"]])
+        for each in (ours, theirs)
+    )
+    count = int(np.sum((a != b[order]).any(axis=1)))
+    if not count or np.array_equal(a[np.lexsort(a.T)], b[np.lexsort(b.T)]):
+        return 0
+    if count > len(a) / 2 or 0 < is_shared.sum() < len(a):
+        raise _other_subjects(number)
+    return count
+
+
+def _other_exits(first: Analysis, other: Analysis, number: int) -> int:
+    """Do the same for tables, which keep only the subjects' sorted times."""
+    count = abs(first.about.n_censored - other.about.n_censored)
+    kept = [analysis.records[0].follow_up for analysis in (first, other)]
+    if None in kept:
+        return count
+    ours, theirs = (np.concatenate([exits for _, exits in each]) for each in kept)
+    n_other_times = int(np.sum(~np.isin(ours, theirs)))
+    if n_other_times > len(ours) / 2 and not first.about.resolution:
+        raise _other_subjects(number)
+    return count if first.about.resolution else max(count, n_other_times)
+
+
+def _other_subjects(number: int) -> ValueError:
+    return ValueError(
+        f"Fits 1 and {number} differ in their subjects: they have as many, but with other labels "
+        f"or other times. {SAME_SUBJECTS}"
+    )
+
+
+def _same_estimates(first: Analysis, other: Analysis) -> bool:
+    return all(
+        _equal(a.uncertainty.estimates, b.uncertainty.estimates)
+        for a, b in zip(first.records, other.records, strict=True)
+    )

@@ -1,0 +1,69 @@
+"""Doubts about a survey whose variances rest on too few degrees of freedom."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from qinact.diagnostics.clusters import pulls_of, working_variances
+from qinact.doubts import Code, Doubt
+from qinact.estimation.subjects import Subjects
+from qinact.exceptions import listing
+from qinact.inference.hypotheses import true_coverage
+from qinact.linalg import Array, GroupSums
+
+# With fewer degrees of freedom, t limits lean hard on the PSUs' being alike.
+FEW_DF = 8
+# The design's t limits must cover this often, at the degrees of freedom that are in effect.
+LEAST_COVERAGE = 0.925
+
+
+def doubts(
+    s: Subjects, rows: Array, weights: Array, names: list[str], t0: float
+) -> Iterator[Doubt]:
+    """Yield a doubt if the design has few degrees of freedom, or some coefficient has in effect."""
+    if s.psu_counts is None:
+        return
+    if (df := s.scheme.df) < FEW_DF:
+        yield Doubt(
+            Code.FEW_DF,
+            f"The survey has only {df:.0f} degrees of freedom (under {FEW_DF}), so its standard "
+            "errors are unstable, and its limits are wide and rough. Check that you passed the "
+            "whole survey, or combine several of its rounds.",
+        )
+        return
+    effective = _effective_df(s, rows, pulls_of(s.exog(rows), weights))
+    if (few := true_coverage(effective, df) < LEAST_COVERAGE).any():
+        yield Doubt(
+            Code.FEW_DF,
+            f"At t0={t0:g}, {listing(np.array(names)[few])} rests on only a few PSUs, which are "
+            f"worth {effective[few].min():.1f} of the survey's {df:.0f} degrees of freedom. Its "
+            "intervals tend to be too narrow. Widen the domain, or merge rare levels.",
+        )
+
+
+def overall_df(s: Subjects, rows: Array, weights: Array) -> float:
+    """Return the degrees of freedom that are in effect for a mean over these subjects."""
+    if s.psu_counts is None:
+        return np.inf
+    return float(_effective_df(s, rows, weights[None])[0])
+
+
+def _effective_df(s: Subjects, rows: Array, pulls: Array) -> Array:
+    """Return the degrees of freedom in effect, for some subjects' (k, m) pulls on k figures.
+
+    It is the exponential of the entropy of a figure's variance, as that is shared among the
+    strata's degrees of freedom. Satterthwaite's formula overstates the harm of uneven strata,
+    since a PSU that moves an estimate also raises its standard error.
+    """
+    assert s.survey_strata is not None and s.psu_counts is not None
+    _, first, psus = np.unique(s.units[rows], return_index=True, return_inverse=True)
+    variances = working_variances(pulls, psus)
+    shares = variances / variances.sum(axis=1, keepdims=True)
+    by_stratum = GroupSums(s.survey_strata[rows[first]], len(s.psu_counts))
+    totals, squares = by_stratum(shares), by_stratum(shares**2)
+    n_psus = totals**2 / np.where(squares > 0, squares, np.inf)  # in effect
+    df = np.clip(n_psus, 1, s.psu_counts - 1)
+    return np.asarray(np.exp(-special.xlogy(totals, totals / df).sum(axis=1)))

@@ -1,0 +1,97 @@
+"""What tables say of where their uncertainty comes from: replicates, surveys and imputations."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from qinact.inference.uncertainty import Uncertainty
+from qinact.linalg import Array
+from qinact.records import Description, Fact, Weighted
+
+
+def t_columns(figures: Uncertainty) -> dict[str, Array]:
+    """Return the flat columns that a frame has only if its limits come from t."""
+    columns = {}
+    if figures.uses_t:
+        columns["df"] = np.broadcast_to(figures.t_df, figures.estimates.shape).ravel()
+    if figures.n_imputations:
+        columns["missing_share"] = figures.missing_share.ravel()
+    return columns
+
+
+def df_text(df: float) -> str:
+    """Write degrees of freedom, which pooling makes fractional and may make huge."""
+    return ">9999" if df > 9999 else f"{df:.0f}" if df >= 100 else f"{round(df, 1):g}"
+
+
+def seed_text(fit: Weighted) -> str:
+    """Write the seed. Pooled fits may each have their own."""
+    return "several" if fit.seed is None else str(fit.seed)
+
+
+def replicates_text(fit: Any, with_seed: bool = True) -> str:
+    """Say how many replicates a record's intervals come from."""
+    text = f"{fit.uncertainty.n_draws} replicates"
+    if fit.members:
+        text += f" of each of {len(fit.members)} imputations"
+    return f"{text}, seed {fit.seed}" if with_seed and fit.seed is not None else text
+
+
+def survey_text(about: Description) -> str:
+    """Count a survey's strata, PSUs and degrees of freedom."""
+    assert about.psu_counts is not None
+    n_strata, n_psus = len(about.psu_counts), about.psu_counts.sum()
+    psus = about.named("groups") or "one for each subject"
+    strata = f"{n_strata} {'stratum' if n_strata == 1 else 'strata'}"
+    return (
+        f"{strata} ({about.named('survey_strata')}), {n_psus} PSUs ({psus}) and "
+        f"{n_psus - n_strata} degrees of freedom"
+    )
+
+
+def facts(about: Description, fit: Any) -> list[tuple[Fact, Fact]]:
+    """Return the lines that a survey or pooling adds to the heading of a summary."""
+    lines = []
+    if (counts := about.psu_counts) is not None:
+        sizes = "Strata, PSUs:", f"{len(counts)}, {counts.sum()}"
+        lines.append((sizes, ("Design df:", str(counts.sum() - len(counts)))))
+    if fit.members:
+        share = "Largest missing share:", _largest_share([fit])
+        lines.append((("Imputations:", str(len(fit.members))), share))
+    return lines
+
+
+def notes(about: Description, fits: Sequence[Weighted]) -> list[str]:
+    """Describe the weights, the clusters or the survey, and the pooling."""
+    found = []
+    if about.named("weights"):
+        found.append(f"Sampling weights: {about.named('weights')}, treated as known.")
+    if (counts := about.psu_counts) is not None:
+        held = ""
+        if about.n_clusters not in (None, counts.sum()):
+            held = (
+                f" The subjects are a domain, and lie in {about.n_clusters} of the PSUs."
+            )
+        found.append(f"Survey: {survey_text(about)}, for t limits and F tests.{held}")
+    elif about.named("groups"):
+        found.append(f"Clusters: {about.n_clusters}, by {about.named('groups')}.")
+    if fits[0].members:
+        found.append(pooling_text(fits))
+    return found
+
+
+def pooling_text(fits: Sequence[Weighted]) -> str:
+    """Say how some records were pooled, and how much the missing data matters."""
+    return (
+        f"Pooled over {len(fits[0].members)} imputations by Rubin's rules, with t limits. Missing "
+        f"data accounts for up to {_largest_share(fits)} of an estimate's variance. Counts are "
+        "means over the imputations."
+    )
+
+
+def _largest_share(fits: Sequence[Any]) -> str:
+    shares = (np.nan_to_num(fit.uncertainty.missing_share).max() for fit in fits)
+    return f"{max(shares):.0%}"

@@ -1,0 +1,102 @@
+"""One record from each imputation's: Rubin's rules for the estimates, and means for the counts."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from qinact.doubts import Doubt, merged
+from qinact.inference.imputation import pooled_test
+from qinact.inference.uncertainty import Uncertainty
+from qinact.linalg import Array
+from qinact.records import Description, Estimate, GroupEstimate
+
+Record = TypeVar("Record", bound=Estimate | GroupEstimate)
+
+# The fields that may differ between imputations, in the records that have them.
+DATA_COUNTS = "n_censored n_competing n_dropped n_outside"
+COUNTS = (
+    "n_subjects n_competing n_late n_events n_censored_by_t0 n_known competing at_risk"
+)
+MEANS = """effective_events effective_df objective null_objective thin_events medians
+    effective_sizes"""
+
+
+def description(each: Sequence[Description], doubts: list[Doubt]) -> Description:
+    """Describe the pooled data, with the doubts that pooling adds."""
+    counts = _means(each, DATA_COUNTS, are_counts=True)
+    every = dict.fromkeys(doubt for about in each for doubt in about.doubts)
+    return replace(each[0], **counts, doubts=[*every, *doubts])
+
+
+def record(each: Sequence[Record]) -> Record:
+    """Pool one fit, or one horizon's figures by group."""
+    first = each[0]
+    seeds = {fit.seed for fit in each}
+    smallest = [
+        fit.smallest_risk_set for fit in each if fit.smallest_risk_set is not None
+    ]
+    members: Any = each
+    fields = (
+        _of_groups(members) if isinstance(first, GroupEstimate) else _of_fits(members)
+    )
+    return replace(
+        first,
+        **_means(each, COUNTS, are_counts=True),
+        **_means(each, MEANS, are_counts=False),
+        **fields,
+        members=tuple(each),
+        uncertainty=Uncertainty.pool([fit.uncertainty for fit in each]),
+        seed=first.seed if len(seeds) == 1 else None,
+        smallest_risk_set=min(smallest, default=None),
+        doubts=merged([fit.doubts for fit in each]),
+    )
+
+
+def _means(each: Sequence[Any], names: str, *, are_counts: bool) -> dict[str, Any]:
+    """Average those of some fields that these records have. An old file may lack one."""
+    means: dict[str, Any] = {}
+    for name in (name for name in names.split() if name in vars(each[0])):
+        values = [getattr(record, name) for record in each]
+        if any(value is None for value in values):
+            means[name] = None
+        else:
+            mean = _rounded_mean(values) if are_counts else np.mean(values, axis=0)
+            means[name] = mean if mean.ndim else mean.item()
+    return means
+
+
+def _rounded_mean(counts: Sequence[Any]) -> Array:
+    return np.asarray(np.rint(np.mean(counts, axis=0)), int)
+
+
+def _of_fits(each: Sequence[Estimate]) -> dict[str, Any]:
+    first = each[0]
+    counted = (name for name in first.counts if all(name in fit.counts for fit in each))
+    return {
+        "ipcw": None,
+        "largest_weight": max(fit.largest_weight for fit in each),
+        "counts": {n: _rounded_mean([fit.counts[n] for fit in each]) for n in counted},
+        "dummies": [s for s in first.dummies if all(s in fit.dummies for fit in each)],
+        "censoring_test": pooled_test([fit.censoring_test for fit in each]),
+        "slopes_test": None,
+    }
+
+
+def _of_groups(each: Sequence[GroupEstimate]) -> dict[str, Any]:
+    counts = np.array([fit.counts for fit in each])
+    # The curves are read at as many times as one has, spread over those of all.
+    every_time = np.sort(np.hstack([fit.curve_times for fit in each]))
+    times = every_time[:, every_time.shape[1] - 1 :: -len(each)][:, ::-1]
+    return {
+        "counts": np.column_stack(
+            [_rounded_mean(list(counts[:, :, :-1])), counts[:, :, -1].max(axis=0)]
+        ),
+        "curve_times": times,
+        "incidence": Uncertainty.pool([fit.incidence_at(times) for fit in each]),
+        "in_steps": all(fit.in_steps for fit in each),
+        "follow_up": None,
+    }
