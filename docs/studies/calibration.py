@@ -14,6 +14,7 @@ import fit_checks
 import horizons
 import means
 import options
+import surveys
 import tails
 
 TABLES = {
@@ -25,6 +26,7 @@ TABLES = {
     "visits": edges.visits_table,
     "contrasts": edges.contrasts_table,
     "clusters": edges.clusters_table,
+    "surveys": surveys.tables,
     "entry": entry.table,
     "balance": balance.large_table,
     "balance_small": balance.small_table,

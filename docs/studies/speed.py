@@ -1,6 +1,6 @@
 """Time a default fit against R, statsmodels and the cost of its random draws.
 
-Usage: python docs/studies/speed.py [large] [rivals] [options]
+Usage: python docs/studies/speed.py [large] [rivals] [options] [designs]
 Needs Linux or macOS, 6 GB of memory, Dask, and Rscript with quantreg.
 """
 
@@ -32,7 +32,7 @@ import pandas as pd
 from common import write_table
 from statsmodels.regression.quantile_regression import QuantReg
 
-from qinact import QuantInact, quantinact
+from qinact import QuantInact, pool, quantinact, ratio_table
 
 T0, REPLICATES = 15, 400
 ROUNDS, LONG_ROUNDS, LEAST_SECONDS = 5, 3, 20
@@ -353,8 +353,50 @@ def options_table() -> None:
     write_table("speed_options", ["Comparison", "Result"], rows)
 
 
+def _pooling(n: int, k: int) -> Iterator[list[str]]:
+    """Time pooling 20 imputations and printing the result, against fitting them."""
+    data, rng = dataset(n, k), np.random.default_rng(1)
+    is_known = rng.random(n) > 0.3
+    sets = [
+        data.assign(x2=data["x2"].where(is_known, rng.normal(size=n))) for _ in range(20)
+    ]
+
+    def fit_all() -> list[Any]:
+        return [model_of(each).fit(rng=1, progress=False) for each in sets]
+
+    fits = fit_all()
+    _, times = ratios(
+        timer(fit_all),
+        timer(lambda: str(pool(fits).summary())),
+        timer(lambda: str(ratio_table(pool(fits)))),
+        rounds=LONG_ROUNDS,
+    )
+    for name, ratio in zip(["summary", "ratio_table"], times, strict=True):
+        yield [f"pool and {name} / its 20 fits, {n:,} x {k}", f"{ratio:.3f}"]
+
+
+def _survey(n: int, k: int, n_strata: int) -> list[str]:
+    """Time a survey against a fit with its PSUs as clusters."""
+    rng = np.random.default_rng(1)
+    data = dataset(n, k).assign(psu=rng.integers(0, 2 * n_strata, n))
+    data = data.assign(stratum=data["psu"] // 2, weight=rng.uniform(0.5, 2, n))
+    clustered = partial(fit, data, weights="weight", groups="psu")
+    _, (ratio,) = ratios(
+        timer(clustered), timer(partial(clustered, survey_strata="stratum"))
+    )
+    return [f"Survey of {n_strata:,} x 2 PSUs / clusters, {n:,} x {k}", f"{ratio:.2f}"]
+
+
+def designs_table() -> None:
+    """Time pooling and surveys."""
+    rows = [*_pooling(1_665, 4), *_pooling(10_000, 6)]
+    rows += [_survey(1_665, 4, 15), _survey(10_000, 6, 30), _survey(100_000, 10, 1000)]
+    write_table("speed_designs", ["Comparison", "Result"], rows)
+
+
 if __name__ == "__main__":
     TABLES = {"large": large_table, "rivals": rivals_table, "options": options_table}
+    TABLES["designs"] = designs_table
     # In this order, so that no other table's memory counts toward a peak.
     for name in sorted(sys.argv[1:] or TABLES, key=list(TABLES).index):
         TABLES[name]()
