@@ -3,6 +3,7 @@
 from qinact import datasets, persistence, simulation  # noqa: F401
 from qinact.exceptions import QuantInactWarning
 from qinact.grid import GridResults
+from qinact.inputs.population.table import life_table
 from qinact.model import QuantInact, quantinact
 from qinact.pooling import pool
 from qinact.prediction import PredictionResults
@@ -25,6 +26,7 @@ __all__ = [
     "RatioTable",
     "TimeLost",
     "datasets",
+    "life_table",
     "pool",
     "quantinact",
     "ratio_table",

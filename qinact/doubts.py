@@ -41,6 +41,7 @@ class Code(Enum):
     ZERO_QUANTILE = "zero quantile"
     STUCK_REPLICATES = "stuck replicates"
     THIN_JOINT_TEST = "thin joint test"
+    OUTSIDE_LIFE_TABLE = "outside life table"
     # Pooling.
     SAME_FITS = "identical fits"
     OTHER_OUTCOMES = "outcomes differ"

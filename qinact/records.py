@@ -44,6 +44,7 @@ class Description:
     n_competing: int
     n_clusters: int | None  # that hold a subject
     psu_counts: Array | None  # in each stratum of a survey's whole design
+    population: str | None  # the life table of time_lost, and how it was matched
     names: dict[str, list[str]]  # the columns of each role that was given
     columns: list[str]  # of the user's table, whether or not the model reads them
     doubts: list[Doubt]  # about the data and the options
@@ -211,6 +212,8 @@ class RiskEstimate(CohortEstimate):
 class GroupEstimate(Weighted):
     """Model-free figures for G groups and M measures: risk, mean, then quantiles."""
 
+    cause: Any  # a status code, or "all"; None unless the figures are split by cause
+    is_one_cause: bool  # of several, whose total is another record
     groups: list[Any]
     labels: list[str]
     factors: list[list[str]]  # each one's names: as it is written, and less any coding
@@ -229,11 +232,22 @@ class GroupEstimate(Weighted):
     curve_times: Array  # (G, points)
     incidence: Uncertainty  # at those times, and pointwise only
     in_steps: bool  # the curves jump at those times, and don't run straight between them
+    # With a life table: the (G, M) figures at its rates, and the risk at even steps.
+    expected: Uncertainty | None
+    expected_curves: Array | None
 
     @property
     def measures(self) -> list[str]:
         """The measures' names in frames."""
         return ["risk", "mean", *(f"q{q}" for q in self.quantiles)]
+
+    @property
+    def all_measures(self) -> list[str]:
+        """The same, followed by those of the comparison with a population, if there is one."""
+        if self.expected is None:
+            return self.measures
+        expected = [f"expected_{name}" for name in self.measures]
+        return [*self.measures, *expected, "excess_risk", "excess_mean"]
 
     @property
     def others(self) -> list[int]:
@@ -245,17 +259,18 @@ class GroupEstimate(Weighted):
         """Each group's counted events."""
         return self.counts[:, 1]
 
+    def read_curve(self, group: int, heights: Array, times: Array) -> Array:
+        """Read, at other times, some heights that go with a group's ``curve_times``."""
+        at, heights = self.curve_times[group], np.r_[0, heights]
+        if self.in_steps:
+            return np.asarray(heights[at.searchsorted(times, "right")])
+        return np.asarray(np.interp(times, np.r_[self.start, at], heights))
+
     def incidence_at(self, times: Array) -> Uncertainty:
         """Read the curves at other times, of which each group has its own row."""
 
         def read(heights: Array) -> Array:
-            lines = []
-            for wanted, at, line in zip(times, self.curve_times, heights, strict=True):
-                if self.in_steps:
-                    lines.append(np.r_[0, line][at.searchsorted(wanted, "right")])
-                else:
-                    lines.append(np.interp(wanted, np.r_[self.start, at], np.r_[0, line]))
-            return np.array(lines)
+            return np.array(list(map(self.read_curve, range(len(times)), heights, times)))
 
         curves = self.incidence
         factor = np.array([read(row) for row in curves.factor])

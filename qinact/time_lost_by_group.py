@@ -10,15 +10,18 @@ import numpy as np
 
 from qinact.estimation.group_figures import POINTS
 from qinact.exceptions import ArgumentError, recording
-from qinact.inputs import arguments, times
+from qinact.inputs import arguments, frames, times
 from qinact.inputs.arrays import ArrayDesign
 from qinact.inputs.formula.groups import by_group
 from qinact.inputs.formula.reading import caller_namespace, read_formula
 from qinact.inputs.options import FormulaOptions
+from qinact.inputs.population import matching
+from qinact.inputs.population.table import LifeTable
 from qinact.inputs.sample import validate
+from qinact.linalg import row_key
 from qinact.model import QuantInact
 from qinact.results import TimeLost
-from qinact.steps.describe_groups import describe_groups
+from qinact.steps.describe_groups import Wanted, describe_groups
 from qinact.study import Study
 
 
@@ -28,6 +31,8 @@ def time_lost(
     *,
     t0: Any = None,
     q: Any = (0.25, 0.5, 0.75),
+    by_cause: bool = False,
+    population: LifeTable | None = None,
     n_perturb: int = 400,
     rng: int | np.random.Generator | None = None,
     n_jobs: int | None = 1,
@@ -48,6 +53,13 @@ def time_lost(
         The horizons. Required.
     q : float or list of float
         The quantiles of time lost, among those with the event. ``[]`` gives none.
+    by_cause : bool
+        Take each status code that is not ``censored`` as a cause. The figures are then given
+        for each cause, and for their total, which is named "all".
+    population : LifeTable, optional
+        From :func:`life_table`. Adds the figures that each group would have at the general
+        population's death rates, and the excess over those. It needs ``unit``, unless the
+        times are timedeltas.
     n_perturb, rng, n_jobs, progress
         See :meth:`QuantInact.fit`.
     **options
@@ -66,25 +78,48 @@ def time_lost(
             "time_lost has groups and no design, so drop_cols cannot apply. Leave a group "
             "out with subset=."
         )
+    if by_cause not in (True, False):
+        raise ValueError(f"by_cause must be True or False, not {by_cause!r}.")
+    if by_cause and options.get("cause") is not None:
+        raise ArgumentError(
+            "by_cause gives every cause, so cause= cannot apply. Leave it out and, to merge "
+            "causes, recode the status."
+        )
     several = arguments.listed("t0", t0)
     quantiles = arguments.axis(
         "q", q, partial(arguments.probability, "q"), may_be_empty=True
     )
     plan = arguments.plan(n_perturb, rng, n_jobs, progress)
     caller = caller_namespace(options.pop("eval_env", 0))
-    given = FormulaOptions(formula=formula, data=data, t0=several[0], **options)
+    given = FormulaOptions(
+        formula=formula, data=data, t0=several[0], by_cause=bool(by_cause), **options
+    )
+    if population is not None:
+        read = matching.columns_read(matching.checked(population), frames.as_frame(data))
+        given = replace(given, matching=read)
 
     with recording() as warned:
         variables, groups = by_group(*read_formula(given, caller))
+        matched = None if population is None else matching.match(population, variables)
         about, sample = validate(variables, given, warned)
+    chosen = variables.selection
+    if matched is not None:
+        about = replace(about, population=matched.text)
+    if matched is not None or chosen.causes:
+        others = () if matched is None else matched.lives[1:]
+        sample = replace(sample, tiebreak=row_key(chosen.cause_codes, *others))
     check_t0 = partial(times.horizon, scale=times.scale_of(about), start=about.start)
     horizons = arguments.axis("t0", several, check_t0)
-    arguments.check_grid_size(len(horizons) * len(groups.values), plan.n_perturb, POINTS)
+    n_cells = len(horizons) * len(groups.values)
+    arguments.check_grid_size(n_cells, plan.n_perturb, POINTS * (1 + len(chosen.causes)))
     # The groups are the strata of the weights.
     study = Study(
         ArrayDesign(about.exog_names), replace(about, default_weights=False), sample
     )
-    estimates = describe_groups(study, groups, horizons, quantiles, plan)
+    wanted = Wanted(
+        groups, horizons, quantiles, chosen.causes, chosen.cause_codes, matched
+    )
+    estimates = describe_groups(study, wanted, plan)
 
     if given.censor_strata is None:  # the summary lists only strata that the user named
         names = {

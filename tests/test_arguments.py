@@ -100,6 +100,11 @@ BY_FORMULA = {
     "status": "death",
     "eval_env": {"limit": 0},
 }
+OF_TABLE = {
+    "q": 0.4,
+    "by_cause": True,
+    "population": qinact.life_table({"age": [0], "mx": 0.01}, age=0),
+}
 X = DF[["chemo"]].assign(const=1)
 TABLE = ALPHA | {"labels": LABELS, "title": "T", "digits": 3, "average": "difference"}
 NAMES = ALPHA | {"yname": "y", "xname": list("abc"), "title": "T"}
@@ -112,7 +117,7 @@ CALLS = {
         OPTIONS | {"endog": DF["years"], "exog": X[["const"]]},
     ),
     "qinact.quantinact": (BY_FORMULA, FORMULA_OPTIONS),
-    "qinact.time_lost": (BY_FORMULA | DRAWS, FORMULA_OPTIONS | PLAN | {"q": 0.4}),
+    "qinact.time_lost": (BY_FORMULA | DRAWS, FORMULA_OPTIONS | PLAN | OF_TABLE),
     "model.fit": (DRAWS, PLAN | {"q": 0.4, "method": "irls"}),
     "model.fit_grid": (
         DRAWS | {"q": 0.45},

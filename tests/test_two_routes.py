@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from qinact import pool, quantinact, ratio_table, time_lost
+from qinact import life_table, pool, quantinact, ratio_table, time_lost
 
 pytestmark = pytest.mark.filterwarnings("ignore::qinact.QuantInactWarning")
 T0 = 6.0
@@ -271,3 +271,15 @@ def test_a_pooled_table_is_the_same_in_any_coding_and_once_saved(
     expected = plain.get_prediction(case.data)
     gaps = np.abs(loaded.predict(case.data) - expected.predicted)
     assert (gaps < share * expected.se).all()
+
+
+@quick
+@given(cases())
+def test_a_cause_among_all_is_that_cause_alone_whatever_the_population(case):
+    rates = life_table({"age": [0, 50, "60+"], "mx": [0.01, 0.05, 0.1]}, age="site")
+    split = case.table(cause=None, by_cause=True, population=rates, unit="years")
+    found = split.summary_frame()["estimate"]
+    alone = case.table(cause="dead").summary_frame()["estimate"]
+    assert_same(found.xs("dead", level="cause"), alone)
+    total = case.table(cause=["dead", "other"], population=rates, unit="years")
+    assert_same(found.xs("all", level="cause"), total.summary_frame()["estimate"])

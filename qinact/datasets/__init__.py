@@ -6,7 +6,7 @@ from importlib.resources import files
 
 import pandas as pd
 
-__all__ = ["load_rotterdam"]
+__all__ = ["load_rotterdam", "load_us_rates"]
 
 
 def load_rotterdam() -> pd.DataFrame:
@@ -42,10 +42,33 @@ def load_rotterdam() -> pd.DataFrame:
     Royston P, Altman DG (2013). External validation of a Cox prognostic model:
     principles and methods. *BMC Medical Research Methodology* 13:33.
     """
-    with files(__name__).joinpath("rotterdam.csv").open("rb") as file:
-        data = pd.read_csv(file)
+    data = _read("rotterdam.csv")
     return data.assign(
         size=pd.Categorical(data["size"], ["<=20", "20-50", ">50"], ordered=True),
         years=data["dtime"] / 365.25,
         node_positive=(data["nodes"] > 0).astype("int64"),
     )
+
+
+def load_us_rates() -> pd.DataFrame:
+    """Load the death rates of the United States, by age, sex and year, from 1940 to 2014.
+
+    The data is ``survexp.us`` from R's ``survival`` package, and keeps that package's
+    licence, LGPL 2 or later. See the ``NOTICE`` file beside it.
+
+    Returns
+    -------
+    DataFrame
+        ========== ======================================================
+        ``age``    in whole years, from 0 to 109
+        ``sex``    ``male`` or ``female``
+        ``year``   calendar year
+        ``hazard`` deaths per person-year: R's daily hazard times 365.25
+        ========== ======================================================
+    """
+    return _read("us_rates.csv")
+
+
+def _read(name: str) -> pd.DataFrame:
+    with files(__name__).joinpath(name).open("rb") as file:
+        return pd.read_csv(file)

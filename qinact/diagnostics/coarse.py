@@ -159,7 +159,7 @@ def of_cohort(
 
 
 def of_groups(
-    cohort: Cohort, members: list[Array], fit: GroupEstimate, about: Description
+    cohort: Cohort, members: list[Array], fit: GroupEstimate, about: Description, at: str
 ) -> Iterator[Doubt]:
     """Yield a doubt if the stated step is too wide for some figure of some group."""
     if not (step := _wide_step(about, cohort.t0)):
@@ -178,7 +178,7 @@ def of_groups(
         for name, ratio in zip(fit.measures, worst, strict=True)
         if ratio > WORST_BIAS
     ]
-    yield from _doubt(list(worst), step, f"At t0={fit.t0:g}", listing(names))
+    yield from _doubt(list(worst), step, at, listing(names))
 
 
 def _histogram(cohort: Cohort, among: Array, step: float) -> Histogram:

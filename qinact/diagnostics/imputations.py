@@ -10,6 +10,7 @@ import pandas as pd
 
 from qinact.doubts import Code, Doubt
 from qinact.exceptions import listing
+from qinact.inference.uncertainty import Uncertainty
 from qinact.inputs.formula.design import FormulaDesign
 from qinact.inputs.formula.parsing import outcome_codes
 from qinact.inputs.formula.terms import variables_in
@@ -32,7 +33,7 @@ FIXED_NUMBERS = (
 )
 # The options that name a column, and the others that the subjects' data is read with.
 ROLES = "entry id weights groups survey_strata censor_strata censor_exog"
-OPTIONS = "start time_unit cause ties resolution rounding"
+OPTIONS = "start time_unit cause ties resolution rounding population"
 
 
 class Analysis(NamedTuple):
@@ -91,6 +92,7 @@ def _settings(analysis: Analysis) -> Iterator[Setting]:
     first = records[0]
     if isinstance(first, GroupEstimate):
         yield Setting("q", first.quantiles)
+        yield Setting("their causes", list(dict.fromkeys(fit.cause for fit in records)))
         yield Setting("their groups", first.labels, SAME_LEVELS)
         yield Setting("the reference", first.labels[first.reference])
     if isinstance(first, QuantileEstimate):
@@ -217,7 +219,9 @@ def _other_subjects(number: int) -> ValueError:
 
 
 def _same_estimates(first: Analysis, other: Analysis) -> bool:
-    return all(
-        _equal(a.uncertainty.estimates, b.uncertainty.estimates)
-        for a, b in zip(first.records, other.records, strict=True)
-    )
+    def estimates(fit: Any) -> list[Array]:
+        return [
+            each.estimates for each in vars(fit).values() if isinstance(each, Uncertainty)
+        ]
+
+    return _equal(*([estimates(fit) for fit in each.records] for each in (first, other)))

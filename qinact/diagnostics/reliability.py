@@ -164,19 +164,12 @@ def group_doubts(
     if not fit.uncertainty.is_known:
         return
     at = f"At t0={fit.t0:g}"
-    thinnest_side = min((min(q, 1 - q) for q in fit.quantiles), default=np.inf)
-    few = (fit.n_events > 0) & (fit.n_events < FEW_EVENTS / thinnest_side)
-    if few.any():
-        yield Doubt(
-            Code.FEW_EVENTS,
-            f"{at}, there are too few events in {listing(np.array(fit.labels)[few])} for "
-            f"reliable intervals of the quantiles: under {FEW_EVENTS} lie on one side.",
-        )
+    yield from _few_for_quantiles(fit, at)
     yield from clusters.of_groups(cohort, members, fit)
     yield from survey.doubts(
         cohort.subjects, cohort.rows, cohort.weighting.fitted, fit.labels, fit.t0
     )
-    yield from coarse.of_groups(cohort, members, fit, about)
+    yield from coarse.of_groups(cohort, members, fit, about, at)
     if (varies := fit.n_events > 1).any():
         se = fit.uncertainty.se[varies]
         errors = se[:, FIRST_QUANTILE:]
@@ -184,6 +177,27 @@ def group_doubts(
             errors = se[:, MEAN_COLUMN] / fit.uncertainty.estimates[varies, RISK_COLUMN]
         yield from coarse.unstated_steps(
             cohort.times[cohort.event > 0], float(errors.min()), about.resolution, at
+        )
+
+
+def cause_doubts(
+    cohort: Cohort, members: list[Array], fit: GroupEstimate, about: Description
+) -> Iterator[Doubt]:
+    """Yield the doubts about one cause's figures that those about all causes don't cover."""
+    if fit.uncertainty.is_known:
+        at = f"At t0={fit.t0:g}, for the cause {listing([fit.cause])}"
+        yield from _few_for_quantiles(fit, at)
+        yield from coarse.of_groups(cohort, members, fit, about, at)
+
+
+def _few_for_quantiles(fit: GroupEstimate, at: str) -> Iterator[Doubt]:
+    thinnest_side = min((min(q, 1 - q) for q in fit.quantiles), default=np.inf)
+    few = (fit.n_events > 0) & (fit.n_events < FEW_EVENTS / thinnest_side)
+    if few.any():
+        yield Doubt(
+            Code.FEW_EVENTS,
+            f"{at}, there are too few events in {listing(np.array(fit.labels)[few])} for "
+            f"reliable intervals of the quantiles: under {FEW_EVENTS} lie on one side.",
         )
 
 

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 
 from qinact.estimation.subjects import EVENT
 from qinact.estimation.weights.base import Observation
+from qinact.linalg import Array
 
 
 class Cohort:
@@ -35,3 +38,10 @@ class Cohort:
         self.lost = np.where(time < s.before(t0), self.event * (t0 - time), 0)
         self.x = s.exog(rows)
         self.weighting = observation.weighting(rows, self.times, shares)
+
+    def of_cause(self, has_cause: Array) -> Cohort:
+        """Return the cohort in which only the marked subjects' events count."""
+        cohort = copy.copy(self)
+        cohort.event = self.event * has_cause[self.rows]
+        cohort.lost = self.lost * has_cause[self.rows]
+        return cohort

@@ -30,11 +30,27 @@ class _Events(NamedTuple):
 
 
 class GroupFigures:
-    """Maps a block of a cohort's weights to each group's figures.
+    """Maps a block of weights to each group's figures, for cohorts that differ in their events.
 
-    The output is (B, groups, 2 + quantiles + POINTS): the risk, the mean, the quantiles,
-    and the cumulative incidence at the group's ``times``.
+    The output is (B, cohorts, groups, 2 + quantiles + POINTS): the risk, the mean, the
+    quantiles, and the cumulative incidence at the group's ``times``.
     """
+
+    def __init__(
+        self, cohorts: Sequence[Cohort], groups: Array, n_groups: int, q: Sequence[float]
+    ) -> None:
+        self._totals = GroupSums(groups, n_groups, signs=np.ones(len(groups)))
+        self._outcomes = [_Outcome(cohort, groups, n_groups, q) for cohort in cohorts]
+        self.times = [outcome.times for outcome in self._outcomes]
+
+    def __call__(self, weights: Array) -> Array:
+        """Return the figures of each weighting."""
+        total = self._totals(weights)[:, :, None]
+        return np.stack([outcome(weights, total) for outcome in self._outcomes], axis=1)
+
+
+class _Outcome:
+    """The figures of one cohort's events. Their cost does not depend on the other subjects."""
 
     def __init__(
         self, cohort: Cohort, groups: Array, n_groups: int, q: Sequence[float]
@@ -42,9 +58,10 @@ class GroupFigures:
         s = cohort.subjects
         self._q = q
         self._window = cohort.t0 - s.start
-        self._totals = [
-            GroupSums(groups, n_groups, signs=values)
-            for values in (np.ones(len(groups)), cohort.event, cohort.lost)
+        events = np.flatnonzero(cohort.event)
+        self._sums = [
+            GroupSums(groups[events], n_groups, events, len(groups), values[events])
+            for values in (cohort.event, cohort.lost)
         ]
         ends = cohort.times
         if s.intervals is not None:
@@ -52,7 +69,6 @@ class GroupFigures:
 
         self._events: list[_Events] = []
         self.times = np.full((n_groups, POINTS), cohort.t0, float)
-        events = np.flatnonzero(cohort.event)
         bins = np.zeros(len(groups), np.intp)
         for group in np.unique(groups[events]):
             rows = events[groups[events] == group]
@@ -68,9 +84,8 @@ class GroupFigures:
             bins[events], n_groups * POINTS, events, len(groups), cohort.event[events]
         )
 
-    def __call__(self, weights: Array) -> Array:
-        """Return the figures of each weighting."""
-        total, events, lost = (sums(weights)[:, :, None] for sums in self._totals)
+    def __call__(self, weights: Array, total: Array) -> Array:
+        events, lost = (sums(weights)[:, :, None] for sums in self._sums)
         quantiles = np.full((*total.shape[:2], len(self._q)), np.nan)
         for group, rows, shares, find in self._events:
             quantiles[:, group] = np.exp(

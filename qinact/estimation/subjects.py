@@ -70,6 +70,7 @@ class Subjects:
         tolerance: float = TIME_TOLERANCE,
         survey_strata: Array | None = None,
         psu_counts: Array | None = None,
+        tiebreak: Array | None = None,
     ) -> Subjects:
         """Sort the subjects. Strata and clusters are integer codes."""
         rows = np.argsort(time)
@@ -87,7 +88,7 @@ class Subjects:
         tied = np.flatnonzero(~is_new | np.r_[~is_new[1:], False])
         among = rows[tied]
         keys = [] if spells is None else [among]  # which follows the sorted IDs
-        columns = survey_strata, entry, clusters, weights
+        columns = tiebreak, survey_strata, entry, clusters, weights
         keys += [a[among] for a in columns if a is not None]
         keys += [row_key(a[among]) for a in (censor_exog, exog) if a is not None]
         rows[tied] = among[np.lexsort([*keys, outcome[among], rank[tied]])]

@@ -58,11 +58,17 @@ def _lower_limit(mean: Array, se: Array, size: Array, alpha: Array | float) -> A
 
 
 class Comparison(NamedTuple):
-    """Some shares against others, whose estimates may be correlated."""
+    """Some shares against others, whose estimates may be correlated.
+
+    Their difference may have a normal ``offset`` taken off, which adds to its variance. Ratios
+    ignore that.
+    """
 
     first: Shares
     second: Shares
     correlation: Array
+    offset: Array | float = 0.0
+    added_variance: Array | float = 0.0
 
     def difference_limits(self, alpha: float) -> Array:
         """Return the limits of the first less the second."""
@@ -96,7 +102,7 @@ class Comparison(NamedTuple):
     @property
     def swapped(self) -> Comparison:
         """The second against the first."""
-        return Comparison(self.second, self.first, self.correlation)
+        return self._replace(first=self.second, second=self.first, offset=-self.offset)
 
     def margins(self, alpha: Array | float) -> tuple[Array, Array]:
         """Return how far the first may be lower, and the second higher."""
@@ -109,7 +115,9 @@ class Comparison(NamedTuple):
         """Return the lower limit of the difference."""
         down, up = self.margins(alpha)
         squared = down**2 + up**2 - 2 * self.correlation * down * up
-        gap = self.first.estimates - self.second.estimates
+        z = special.ndtri(normal_alpha(alpha, self.first.df) / 2)
+        squared += z**2 * self.added_variance
+        gap = self.first.estimates - self.second.estimates - self.offset
         return np.asarray(gap - np.sqrt(np.maximum(squared, 0)))
 
     def least_ratio(self, alpha: float) -> Array:

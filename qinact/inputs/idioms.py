@@ -18,6 +18,9 @@ KEYWORDS = {
         "Finite-population corrections and replicate weights are not supported. Pass the PSUs as "
         "groups=, with survey_strata=."
     ),
+    "population by_cause ratetable rmap": (
+        "time_lost takes population=life_table(...) and by_cause=True. A regression takes neither."
+    ),
     "domain subpop": "Pass all of a survey, and choose its domain with subset=.",
     "cluster clusters cluster_col cov_type cov_kwds robust": (
         "For standard errors that allow for clusters, give the model groups=."

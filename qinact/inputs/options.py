@@ -23,11 +23,13 @@ class Options:
     survey_strata: Any = None
     censor_strata: Any = None
     censor_exog: Any = None
+    matching: Any = None  # the columns that time_lost's life table reads
 
     t0: Any = None
     start: Any = None
     unit: Any = None
     cause: Any = None
+    by_cause: bool = False  # only time_lost has it
     censored: Any = 0
     ties: str = "events_first"
     resolution: Any = None

@@ -88,4 +88,5 @@ ROLES = {
     "survey_strata": Role("labels", np.array, "survey_strata"),
     "censor_strata": Role("labels", _strata, "strata"),
     "censor_exog": Role("matrix", _matrix, "censor_exog"),
+    "matching": Role("labels", None, None),
 }

@@ -28,6 +28,7 @@ class Sample:
     columns: dict[str, Array]  # by role
     stratum_labels: list[str]
     spells: tuple[Array, Array, Array] | None = None  # the fields of Spells
+    tiebreak: Array | None = None  # tells apart subjects whose columns are all equal
 
     def __post_init__(self) -> None:
         for values in self.columns.values():
@@ -59,6 +60,7 @@ class Sample:
             start=about.start or 0.0,
             tolerance=about.tolerance,
             psu_counts=about.psu_counts,
+            tiebreak=self.tiebreak,
         )
 
 
@@ -128,6 +130,7 @@ def validate(
         n_competing=int(np.sum(outcome == COMPETING)),
         n_clusters=_count_clusters(columns, names) if "groups" in columns else None,
         psu_counts=variables.psu_counts,
+        population=None,
         names=names,
         columns=list(variables.columns),
         doubts=[Doubt(Code.INPUT, message) for message in warned],

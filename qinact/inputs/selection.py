@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qinact.estimation.subjects import CENSORED
+from qinact.estimation.subjects import CENSORED, EVENT
 from qinact.exceptions import listing, warn
 from qinact.inputs import columns, missing, start_stop, times
 from qinact.inputs.options import Options
 from qinact.inputs.roles import read_times
-from qinact.inputs.status import read_status
+from qinact.inputs.status import FIRST_CAUSE, read_status
 from qinact.inputs.times import Clock
 from qinact.linalg import Array
 
@@ -30,6 +30,8 @@ class Selection(NamedTuple):
     names: dict[str, list[str]]  # of those columns, and of the ID
     clock: Clock
     competing: list[Any]  # status codes
+    causes: list[Any]  # those that are told apart
+    cause_codes: Array  # each subject's position among them, or a negative number
     n_dropped: int  # rows
     n_outside: int  # subjects whose follow-up ends by the start
     n_missing: dict[str, int]  # rows, by column
@@ -70,14 +72,17 @@ def select(
     given = read(slice(None) if complete.all() else rows)
     clock = times.read_clock(options, given["endog"].dtype.kind == "m", is_single)
     time, entry = _times(given, clock, lambda which: index[rows[which]])
-    outcome, competing = read_status(
-        given["status"], given["endog"].name, options.cause, options.censored
+    outcome, competing, causes = read_status(
+        given["status"], given["endog"].name, options
     )
     names: dict[str, list[str]] = {
         role: [str(given[role].name)]
         for role in ("endog", "entry", "id")
         if role in given
     }
+
+    if causes:
+        names["status"] = [str(given["status"].name)]
 
     # From here on, kept holds positions among the complete rows, by subject and time.
     kept = np.arange(len(rows))
@@ -121,7 +126,11 @@ def select(
 
     is_first, is_last = _ends(subject[kept])
     first, last = kept[is_first], kept[is_last]
-    outcomes = {"endog": time[last], "status": outcome[last]}
+    cause_codes = outcome[last] - FIRST_CAUSE
+    outcomes = {
+        "endog": time[last],
+        "status": np.where(cause_codes < 0, outcome[last], EVENT),
+    }
     if entry is not None:
         outcomes["entry"] = entered[first]
     spells = None
@@ -136,6 +145,8 @@ def select(
         names=names,
         clock=clock,
         competing=competing,
+        causes=causes,
+        cause_codes=cause_codes,
         n_dropped=n_dropped,
         n_outside=n_outside,
         n_missing={name: int(mask.sum()) for name, mask in dropped.items()},

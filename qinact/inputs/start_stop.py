@@ -15,7 +15,7 @@ from qinact.inputs import missing, spelling
 from qinact.inputs.frames import DataRows
 from qinact.linalg import Array
 
-FIXED = ("weights", "survey_strata", "groups", "censor_strata")
+FIXED = ("weights", "survey_strata", "groups", "censor_strata", "matching")
 # Rows look like start-stop data if this share of the late entries continue the row
 # above, or this share meet some censored row's end.
 CONTINUING = (0.25, 0.95)
@@ -124,6 +124,8 @@ def in_order(
         for name, values in pd.DataFrame(given[role]).items():
             codes = pd.factorize(values)[0]
             fix = f"{role} must be fixed: use each subject's value at the start."
+            if role == "matching":
+                fix = "A life table needs each subject's value at time 0, in all of its rows."
             faults.append((codes[before] != codes[after], f"differ in {name!r}", fix))
     for is_wrong, what, fix in faults:
         if is_wrong.any():

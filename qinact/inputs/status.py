@@ -12,12 +12,17 @@ import pandas as pd
 from qinact.estimation.subjects import CENSORED, COMPETING, EVENT
 from qinact.exceptions import listing, warn
 from qinact.inputs import spelling
+from qinact.inputs.options import Options
 from qinact.linalg import Array
 
 # Names of columns in which 1 usually means that there was no event.
 REVERSED = re.compile(
     r"(?i)(?!.*\b(not?|non|un)_)(\w*_)?(cnsr|censor|censored|censoring|alive|survived)(_\w*|\d*)"
 )
+# While rows are chosen, an event whose cause matters has this outcome plus its cause's position.
+FIRST_CAUSE = 3
+ALL_CAUSES = "all"
+MOST_CAUSES = 30
 
 
 def code_list(codes: Any) -> list[Any]:
@@ -36,12 +41,12 @@ class Status(NamedTuple):
 
     outcome: Array  # EVENT, COMPETING or CENSORED for each row
     competing: list[Any]  # the codes that were read as competing events
+    causes: list[Any]  # the codes of the events, if they are told apart
 
 
-def read_status(
-    status: pd.Series, time_name: object, cause: Any, censored: Any
-) -> Status:
+def read_status(status: pd.Series, time_name: object, options: Options) -> Status:
     """Read each row's outcome from its code."""
+    cause, censored = options.cause, options.censored
     lost = code_list(censored)
     name = status.name
     which, found = pd.factorize(status, sort=True)
@@ -50,6 +55,10 @@ def read_status(
         held.append(None)
     spellings = spelling.by_essence(code for code in held if code not in lost)
     spelling.check_no_missing_marks(name, spellings)
+    if options.by_cause:
+        events = _causes(status, held, lost)
+        kinds = [CENSORED if c in lost else FIRST_CAUSE + events.index(c) for c in held]
+        return Status(np.array(kinds, dtype=np.int8)[which], [], events)
     if cause is None:
         _check_binary(name, time_name, held, lost)
         events = [1]
@@ -60,7 +69,42 @@ def read_status(
     kinds = [EVENT if c in events else CENSORED if c in lost else COMPETING for c in held]
     competing = [code for code in held if code not in events and code not in lost]
     _check_competing(name, held, competing, events, lost)
-    return Status(np.array(kinds, dtype=np.int8)[which], competing)
+    return Status(np.array(kinds, dtype=np.int8)[which], competing, [])
+
+
+def _causes(status: pd.Series, held: list[Any], lost: list[Any]) -> list[Any]:
+    """List the codes that are not of censoring, each of which is a cause."""
+    name = status.name
+    causes = [code for code in held if code not in lost]
+    if (
+        not any(code in held for code in lost)
+        and lost == [0]
+        and status.dtype.kind not in "biuf"
+    ):
+        raise ValueError(
+            f"by_cause needs to know which code of status column {name!r} means censored. It "
+            f"holds {listing(held, 12)}. Pass that code as censored=."
+        )
+    if not 0 < len(causes) <= MOST_CAUSES:
+        raise ValueError(
+            f"Status column {name!r} has {len(causes):,} codes besides censored={listing(lost)}, "
+            f"but by_cause takes from 1 to {MOST_CAUSES} causes. Group them, as with .map()."
+        )
+    if ALL_CAUSES in causes:
+        raise ValueError(
+            f"Status column {name!r} has the code {ALL_CAUSES!r}, which by_cause uses for the "
+            "total of the causes. Rename it."
+        )
+    _check_codes(name, held, causes, lost)
+    spelling.check_labels(status)
+    if len(causes) < len(held) and (
+        absent := [c for c in lost if c not in (*held, None)]
+    ):
+        warn(
+            f"censored={listing(absent)} never occurs in status column {name!r}. Check its "
+            f"spelling, because each of {listing(causes)} counts as a cause."
+        )
+    return causes
 
 
 def _check_competing(

@@ -32,7 +32,7 @@ from qinact.study import PooledStudy, Study
 DESCRIPTION = """t0 start default_weights n_outside
     in_days ties resolution rounding cause is_pandas has_constant intercepts nobs
     n_dropped n_missing tolerance n_censored n_competing n_clusters names competing
-    columns doubts unit psu_counts"""
+    columns doubts unit psu_counts population"""
 SAMPLE = "index columns stratum_labels spells"
 WEIGHTED = (
     "t0 start seed weight_model n_late smallest_risk_set doubts n_subjects n_competing"
@@ -47,7 +47,7 @@ KINDS: dict[str, tuple[type[Estimate], str]] = {
 }
 GROUPS = f"""{WEIGHTED} groups labels quantiles uncertainty medians counts
     effective_sizes curve_times incidence reference in_steps factors levels
-    competing risk_times at_risk follow_up"""
+    competing risk_times at_risk follow_up cause is_one_cause expected expected_curves"""
 UNCERTAINTY = "estimates factor df draws n_imputations"
 TEST = "statistic pvalue df df_denom"
 
@@ -87,6 +87,7 @@ FORMS = {
     ),
     "uncertainty": Form(_write_uncertainty, _read_uncertainty),
     "incidence": Form(_write_uncertainty, _read_uncertainty),
+    "expected": Form(_write_uncertainty, _read_uncertainty),
     "censoring_test": TEST_FORM,
     "slopes_test": TEST_FORM,
 }

@@ -78,7 +78,7 @@ def from_version_2(content: dict[str, Any], kind: str) -> dict[str, Any]:
         n for n in about["names"]["exog"] if n in ("Intercept", "const")
     ]
     about |= {"competing": "", "columns": [], "doubts": [], "unit": None}
-    about["psu_counts"] = None
+    about |= {"psu_counts": None, "population": None}
     cells: list[Any]
     if kind == "time lost":
         cells = [
@@ -155,6 +155,9 @@ def _groups(numbers: dict[str, Any], about: dict[str, Any]) -> dict[str, Any]:
     numbers |= {"reference": 0, "in_steps": about["resolution"] is None}
     numbers |= {"factors": [], "levels": [], "members": []}
     numbers |= dict.fromkeys(["competing", "risk_times", "at_risk", "follow_up"])
+    numbers |= dict.fromkeys(["cause", "expected", "expected_curves"]) | {
+        "is_one_cause": False
+    }
     numbers["incidence"] = {
         "estimates": incidence,
         "factor": se[None],

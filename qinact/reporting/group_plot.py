@@ -9,7 +9,7 @@ import numpy as np
 
 from qinact.estimation.group_figures import MEAN_COLUMN, RISK_COLUMN
 from qinact.records import Description, GroupEstimate
-from qinact.reporting import canvas
+from qinact.reporting import canvas, group_layers
 from qinact.reporting.labels import level_percent, number_text
 
 if TYPE_CHECKING:
@@ -31,18 +31,27 @@ def incidence(
     about: Description,
     fit: GroupEstimate,
     names: list[str],
+    causes: list[tuple[str, GroupEstimate]],
     alpha: float,
     ax: Any,
     *,
     overlay: bool,
 ) -> Figure:
-    """Draw each group's cumulative incidence. The area under it is the mean time lost."""
+    """Draw each group's cumulative incidence. The area under it is the mean time lost.
+
+    ``causes`` has the name and the record of each, if the figures are split by cause.
+    """
     count = len(names)
     if count > MOST_PANELS:
         raise ValueError(
             f"Plot up to {MOST_PANELS} groups, not {count}. Merge some, or use subset=."
         )
     if overlay or (ax is not None and np.size(ax) == 1 and count > 1):
+        if causes:
+            raise ValueError(
+                "Causes are stacked, which needs a panel for each group. Leave out overlay=, and "
+                "give ax= one axes for each group."
+            )
         return _overlaid(about, fit, names, alpha, ax)
     n_rows = 1 if count <= 3 else max(ceil(count / 4), 2)
     n_columns = ceil(count / n_rows)
@@ -57,7 +66,12 @@ def incidence(
     top = 0.0
     for group, panel in enumerate(axes[:count]):
         colour = canvas.COLOURS[group if count <= len(canvas.COLOURS) else 0]
-        top = max(top, _draw_curve(panel, fit, group, colour, alpha, is_alone=True))
+        if causes:
+            colour = "black"
+            top = max(top, group_layers.stack(panel, fit, [f for _, f in causes], group))
+        else:
+            top = max(top, _draw_curve(panel, fit, group, colour, alpha, is_alone=True))
+        top = max(top, group_layers.expected(panel, fit, group, colour, is_hatched=True))
         panel.set_title(titles[group], fontsize="medium")
     for group, panel in enumerate(axes[:count]):
         _finish(panel, about, fit, top, is_leftmost=group % n_columns == 0)
@@ -66,7 +80,17 @@ def incidence(
     if ax is None:
         engine: Any = figure.get_layout_engine()
         engine.set(wspace=0.07, hspace=0.07)
-        _explain(axes, alpha)
+    keys = group_layers.cause_keys([name for name, _ in causes])
+    if not causes and ax is None:
+        keys = _usual_keys(alpha)
+    keys += group_layers.expected_keys(fit, is_hatched=True)
+    if keys:
+        note = (
+            "Each cause's area is its mean time lost." if causes and ax is None else None
+        )
+        canvas.legend(
+            axes, [k for k, _ in keys], [text for _, text in keys], ax is None, note
+        )
     return figure
 
 
@@ -88,12 +112,16 @@ def _overlaid(
         top = max(top, _draw_curve(panel, fit, group, colour, alpha, is_alone=False))
         lines.append(panel.lines[first])
         lines[-1].set_linestyle(canvas.LINES[group // 6])
+        top = max(top, group_layers.expected(panel, fit, group, colour, is_hatched=False))
     _finish(panel, about, fit, top, is_leftmost=True)
     _write_at_risk(panel, fit, list(zip(range(count), names, colours, strict=True)))
     note = None
     if count <= MOST_WITH_BANDS:
         note = f"Bands: {level_percent(alpha)}, pointwise. Arrows: median time lost, if event."
     keys = [canvas.wrapped(name, 40) for name in names]
+    for line, key in group_layers.expected_keys(fit, is_hatched=False):
+        lines.append(line)
+        keys.append(key)
     canvas.legend([panel], lines, keys, ax is None, note if ax is None else None)
     return figure
 
@@ -188,6 +216,9 @@ def _describe(panel: Any, fit: GroupEstimate, group: int) -> None:
         f"Risk {values[RISK_COLUMN]:.1%}",
         f"Mean time lost {_three_digits(values[MEAN_COLUMN])}",
     ]
+    if fit.expected is not None:
+        excess = values[MEAN_COLUMN] - fit.expected.estimates[group, MEAN_COLUMN]
+        lines.append(f"of which excess {_three_digits(excess)}")
     if np.isfinite(fit.medians[group]):
         lines.append(f"Median, if event {_three_digits(fit.medians[group])}")
     # They go above the curve, unless it rises so early that there is more room below.
@@ -203,10 +234,10 @@ def _describe(panel: Any, fit: GroupEstimate, group: int) -> None:
 
 
 def _three_digits(time: float) -> str:
-    return f"{time:.0f}" if time >= 99.95 else f"{time:#.3g}"
+    return f"{time:.0f}" if abs(time) >= 99.95 else f"{time:#.3g}"
 
 
-def _explain(axes: Any, alpha: float) -> None:
+def _usual_keys(alpha: float) -> list[tuple[Any, str]]:
     from matplotlib.lines import Line2D
 
     arrow = Line2D(
@@ -218,4 +249,4 @@ def _explain(axes: Any, alpha: float) -> None:
         f"{level_percent(alpha)} band",
         "Median time lost, if event",
     ]
-    canvas.legend(axes, keys, names, owns_figure=True)
+    return list(zip(keys, names, strict=True))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qinact.doubts import messages
+from qinact.estimation.group_figures import FIRST_QUANTILE
 from qinact.linalg import Array
 from qinact.records import Description, GroupEstimate
 from qinact.reporting.effect_rows import (
@@ -15,7 +16,7 @@ from qinact.reporting.effect_rows import (
     ratio_text,
     time_places,
 )
-from qinact.reporting.labels import horizon_text, level_percent, with_unit
+from qinact.reporting.labels import horizon_text, level_percent, level_text, with_unit
 from qinact.reporting.naming import Labels
 from qinact.reporting.sampling import replicates_text
 from qinact.reporting.summary import NO_INFERENCE, design_notes, pvalue_cell
@@ -33,13 +34,22 @@ class Measure(NamedTuple):
     contrasts: Array  # (other groups, 8), with the columns of a frame of contrasts
 
 
-def measure_names(fit: GroupEstimate) -> list[str]:
-    """Name the risk, the mean and the quantiles."""
+def measure_kinds(fit: GroupEstimate) -> list[tuple[str, bool]]:
+    """Name each of a record's measures, and say whether it is a time."""
     quantiles = [
-        "Median time lost, if event" if q == 0.5 else f"Quantile {q}, if event"
+        "median time lost, if event" if q == 0.5 else f"quantile {q}, if event"
         for q in fit.quantiles
     ]
-    return ["Risk", "Mean time lost", *quantiles]
+    own = [
+        ("risk", False),
+        ("mean time lost", True),
+        *((name, True) for name in quantiles),
+    ]
+    kinds = list(own)
+    if fit.expected is not None:
+        kinds += [(f"expected {name}", is_time) for name, is_time in own]
+        kinds += [(f"excess {name}", is_time) for name, is_time in own[:FIRST_QUANTILE]]
+    return [(name.capitalize(), is_time) for name, is_time in kinds]
 
 
 def has_competing(about: Description, fit: GroupEstimate) -> bool:
@@ -47,13 +57,36 @@ def has_competing(about: Description, fit: GroupEstimate) -> bool:
     return bool(about.n_competing if fit.n_competing is None else fit.n_competing)
 
 
-def group_names(about: Description, fit: GroupEstimate, labels: Labels) -> list[str]:
-    """Name each group, with a line for each of its variables. Warn of labels that name nothing."""
-    levels = [list(dict.fromkeys(column)) for column in zip(*fit.levels, strict=True)]
-    known: dict[str, Any] = dict.fromkeys(fit.labels)
-    for names, held in zip(fit.factors, levels, strict=True):
+def _levels(fit: GroupEstimate) -> list[list[Any]]:
+    return [list(dict.fromkeys(column)) for column in zip(*fit.levels, strict=True)]
+
+
+def check_labels(about: Description, fits: list[GroupEstimate], labels: Labels) -> None:
+    """Warn of labels that name nothing in a table."""
+    first = fits[0]
+    known: dict[str, Any] = dict.fromkeys(first.labels)
+    for names, held in zip(first.factors, _levels(first), strict=True):
         known |= dict.fromkeys(names, held)
+    if first.cause is not None:
+        known[about.named("status")] = list(dict.fromkeys(fit.cause for fit in fits))
     labels.check(known, about.columns)
+
+
+def cause_names(
+    about: Description, fits: list[GroupEstimate], labels: Labels
+) -> list[str]:
+    """Name the cause of each record."""
+    status = [about.named("status")]
+    return [
+        labels.find_level(status, fit.cause)
+        or (level_text(fit.cause) if fit.is_one_cause else "All")
+        for fit in fits
+    ]
+
+
+def group_names(fit: GroupEstimate, labels: Labels) -> list[str]:
+    """Name each group, with a line for each of its variables."""
+    levels = _levels(fit)
     if not fit.factors:
         return [labels.name(label) for label in fit.labels]
     return [
@@ -74,12 +107,14 @@ def summary(
     title: str | None,
     alpha: float,
 ) -> Summary:
-    """Tabulate the figures: a block of rows for each horizon, and a column for each group.
+    """Tabulate the figures: a block for each horizon and cause, and a column for each group.
 
     With two groups their contrast is in the same table. More get a table of their own.
     """
     first = fits[0]
-    names = group_names(about, first, labels)
+    check_labels(about, fits, labels)
+    totals = [fit for fit in fits if not fit.is_one_cause]
+    names = group_names(first, labels)
     reference = names[first.reference].replace("\n", ", ")
     level = f"({level_percent(alpha)} CI)"
     contrast_header = [f"Difference\n{level}", f"Ratio\n{level}", "p"]
@@ -102,48 +137,48 @@ def summary(
         blocks.append(block)
         contrast_blocks.append(contrasts)
 
-    horizons = [horizon_text(fit.t0, about) for fit in fits]
+    stubs = {
+        "t0": ["" if fit.is_one_cause else horizon_text(fit.t0, about) for fit in fits]
+    }
+    if first.cause is not None:
+        stubs["Cause"] = cause_names(about, fits, labels)
     header = ["", *names, *(contrast_header if is_pair else [])]
-    tables = [
-        _by_horizon(horizons, blocks, header, 1, title or "Risk and Time Lost", is_pair)
-    ]
+    tables = [_stacked(stubs, blocks, header, 1, title or "Risk and Time Lost", is_pair)]
     if len(names) > 2:
         header = ["", "Group", *contrast_header]
         tables.append(
-            _by_horizon(
-                horizons, contrast_blocks, header, 2, f"Against {reference}", True
-            )
+            _stacked(stubs, contrast_blocks, header, 2, f"Against {reference}", True)
         )
     doubts = messages([*about.doubts, *(doubt for fit in fits for doubt in fit.doubts)])
     notes = [
-        _reading(about, fits, reference if len(names) > 1 else None, alpha),
-        *design_notes(about, fits),
+        _reading(about, totals, reference if len(names) > 1 else None, alpha),
+        *_comparisons(about, totals),
+        *design_notes(about, totals),
         *(f"Warning: {message}" for message in doubts),
     ]
     return Summary(tables, notes)
 
 
-def _by_horizon(
-    horizons: list[str],
+def _stacked(
+    stubs: dict[str, list[str]],
     blocks: list[list[list[str]]],
     header: list[str],
     n_labels: int,
     title: str,
     has_contrasts: bool,
 ) -> Table:
-    """Stack each horizon's rows. A single horizon is named above the labels."""
+    """Stack blocks of rows, each with its ``stubs``. A single horizon is named above the labels."""
     rules = np.cumsum([len(block) for block in blocks])[:-1].tolist()
-    if len(blocks) == 1:
-        rows = blocks[0]
-        header = [f"t0 = {horizons[0]}", *header[1:]]
-    else:
-        rows = [
-            [horizon if i == 0 else "", *row]
-            for horizon, block in zip(horizons, blocks, strict=True)
-            for i, row in enumerate(block)
-        ]
-        header = ["t0", *header]
-        n_labels += 1
+    if not any(stubs["t0"][1:]):
+        header = [f"t0 = {stubs['t0'][0]}", *header[1:]]
+        stubs = {name: texts for name, texts in stubs.items() if name != "t0"}
+    rows = [
+        [*(texts[j] if i == 0 else "" for texts in stubs.values()), *row]
+        for j, block in enumerate(blocks)
+        for i, row in enumerate(block)
+    ]
+    header = [*stubs, *header]
+    n_labels += len(stubs)
     joined = [len(header) - 2, len(header) - 1] if has_contrasts else []
     align = "l" * n_labels + "r" * (len(header) - n_labels)
     return Table(rows, align, header, title, rules, joined)
@@ -151,6 +186,8 @@ def _by_horizon(
 
 def _counts(about: Description, fit: GroupEstimate) -> list[list[str]]:
     subjects, events, followed, largest_weight = fit.counts.T
+    if fit.is_one_cause:
+        return [["Events by t0", *(f"{count:.0f}" for count in events)]]
     counts = {"Subjects": subjects, "Events by t0": events}
     if fit.competing is not None and has_competing(about, fit):
         counts["Competing events"] = fit.competing
@@ -205,3 +242,27 @@ def _reading(
     else:
         sentences.append(NO_INFERENCE)
     return " ".join(sentences)
+
+
+def _comparisons(about: Description, fits: list[GroupEstimate]) -> list[str]:
+    """Say how to read the causes and the expected figures, if there are any."""
+    notes = []
+    if fits[0].cause is not None:
+        notes.append(
+            f"The causes are the codes of {about.named('status')}. Their risks and mean times "
+            "lost add up to those of all causes, but their quantiles do not."
+        )
+    if about.population is not None:
+        methods = dict.fromkeys(
+            "the mean hazard of those at risk (Ederer II)"
+            if fit.n_late
+            else "the mean of the subjects' own curves (Ederer I)"
+            for fit in fits
+        )
+        method = " or, once some have entered late, from ".join(methods)
+        notes.append(
+            f"Expected figures are from {method}, in {about.population}. The table is taken as "
+            "known. An excess is the observed less the expected. It is a comparison with the "
+            "population, and not a causal effect. It has no ratio, so p tests a difference of 0."
+        )
+    return notes

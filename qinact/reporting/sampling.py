@@ -13,12 +13,12 @@ from qinact.records import Description, Fact, Weighted
 
 
 def t_columns(figures: Uncertainty) -> dict[str, Array]:
-    """Return the flat columns that a frame has only if its limits come from t."""
+    """Return the columns that a frame has only if its limits come from t."""
     columns = {}
     if figures.uses_t:
-        columns["df"] = np.broadcast_to(figures.t_df, figures.estimates.shape).ravel()
+        columns["df"] = np.broadcast_to(figures.t_df, figures.estimates.shape)
     if figures.n_imputations:
-        columns["missing_share"] = figures.missing_share.ravel()
+        columns["missing_share"] = figures.missing_share
     return columns
 
 

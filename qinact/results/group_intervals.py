@@ -28,7 +28,7 @@ def intervals(fit: GroupEstimate, alpha: float) -> Array:
     """Return (groups, measures, 4): the estimate, its standard error, and its limits."""
     figures = fit.uncertainty.or_missing()
     values = figures.estimates
-    highest = _highest(fit)
+    highest = ranges(fit)
     limits = figures.bounded_limits(highest, alpha)
     if fit.uncertainty.is_known:
         at_edge = np.isnan(limits[0]) & ~np.isnan(values)
@@ -46,14 +46,7 @@ def intervals(fit: GroupEstimate, alpha: float) -> Array:
 
 def contrasts(fit: GroupEstimate, alpha: float) -> pd.DataFrame:
     """Compare each other group with the reference, with a row for each group and measure."""
-    others, base = fit.others, [fit.reference]
-    figures = fit.uncertainty.or_missing()
-    with np.errstate(invalid="ignore"):  # the log of 0, less the log of 0
-        difference = figures[others] - figures[base]
-        logs = Uncertainty.pool(
-            [each.uncertainty.or_missing().log() for each in fit.each]
-        )
-        frame = contrast_frame(difference, logs[others] - logs[base], None, alpha)
+    frame = plain_contrasts(fit, [each.uncertainty for each in fit.each], alpha)
     if not fit.uncertainty.is_known:
         return frame
 
@@ -66,18 +59,25 @@ def contrasts(fit: GroupEstimate, alpha: float) -> pd.DataFrame:
         "ratio_upper",
         "pvalue",
     ]
-    values = frame[inferred].to_numpy(copy=True).reshape(*difference.estimates.shape, 6)
-    events, event_free = _effective_counts(fit)
-    is_small = (events < FEW_EVENTS) | (fit.effective_sizes < FEW_SUBJECTS)
-    is_scarce = np.column_stack([is_small | (event_free < FEW_EVENT_FREE), is_small])
-    is_scarce = is_scarce[others] | is_scarce[base]
-    if is_scarce.any():
-        combined = _combined(fit, difference.se[:, :FIRST_QUANTILE], alpha)
-        values[:, :FIRST_QUANTILE][is_scarce] = combined[is_scarce]
-    is_single = np.minimum(fit.n_events[others], fit.n_events[base]) == 1
+    values = frame[inferred].to_numpy(copy=True).reshape(-1, len(fit.measures), 6)
+    if (is_scarce := scarce_contrasts(fit)).any():
+        values[:, :FIRST_QUANTILE][is_scarce] = _combined(fit, alpha)[is_scarce]
+    is_single = np.minimum(fit.n_events[fit.others], fit.n_events[fit.reference]) == 1
     values[is_single, FIRST_QUANTILE:, 1:] = np.nan
     frame[inferred] = values.reshape(-1, 6)
     return frame
+
+
+def plain_contrasts(
+    fit: GroupEstimate, by_imputation: list[Uncertainty], alpha: float
+) -> pd.DataFrame:
+    """Compare some figures with the reference's, by normal or t limits. Ratios pool as logs."""
+    others, base = fit.others, [fit.reference]
+    figures = Uncertainty.pool([each.or_missing() for each in by_imputation])
+    with np.errstate(invalid="ignore"):  # the log of 0, less the log of 0
+        logs = Uncertainty.pool([each.or_missing().log() for each in by_imputation])
+        difference = figures[others] - figures[base]
+        return contrast_frame(difference, logs[others] - logs[base], None, alpha)
 
 
 def with_time_lived(fit: GroupEstimate) -> GroupEstimate:
@@ -99,30 +99,44 @@ def with_time_lived(fit: GroupEstimate) -> GroupEstimate:
     )
 
 
-def _combined(fit: GroupEstimate, difference_se: Array, alpha: float) -> Array:
-    """Return the ratios, limits and p-values of risks and means, from the groups' own limits."""
-    highest = _highest(fit)[:FIRST_QUANTILE]
+def scarce_contrasts(fit: GroupEstimate) -> Array:
+    """Mark the (other groups, 2) contrasts of risks and means for which normal limits fail."""
+    events, event_free = _effective_counts(fit)
+    is_small = (events < FEW_EVENTS) | (fit.effective_sizes < FEW_SUBJECTS)
+    is_scarce = np.column_stack([is_small | (event_free < FEW_EVENT_FREE), is_small])
+    return np.asarray(is_scarce[fit.others] | is_scarce[[fit.reference]])
+
+
+def comparison(fit: GroupEstimate) -> Comparison:
+    """Set the other groups' risks and means, as shares of their range, against the reference's."""
+    others, base = fit.others, [fit.reference]
     shares = _shares(fit)
-    first = Shares(*(each[fit.others] for each in shares))
-    second = Shares(*(each[[fit.reference]] for each in shares))
-    covariance = (first.se**2 + second.se**2 - (difference_se / highest) ** 2) / 2
+    first = Shares(*(each[others] for each in shares))
+    second = Shares(*(each[base] for each in shares))
+    difference_se = (fit.uncertainty[others] - fit.uncertainty[base]).se / ranges(fit)
+    covariance = (first.se**2 + second.se**2 - difference_se[:, :FIRST_QUANTILE] ** 2) / 2
     product = first.se * second.se
     correlation = covariance / np.where(product > 0, product, np.inf)
-    comparison = Comparison(first, second, correlation.clip(-1, 1))
+    return Comparison(first, second, correlation.clip(-1, 1))
+
+
+def _combined(fit: GroupEstimate, alpha: float) -> Array:
+    """Return the ratios, limits and p-values of risks and means, from the groups' own limits."""
+    compared = comparison(fit)
     with np.errstate(all="ignore"):
-        ratios = first.estimates / second.estimates
+        ratios = compared.first.estimates / compared.second.estimates
     return np.stack(
         [
             ratios,
-            *comparison.difference_limits(alpha) * highest,
-            *comparison.ratio_limits(alpha),
-            comparison.pvalues,
+            *compared.difference_limits(alpha) * ranges(fit)[:FIRST_QUANTILE],
+            *compared.ratio_limits(alpha),
+            compared.pvalues,
         ],
         axis=-1,
     )
 
 
-def _highest(fit: GroupEstimate) -> Array:
+def ranges(fit: GroupEstimate) -> Array:
     """Return the most that each measure can be."""
     highest = np.full(len(fit.measures), fit.t0 - fit.start, float)
     highest[RISK_COLUMN] = 1
@@ -131,7 +145,7 @@ def _highest(fit: GroupEstimate) -> Array:
 
 def _shares(fit: GroupEstimate) -> Shares:
     """Return each group's risk and mean, as shares of the most that they can be."""
-    highest = _highest(fit)[:FIRST_QUANTILE]
+    highest = ranges(fit)[:FIRST_QUANTILE]
     figures = fit.uncertainty[:, :FIRST_QUANTILE]
     shares = figures.estimates / highest
     shares[shares > 1 - ROUNDING] = 1

@@ -11,10 +11,11 @@ import pandas as pd
 
 from qinact.doubts import without_data
 from qinact.estimation.at_risk import at_risk as count_at_risk
-from qinact.estimation.group_figures import MEAN_COLUMN, RISK_COLUMN
+from qinact.estimation.group_figures import MEAN_COLUMN
 from qinact.inference.hypotheses import checked_alpha
-from qinact.inference.uncertainty import Uncertainty
 from qinact.inputs import arguments, times
+from qinact.linalg import Array
+from qinact.prediction import CONTRAST
 from qinact.records import Description, GroupEstimate
 from qinact.reporting import group_plot, group_table
 from qinact.reporting.group_table import Measure
@@ -22,7 +23,8 @@ from qinact.reporting.labels import Numbers, label
 from qinact.reporting.naming import Labels
 from qinact.reporting.sampling import t_columns
 from qinact.reporting.tables import Summary
-from qinact.results.group_intervals import contrasts, intervals, with_time_lived
+from qinact.results import excess
+from qinact.results.group_intervals import with_time_lived
 from qinact.saveable import SavedResults
 
 if TYPE_CHECKING:
@@ -30,6 +32,7 @@ if TYPE_CHECKING:
 
 # Without the data, a curve has this many steps.
 EVEN_STEPS = 50
+LEVELS = ["t0", "group", "cause", "measure"]
 
 
 class TimeLost(SavedResults):
@@ -39,10 +42,14 @@ class TimeLost(SavedResults):
     ``"risk"``, ``"mean"`` (over everyone) and quantiles such as ``"q0.5"`` (among those
     with the event).
 
+    With ``by_cause``, there is a level ``cause`` before ``measure``, whose first value is
+    ``"all"``. With ``population``, all causes together also have ``"expected_risk"``,
+    ``"expected_mean"``, ``"expected_q0.5"`` and so on, ``"excess_risk"`` and ``"excess_mean"``.
+
     Attributes
     ----------
     counts : DataFrame
-        For each horizon and group: ``subjects``, ``events``, the number still
+        For each horizon, group and cause: ``subjects``, ``events``, the number still
         ``followed`` at t0, and the ``largest_weight``.
     reference : object
         The group that :meth:`contrasts` compares the others with.
@@ -55,10 +62,11 @@ class TimeLost(SavedResults):
         self.estimates = estimates
         self.seed = estimates[0].seed
         self.reference = estimates[0].groups[estimates[0].reference]
-        self.counts = pd.DataFrame(
-            np.vstack([each.counts for each in estimates]),
-            self._index(estimates[0].groups),
+        self.counts = self._frame(
+            [each.counts[:, None] for each in estimates],
             ["subjects", "events", "followed", "largest_weight"],
+            estimates[0].groups,
+            has_measures=False,
         ).astype(dict.fromkeys(["subjects", "events", "followed"], int))
 
     def __repr__(self) -> str:
@@ -67,19 +75,42 @@ class TimeLost(SavedResults):
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
-    def _index(
-        self, groups: list[Any], measures: list[str] | None = None
-    ) -> pd.MultiIndex:
-        levels = {
-            "t0": Numbers.of([label(each.t0) for each in self.estimates]),
-            "group": pd.Index(groups, dtype=object),
-        }
-        if measures is not None:
-            levels["measure"] = pd.Index(measures)
-        codes = np.indices([len(level) for level in levels.values()]).reshape(
-            len(levels), -1
+    @property
+    def _totals(self) -> list[GroupEstimate]:
+        """The record of each horizon, less those of its causes."""
+        return [each for each in self.estimates if not each.is_one_cause]
+
+    def _frame(
+        self,
+        blocks: list[Array],
+        columns: list[str],
+        groups: list[Any],
+        has_measures: bool = True,
+    ) -> pd.DataFrame:
+        """Lay out each record's (groups, measures, columns) figures."""
+        first = self.estimates[0]
+        causes = list(dict.fromkeys(each.cause for each in self.estimates))
+        codes = []
+        for j, block in enumerate(blocks):
+            group, measure = np.indices(block.shape[:2]).reshape(2, -1)
+            horizon, cause = divmod(j, len(causes))
+            codes.append(np.broadcast_arrays(horizon, group, cause, measure))
+        levels = [
+            Numbers.of([label(each.t0) for each in self._totals]),
+            pd.Index(groups, dtype=object),
+            pd.Index(causes, dtype=object),
+            pd.Index(first.all_measures),
+        ]
+        joined = np.hstack(codes)
+        order = np.lexsort(joined[::-1])
+        kept = np.flatnonzero([True, True, first.cause is not None, has_measures])
+        index = pd.MultiIndex(
+            [levels[j] for j in kept],
+            joined[kept][:, order],
+            names=[LEVELS[j] for j in kept],
         )
-        return pd.MultiIndex(list(levels.values()), codes, names=list(levels))
+        values = np.vstack([block.reshape(-1, len(columns)) for block in blocks])
+        return pd.DataFrame(values[order], index, columns)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return each figure with its standard error and an interval that stays in range.
@@ -95,15 +126,13 @@ class TimeLost(SavedResults):
             ``estimate``, ``se``, ``lower`` and ``upper``. A group with no event has
             NaN for its quantiles. A survey adds ``df``, and pooling ``missing_share`` too.
         """
-        first = self.estimates[0]
-        values = np.array([intervals(each, alpha) for each in self.estimates])
-        frame = pd.DataFrame(
-            values.reshape(-1, 4),
-            self._index(first.groups, first.measures),
-            ["estimate", "se", "lower", "upper"],
-        )
-        figures = [each.uncertainty.or_missing() for each in self.estimates]
-        return frame.assign(**t_columns(Uncertainty.stack(figures)))
+        blocks = []
+        for fit in self.estimates:
+            parts = [t_columns(each) for each in excess.figures(fit)]
+            added = (np.hstack([part[name] for part in parts]) for name in parts[0])
+            blocks.append(np.dstack([excess.intervals(fit, alpha), *added]))
+        columns = ["estimate", "se", "lower", "upper", *parts[0]]
+        return self._frame(blocks, columns, self.estimates[0].groups)
 
     def contrasts(self, alpha: float = 0.05) -> pd.DataFrame:
         """Compare each group with the reference.
@@ -122,10 +151,13 @@ class TimeLost(SavedResults):
         DataFrame
             The columns of :meth:`QuantInactResults.compare`. ``attrs["reference"]`` is the
             reference. If that is not the first group, the printed frame names it too.
+            An excess has no ratio, and its p-value tests a difference of 0.
         """
         first = self.estimates[0]
-        frame = pd.concat([contrasts(each, alpha) for each in self.estimates])
-        frame.index = self._index([first.groups[j] for j in first.others], first.measures)
+        blocks = [excess.contrasts(each, alpha) for each in self.estimates]
+        frame = self._frame(
+            blocks, CONTRAST.split(), [first.groups[j] for j in first.others]
+        )
         if first.reference:
             frame.columns.name = f"reference: {self.reference}"
         frame.attrs["reference"] = self.reference
@@ -163,15 +195,19 @@ class TimeLost(SavedResults):
 
     def _measures(self, fit: GroupEstimate, alpha: float) -> list[Measure]:
         def of(figures: GroupEstimate) -> list[Measure]:
-            own = intervals(figures, alpha)
-            compared = contrasts(figures, alpha).to_numpy().reshape(-1, own.shape[1], 8)
+            own, compared = (
+                excess.intervals(figures, alpha),
+                excess.contrasts(figures, alpha),
+            )
             return [
-                Measure(name, j != RISK_COLUMN, own[:, j], compared[:, j])
-                for j, name in enumerate(group_table.measure_names(fit))
+                Measure(*kind, own[:, j], compared[:, j])
+                for j, kind in enumerate(group_table.measure_kinds(fit))
             ]
 
         measures = of(fit)
-        if not group_table.has_competing(self.about, self.estimates[-1]):
+        if not (
+            fit.is_one_cause or group_table.has_competing(self.about, self._totals[-1])
+        ):
             lived = of(with_time_lived(fit))[MEAN_COLUMN]
             measures.insert(MEAN_COLUMN + 1, lived._replace(name=group_table.TIME_LIVED))
         return measures
@@ -198,6 +234,9 @@ class TimeLost(SavedResults):
     ) -> Figure:
         """Draw each group's cumulative incidence, with the mean and median time lost.
 
+        Causes are stacked, so that each one's area is its mean time lost. A population's
+        curve is dashed, and the area between it and the group's is the excess.
+
         Parameters
         ----------
         t0 : float or timedelta, optional
@@ -217,16 +256,26 @@ class TimeLost(SavedResults):
         -------
         matplotlib.figure.Figure
         """
-        horizons = [label(each.t0) for each in self.estimates]
+        horizons = [label(each.t0) for each in self._totals]
         if times.is_duration(t0):
             t0 = times.horizon(t0, times.scale_of(self.about))
         if t0 is not None and label(t0) not in horizons:
             raise ValueError(f"t0 must be one of the horizons {horizons}, not {t0!r}.")
-        chosen = self.estimates[-1 if t0 is None else horizons.index(label(t0))]
+        chosen = self._totals[-1 if t0 is None else horizons.index(label(t0))]
+        causes = [f for f in self.estimates if f.is_one_cause and f.t0 == chosen.t0]
+        given = Labels(labels)
+        group_table.check_labels(self.about, self.estimates, given)
         return group_plot.incidence(
             self.about,
             self._at_risk(chosen, at_risk),
-            group_table.group_names(self.about, chosen, Labels(labels)),
+            group_table.group_names(chosen, given),
+            list(
+                zip(
+                    group_table.cause_names(self.about, causes, given),
+                    causes,
+                    strict=True,
+                )
+            ),
             checked_alpha(alpha),
             ax,
             overlay=overlay,

@@ -22,7 +22,7 @@ COUNTS = (
     "n_subjects n_competing n_late n_events n_censored_by_t0 n_known competing at_risk"
 )
 MEANS = """effective_events effective_df objective null_objective thin_events medians
-    effective_sizes"""
+    effective_sizes expected_curves"""
 
 
 def description(each: Sequence[Description], doubts: list[Doubt]) -> Description:
@@ -87,6 +87,7 @@ def _of_fits(each: Sequence[Estimate]) -> dict[str, Any]:
 
 
 def _of_groups(each: Sequence[GroupEstimate]) -> dict[str, Any]:
+    expected = [fit.expected for fit in each if fit.expected is not None]
     counts = np.array([fit.counts for fit in each])
     # The curves are read at as many times as one has, spread over those of all.
     every_time = np.sort(np.hstack([fit.curve_times for fit in each]))
@@ -99,4 +100,5 @@ def _of_groups(each: Sequence[GroupEstimate]) -> dict[str, Any]:
         "incidence": Uncertainty.pool([fit.incidence_at(times) for fit in each]),
         "in_steps": all(fit.in_steps for fit in each),
         "follow_up": None,
+        "expected": Uncertainty.pool(expected) if expected else None,
     }

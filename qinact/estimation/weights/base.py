@@ -144,6 +144,27 @@ class Weighting(ABC):
         return found if is_same else None
 
 
+class Unadjusted(Weighting):
+    """Some subjects' sampling weights, whatever the chance of observing them."""
+
+    def __init__(self, observation: Observation, rows: Array) -> None:
+        self.observation = observation
+        self.rows = rows
+        self.fitted = observation.subjects.sampling_weights[rows]
+
+    def __call__(self, xi: Array, out: Array | None = None) -> Array:
+        """See :class:`Weighting`."""
+        out = xi.take(self.rows, axis=-1, out=out, mode="clip")
+        out *= self.fitted
+        return out
+
+    def influence(self, values: Array) -> Array:
+        """See :class:`Weighting`."""
+        out = np.zeros((values.shape[1], len(self.subjects)))
+        out[:, self.rows] = values.T * self.fitted
+        return out
+
+
 def thinned(times: Array) -> Array:
     """Keep as many of some sorted times as a curve needs."""
     kept = np.linspace(0, len(times) - 1, CURVE_POINTS).astype(int)

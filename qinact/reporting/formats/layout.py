@@ -40,12 +40,22 @@ class Cells(NamedTuple):
         return self._replace(rows=rows)
 
     def within(self, panel: Collection[int]) -> Cells:
-        """Leave out the rows that have no value in a panel, unless others rest on their labels."""
-        if self.align.count("l") > 1 or self.rules or len(panel) == len(self.align):
+        """Leave out the rows that have no value in a panel, unless others rest on their labels.
+
+        In a table of blocks between rules, a block's own labels move down to its first row left.
+        """
+        n_outer = self.align.count("l") - 1
+        if (n_outer and not self.rules) or len(panel) == len(self.align):
             return self
         values = [j for j in panel if self.align[j] == "r"]
-        rows = [row for row in self.rows if any(row[j] for j in values)]
-        return self._replace(rows=rows or self.rows)
+        rows: list[list[str]] = []
+        rules = []
+        for first, stop in pairwise([0, *self.rules, len(self.rows)]):
+            block = self.rows[first:stop]
+            kept = [row for row in block if any(row[j] for j in values)] or block
+            rules.append(len(rows))
+            rows += [block[0][:n_outer] + kept[0][n_outer:], *kept[1:]]
+        return self._replace(rows=rows, rules=rules[1:])
 
     def panels(self, fits: Callable[[list[int]], bool]) -> Iterator[list[int]]:
         """Split the columns of values into groups that fit, repeating the leading labels."""

@@ -1,0 +1,1 @@
+"""Life tables as users get them, and each subject's place in one."""

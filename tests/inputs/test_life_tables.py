@@ -1,0 +1,125 @@
+"""Life tables in the forms that they are published in."""
+
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from qinact import QuantInactWarning, datasets, life_table
+
+US = datasets.load_us_rates().query("year >= 2005")
+KEYS = {"age": "a", "year": "y", "sex": "s"}
+ONE = US.query("year == 2010 and sex == 'female'")[["age", "hazard"]].reset_index(
+    drop=True
+)
+LOWER = np.array([0, 1, *range(5, 90, 5)])
+MX = ONE["hazard"].to_numpy()[LOWER]
+QX = 1 - np.exp(-MX * np.diff(LOWER, append=np.inf))
+
+
+def test_the_shipped_rates_are_those_of_survexp_us():
+    us = datasets.load_us_rates().set_index(["year", "sex", "age"])["hazard"]
+    assert len(us) == 110 * 2 * 75
+    found = us.sort_index()[2000, "female"][[0, 1, 109]]
+    assert_allclose(found, [0.0062796760, 0.0004601058, 0.8019803857], rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [
+            "0",
+            *(f"{a}-{b - 1}" for a, b in pairwise(LOWER[1:])),
+            "85+",
+        ],
+        [
+            "<1 year",
+            *(f"{a}\u2013{b} years" for a, b in pairwise(LOWER[1:])),
+            "85 and over",
+        ],
+        [
+            "Under 1",
+            *(f"{a} to {b - 1}" for a, b in pairwise(LOWER[1:])),
+            ">= 85",
+        ],
+        pd.IntervalIndex.from_breaks([*LOWER, np.inf], "left"),
+    ],
+)
+def test_five_year_labels_are_read_with_mx_or_with_qx(labels):
+    for columns in ({"MX": MX}, {"Qx": QX, "ex": 1 / MX}):
+        table = pd.DataFrame({" AGE": labels, **columns})[::-1]
+        rates = life_table(table, age="a").rates
+        assert_array_equal(rates.ages, [*LOWER, np.inf])
+        assert_allclose(rates.hazards.ravel(), MX)
+    # With neither mx nor ex, the open band has no rate, and so is outside the table.
+    assert life_table({"age": labels, "qx": QX}, age="a").rates.ages[-1] == 85
+
+
+def test_the_human_mortality_databases_columns_work_as_they_are():
+    women = US.query("sex == 'female'")
+    labels = women["age"].astype(str).replace("109", "109+")
+    table = pd.DataFrame({"Year": women["year"], "Age": labels, "mx": women["hazard"]})
+    table = table.assign(qx=0.5, ax=0.5, lx=1e5, dx=9, Lx=9e4, Tx=8e6, ex=80)
+    expected = life_table(US, **KEYS).rates.hazards
+    assert_array_equal(life_table(table, age="a", year="y").rates.hazards, expected[:1])
+
+    wide = US.pivot(index=["year", "age"], columns="sex", values="hazard")
+    wide = wide.rename(columns=str.title).assign(Total=wide.mean(axis=1)).astype(object)
+    assert_array_equal(life_table(wide, **KEYS).rates.hazards, expected)
+    assert_allclose(
+        life_table(wide, age="a", year="y").rates.hazards[0], expected.mean(0)
+    )
+    wide.loc[(2010, 109), "Male"] = "."
+    with pytest.warns(QuantInactWarning, match="blank in 1 rows, at ages of 109"):
+        assert life_table(wide, **KEYS).rates.hazards[1, 5, 109] == expected[1, 5, 108]
+
+
+def test_periods_and_a_change_from_decades_to_years_are_no_gaps():
+    us = datasets.load_us_rates()
+    mixed = us[(us["year"] % 10 == 0) | (us["year"] > 1990)]
+    assert_array_equal(
+        life_table(mixed, **KEYS).rates.years[4:8], [1980, 1990, 1991, 1992]
+    )
+    periods = us[us["year"] % 5 == 0].assign(
+        year=lambda d: [f"{y}-{y + 4}" for y in d["year"]]
+    )
+    assert (
+        repr(life_table(periods, **KEYS))
+        == "<LifeTable: ages 0 to 109, years 1940 to 2014>"
+    )
+
+
+@pytest.mark.parametrize(
+    ("table", "keys", "message"),
+    [
+        (US[US["age"] != 50], KEYS, "gap in 'age': no band begins between 49 and 51"),
+        (US[US["year"] != 2008], KEYS, "gap in 'year'"),
+        (US.iloc[1:], KEYS, "lacks 1 rows, such as that for age 0, year 2005, sex male"),
+        (pd.concat([US, US[:1]]), KEYS, "2 rows for age 0, year 2005, sex male. Remove"),
+        (US, {"age": "a", "year": "y"}, "They differ in 'sex'"),
+        (US, {"year": "y"}, "age is missing"),
+        (US, KEYS | {"race": "r"}, "no column 'race'"),
+        (US, KEYS | {"age": US["age"]}, "make it a column"),
+        (US.assign(hazard=US["hazard"] * 1000), KEYS, "per 1,000"),
+        (US.assign(hazard=US["hazard"] / 365.25), KEYS, "per day"),
+        (US.assign(hazard=US["hazard"] / 12), KEYS, "per month"),
+        (US.assign(age=US["age"] * 365.25), KEYS, "look like days"),
+        (US.assign(year=US["year"] - 2000), KEYS, "calendar years"),
+        (US.assign(hazard=US["hazard"].mask(US["age"] == 60)), KEYS, "blank in 20 rows"),
+        (US.assign(hazard=-US["hazard"]), KEYS, "0 or more"),
+        (US.rename(columns={"hazard": "rate"}), KEYS, "needs a column 'hazard' or 'mx'"),
+        ({"age": ["0-4", "10-14"], "mx": 0.01}, {"age": "a"}, "gap in 'age'"),
+        ({"age": ["0-9", "5-14"], "mx": 0.01}, {"age": "a"}, "overlap at '0-9'"),
+        (
+            {"age": ["0", "Total"], "mx": 0.01},
+            {"age": "a"},
+            "'Total', which is not a band",
+        ),
+        ({"age": LOWER, "qx": QX * 1000}, {"age": "a"}, "per 1,000"),
+    ],
+)
+def test_a_faulty_table_is_refused(table, keys, message):
+    with pytest.raises(ValueError, match=message):
+        life_table(table, **keys)
