@@ -22,7 +22,7 @@ napoleon_use_ivar = True
 napoleon_use_rtype = False
 # A figure's code may use what the top of its page has defined. Here is all of that.
 plot_pre_code = """
-from qinact import datasets, quantinact, subgroup_table, time_lost
+from qinact import datasets, life_table, quantinact, subgroup_table, time_lost
 df = datasets.load_rotterdam()
 model = quantinact("Surv(years, death) ~ node_positive + age + size", df, t0=10)
 res = model.fit(rng=1)

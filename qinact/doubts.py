@@ -36,6 +36,7 @@ class Code(Enum):
     RARE_LEVEL = "rare level"
     FEW_CLUSTERS = "few clusters"
     FEW_DF = "few degrees of freedom"
+    STRATA_OF_CASES = "strata of cases"
     FEW_REPLICATES = "few replicates"
     NOT_CONVERGED = "not converged"
     ZERO_QUANTILE = "zero quantile"
@@ -77,10 +78,15 @@ def merged(by_imputation: Sequence[Sequence[Doubt]]) -> list[Doubt]:
             seen[kind] += 1
     out = []
     for first, *others in found.values():
+        added = ""
         if (count := 1 + len(others)) < len(by_imputation):
-            where = f" This is so in {count} of the {len(by_imputation)} imputations."
-            rounded = first.rounded and first.rounded + where
-            first = first._replace(message=first.message + where, rounded=rounded)
+            added += f" This is so in {count} of the {len(by_imputation)} imputations."
+        if any(other.message != first.message for other in others):
+            added += (
+                " The details differ between imputations, so see each fit's own warning."
+            )
+        rounded = first.rounded and first.rounded + added
+        first = first._replace(message=first.message + added, rounded=rounded)
         out.append(first)
     return out
 

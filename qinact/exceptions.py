@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import inspect
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from difflib import get_close_matches
+from functools import partial
 from operator import ne
 
 from statsmodels.tools.sm_exceptions import ModelWarning
 
 # 'stauts' is this near to 'status', and 'strata' is not.
 NEAR = 0.8
+NUMBER = re.compile(r"(?<= )\d[\d.,]*")
 
-_recorded: ContextVar[list[str] | None] = ContextVar("recorded", default=None)
+_recorded: ContextVar[tuple[list[str], bool] | None] = ContextVar(
+    "recorded", default=None
+)
 
 
 class QuantInactWarning(ModelWarning):
@@ -31,10 +36,13 @@ class UnavailableError(ValueError, AttributeError):
 
 
 @contextmanager
-def recording() -> Iterator[list[str]]:
-    """Keep the messages that are warned of meanwhile, so that a summary can repeat them."""
+def recording(*, is_pooled: bool = False) -> Iterator[list[str]]:
+    """Keep the messages that are warned of meanwhile, so that a summary can repeat them.
+
+    Each is told once. For pooled fits, so are those that differ only in their numbers.
+    """
     messages: list[str] = []
-    token = _recorded.set(messages)
+    token = _recorded.set((messages, is_pooled))
     try:
         yield messages
     finally:
@@ -46,8 +54,10 @@ def warn(message: str, example: str = "") -> None:
 
     The ``example`` is shown but never recorded, so it may quote subjects' values.
     """
-    if (messages := _recorded.get()) is not None:
-        if message in messages:
+    if (recorded := _recorded.get()) is not None:
+        messages, is_pooled = recorded
+        gist = partial(NUMBER.sub, "") if is_pooled else str
+        if gist(message) in map(gist, messages):
             return
         messages.append(message)
     frame = inspect.currentframe()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -145,13 +146,31 @@ def compare(
 
 
 def average_effects(
-    fit: Estimate, x: Array, base: Array, weights: Array
+    fit: Estimate,
+    x: Array,
+    base: Array,
+    weights: Array,
+    resample: Callable[[Array], Array] | None,
 ) -> tuple[Uncertainty, Uncertainty]:
-    """Return the difference of two weighted averages of predictions, and their log ratio."""
-    shares = (weights / weights.sum())[None]
-    a, b = (_predict(fit, rows).averaged(shares) for rows in (x, base))
-    difference, log_ratio = _contrasts(fit, a, b)
-    return difference[0], log_ratio[0]
+    """Return the difference of two weighted averages of predictions, and their log ratio.
+
+    Unless the subjects are taken as fixed, ``resample`` maps their (2, n) influences on those
+    to the rows that they add to the fit's factor.
+    """
+    shares = weights / weights.sum()
+    own = [_predict(fit, rows) for rows in (x, base)]
+    a, b = (each.averaged(shares[None]) for each in own)
+    values, gradient = map(np.concatenate, zip(a.less(b), a.log_ratio(b), strict=True))
+    if resample is None:
+        both = fit.uncertainty.function(values, gradient)
+    else:
+        of_a, of_b = (
+            shares * (own[0].values - a.values),
+            shares * (own[1].values - b.values),
+        )
+        influence = np.array([of_a - of_b, of_a / a.values - of_b / b.values])
+        both = fit.uncertainty.function_with(values, gradient, resample(influence))
+    return both[0], both[1]
 
 
 class _Predicted(NamedTuple):

@@ -242,6 +242,16 @@ class PooledStudy(Study):
         """See :class:`Study`."""
         return PooledStudy(self.about, [member.without_data() for member in self.each])
 
+    @cached_property
+    def observed_design(self) -> Array:
+        """The rows of the design that are the same in every imputation."""
+        first, *others = (member.data for member in self.each)
+        x = first.columns["exog"]
+        is_same = [
+            (x == o.columns["exog"][first.order_in(o)]).all(axis=1) for o in others
+        ]
+        return np.asarray(x[np.all(is_same, axis=0)])
+
     @property
     def data(self) -> Sample:
         """An error."""

@@ -21,7 +21,7 @@ from qinact.reporting.naming import squeezed
 from qinact.reporting.ratio_notes import Fitted
 from qinact.reporting.ratios import RatioTable
 from qinact.reporting.summary import warnings_of
-from qinact.results import QuantInactResultsWrapper, row_blocks
+from qinact.results import QuantInactResultsWrapper, imputed_columns, row_blocks
 from qinact.results.base import BaseResults
 from qinact.results.exposures import Exposure, exposures_of
 from qinact.results.row_blocks import Request, label_of
@@ -88,7 +88,7 @@ def subgroup_table(
     wanted = [str(each) for each in dict.fromkeys(arguments.listed("by", by))]
     makers = []
     groupings = []
-    with recording() as warned:
+    with recording(is_pooled=bool(fit.members)) as warned:
         for one_study, one_fit, table in zip(
             study.each, fit.each, _tables(data, len(fit.each)), strict=True
         ):
@@ -98,6 +98,7 @@ def subgroup_table(
             makers.append(SubgroupLines(one_study, one_fit, exposure, request, plan))
             known, column = _columns(one_study, table, is_imputed=bool(fit.members))
             groupings.append([subgroups.read(b, known, column, caller) for b in wanted])
+        imputed_columns.check(study, fit, exposure.part.variables)
         row_blocks.check_same_levels(name, [m.exposure.part.levels for m in makers])
         names = row_blocks.known_names(study)
         by_variable = list(zip(*groupings, strict=True))

@@ -393,3 +393,70 @@ def test_a_table_that_the_imputer_overwrote_is_not_read_for_subgroups():
     each[0].study.source.table["age"] = imputed()[1]["age"]
     with pytest.raises(ValueError, match="changed after its fit: 'age' differs"):
         subgroup_table(pool(each), "chemo", "meno")
+
+
+def spoilt(change, terms):
+    """A pooled risk fit, where an imputer has changed every tenth row in each set."""
+    df = datasets.load_rotterdam()[::2]
+    df = df.assign(mid=1.0 * (df["size"] == "20-50"), big=1.0 * (df["size"] == ">50"))
+    df = df.assign(square=df["age"] ** 2.0, chemo=1.0 * df["chemo"])
+    each = []
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        data = df.copy()
+        for name, values in change(df, rng, seed).items():
+            data[name] = df[name].where(np.arange(len(df)) % 10 > 0, values)
+        model = quantinact(f"Surv(years, death) ~ {terms}", data, t0=8)
+        each.append(model.fit_risk(n_perturb=100, rng=1))
+    return pool(each)
+
+
+@pytest.mark.parametrize("first_spoilt", [0, 1])
+def test_dummies_that_an_imputer_made_overlap_are_not_averaged(first_spoilt):
+    def change(df, rng, seed):
+        mid = rng.integers(0, 2, len(df))
+        return {
+            "mid": mid,
+            "big": rng.permutation(mid) if seed >= first_spoilt else 1 - mid,
+        }
+
+    res = spoilt(change, "mid + big + age")
+    with pytest.raises(ValueError, match="'mid' and 'big' look like the dummies"):
+        ratio_table(res, average="ratio")
+    ratio_table(res, terms="age", average="ratio")
+    assert ratio_table(res).to_frame()["subjects"].iloc[:2].sum() == pytest.approx(
+        1491, abs=1
+    )
+    assert "Nobody has two" not in said(ratio_table(res))
+
+
+def test_a_binary_exposure_with_fractions_is_not_read_as_a_number():
+    res = spoilt(
+        lambda df, rng, _: {"chemo": rng.normal(0.2, 0.4, len(df))}, "chemo + age"
+    )
+    for table in (
+        lambda: ratio_table(res, average="difference"),
+        lambda: subgroup_table(res, "chemo", "meno"),
+    ):
+        with pytest.raises(ValueError, match="'chemo' is 0 or 1 where it was observed"):
+            table()
+
+
+def test_a_square_that_was_imputed_as_any_other_column_is_still_found():
+    res = spoilt(
+        lambda df, rng, _: {"square": rng.permutation(df["square"])}, "age + square"
+    )
+    with pytest.warns(
+        QuantInactWarning, match="'square' seems to be computed from 'age'"
+    ):
+        res.compare_average({"age": 60}, {"age": 50})
+    with pytest.warns(QuantInactWarning, match="seems to be computed"):
+        ratio_table(res, average="difference")
+
+
+def test_what_every_imputation_warns_of_is_told_once():
+    with pytest.warns(QuantInactWarning, match="in no group") as caught:
+        table = subgroup_table(
+            pool(fits("fit_risk")), "chemo", "pd.cut(age, [40, 60, 99])"
+        )
+    assert len(caught) == 1 and said(table).count("are left out of its rows") == 2

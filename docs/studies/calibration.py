@@ -14,6 +14,7 @@ import fit_checks
 import horizons
 import means
 import options
+import population
 import surveys
 import tails
 
@@ -27,6 +28,7 @@ TABLES = {
     "contrasts": edges.contrasts_table,
     "clusters": edges.clusters_table,
     "surveys": surveys.tables,
+    "population": population.table,
     "entry": entry.table,
     "balance": balance.large_table,
     "balance_small": balance.small_table,

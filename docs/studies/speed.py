@@ -32,7 +32,15 @@ import pandas as pd
 from common import write_table
 from statsmodels.regression.quantile_regression import QuantReg
 
-from qinact import QuantInact, pool, quantinact, ratio_table
+from qinact import (
+    QuantInact,
+    datasets,
+    life_table,
+    pool,
+    quantinact,
+    ratio_table,
+    time_lost,
+)
 
 T0, REPLICATES = 15, 400
 ROUNDS, LONG_ROUNDS, LEAST_SECONDS = 5, 3, 20
@@ -169,17 +177,27 @@ def _fit_once(n: int, k: int, levels: int, has_entry: bool) -> tuple[float, floa
     data = with_entry(data) if has_entry else data
     start = time.perf_counter()
     fit(data, entry="entry" if has_entry else None)
+    return time.perf_counter() - start, _peak()
+
+
+def _peak() -> float:
     unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
-    return time.perf_counter() - start, peak
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def in_new_process(
+    task: Callable[..., tuple[float, float]], *args: Any
+) -> tuple[float, float]:
+    """Return a task's seconds, and the peak GB of a process that does nothing else."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
+        return fresh.submit(task, *args).result()
 
 
 def alone(
     n: int, k: int, levels: int = 0, has_entry: bool = False
 ) -> tuple[float, float]:
     """Fit once in a new process. Return the seconds, and its peak GB with the data."""
-    with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
-        return fresh.submit(_fit_once, n, k, levels, has_entry).result()
+    return in_new_process(_fit_once, n, k, levels, has_entry)
 
 
 def dask_megabytes(data: pd.DataFrame, replicates: int) -> float:
@@ -387,16 +405,54 @@ def _survey(n: int, k: int, n_strata: int) -> list[str]:
     return [f"Survey of {n_strata:,} x 2 PSUs / clusters, {n:,} x {k}", f"{ratio:.2f}"]
 
 
+def _table_once(has_entry: bool, addition: str) -> tuple[float, float]:
+    """Describe two groups of a million subjects, whose ages and years all differ."""
+    n, rng = 1_000_000, np.random.default_rng(1)
+    data = dataset(n, 2).assign(
+        age=rng.uniform(40, 85, n), year=rng.uniform(1980, 1995, n)
+    )
+    data["cause"] = data["status"] * rng.integers(1, 6, n)
+    data["sex"] = pd.Categorical.from_codes(rng.integers(0, 2, n), ["female", "male"])
+    options: dict[str, Any] = {"t0": 10, "unit": "years", "rng": 1, "progress": False}
+    if has_entry:
+        data, options["entry"] = with_entry(data), "entry"
+    start = time.perf_counter()
+    if addition == "population":
+        columns = {name: name for name in ("age", "year", "sex")}
+        options["population"] = life_table(datasets.load_us_rates(), **columns)
+    options |= {"by_cause": True} if addition == "five causes" else {"cause": 1}
+    status = "status" if addition in ("population", "") else "cause"
+    time_lost(f"Surv(time, {status}) ~ x1", data, **options)
+    return time.perf_counter() - start, _peak()
+
+
+def _tables(has_entry: bool, addition: str, baseline: str) -> list[str]:
+    """Time an addition to ``time_lost`` against the table without it."""
+    peaks = []
+
+    def seconds(which: str) -> float:
+        taken, peak = in_new_process(_table_once, has_entry, which)
+        peaks.append(peak)
+        return taken
+
+    timers = partial(seconds, baseline), partial(seconds, addition)
+    _, (ratio,) = ratios(*timers, rounds=LONG_ROUNDS)
+    name = f"time_lost with {addition} / {baseline or 'without'}, a million subjects"
+    return [name + ", entry times" * has_entry, f"{ratio:.2f}, in {max(peaks):.2f} GB"]
+
+
 def designs_table() -> None:
-    """Time pooling and surveys."""
-    rows = [*_pooling(1_665, 4), *_pooling(10_000, 6)]
+    """Time life tables, causes, pooling and surveys."""
+    rows = [_tables(has_entry, "population", "") for has_entry in (False, True)]
+    rows.append(_tables(False, "five causes", "one of them"))
+    rows += [*_pooling(1_665, 4), *_pooling(10_000, 6)]
     rows += [_survey(1_665, 4, 15), _survey(10_000, 6, 30), _survey(100_000, 10, 1000)]
     write_table("speed_designs", ["Comparison", "Result"], rows)
 
 
 if __name__ == "__main__":
-    TABLES = {"large": large_table, "rivals": rivals_table, "options": options_table}
-    TABLES["designs"] = designs_table
+    TABLES = {"large": large_table, "designs": designs_table}
+    TABLES |= {"rivals": rivals_table, "options": options_table}
     # In this order, so that no other table's memory counts toward a peak.
     for name in sorted(sys.argv[1:] or TABLES, key=list(TABLES).index):
         TABLES[name]()

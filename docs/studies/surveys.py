@@ -36,6 +36,7 @@ class Case(NamedTuple):
     size: int  # of a PSU, on average
     empty: float | None = None  # the share of the PSUs that a domain leaves empty
     m: int = 0  # imputations
+    in_bins: bool = False  # the imputer takes the outcome in bins, and not as a line
 
     @property
     def is_survey(self) -> bool:
@@ -72,7 +73,7 @@ def sample(
 
 
 def imputed(
-    rng: np.random.Generator, data: pd.DataFrame, m: int
+    rng: np.random.Generator, data: pd.DataFrame, case: Case
 ) -> Iterator[pd.DataFrame]:
     """Hide 30% of x and of the factor, more often after an event, and fill them in m times.
 
@@ -85,13 +86,19 @@ def imputed(
     chance = 0.2 + 0.1 * data["arm"] + 0.15 * event
     lacks_x, lacks_null = rng.random((2, n)) < chance.to_numpy() * 0.3 / chance.mean()
     outcome = [data["status"], data["time"], event, lost]
+    cells = np.digitize(lost, [1e-9, 4, 7.5])
+    if (
+        case.in_bins
+    ):  # ten of the events, and one each for those censored by t0 and the rest
+        cells = np.digitize(lost, np.quantile(lost[event > 0], np.arange(10) / 10))
+        cells[(event == 0) & (data["time"] < T0)] = 11
+        outcome = list(np.eye(12)[1:, cells])
     design = np.column_stack([np.ones(n), data[["arm", "stratum", "w"]], *outcome])
     design = design[:, design.any(axis=0)]
     seen, known = design[~lacks_x], data["x"].to_numpy()[~lacks_x]
     slopes, (squares,), *_ = np.linalg.lstsq(seen, known, rcond=None)
     root = np.linalg.cholesky(np.linalg.inv(seen.T @ seen))
-    cells = np.digitize(lost, [1e-9, 4, 7.5])
-    for _ in range(m):
+    for _ in range(case.m):
         sd = np.sqrt(squares / rng.chisquare(len(seen) - len(slopes)))
         drawn = design @ (slopes + sd * root @ rng.normal(size=len(slopes)))
         null = data["null"].to_numpy(copy=True)
@@ -131,7 +138,7 @@ def truths(case: Case) -> dict[str, Any]:
 def one(rng: np.random.Generator, case: Case, truth: dict[str, Any]) -> np.ndarray:
     """Say whether each interval covers, whether each test rejects, and whether each warns."""
     data = sample(rng, case)
-    sets = imputed(rng, data, case.m) if case.m else [data]
+    sets = imputed(rng, data, case) if case.m else [data]
     options = SURVEY if case.is_survey else {}
     with listening() as heard:
         fits = [analyse(each, options, n_perturb=REPLICATES, rng=rng) for each in sets]
@@ -180,6 +187,7 @@ CASES = {
     "1,000 subjects, m = 20": Case(1, 1000, 1, m=20),
     "250 subjects, m = 5": Case(1, 250, 1, m=5),
     "15 x 2, domain, m = 5": Case(15, 2, 60, 0.2, 5),
+    "1,000 subjects, m = 20, in bins": Case(1, 1000, 1, m=20, in_bins=True),
 }
 
 

@@ -67,9 +67,12 @@ def of_groups(
     clusters = s.clusters[cohort.rows]
     count = min(len(np.unique(clusters[rows])) for rows in members)
     if count == 1:
+        fix = "Leave groups= out if subjects are independent"
+        if s.psu_counts is not None:
+            fix = "Merge it with another group"
         raise ValueError(
-            "A group lies within a single cluster, so its variance cannot be estimated. Leave "
-            "groups= out if subjects are independent, or pass n_perturb=0 for the estimates alone."
+            f"A group lies within a single cluster, so its variance cannot be estimated. {fix}, or "
+            "pass n_perturb=0 for the estimates alone."
         )
     if s.psu_counts is not None:
         return

@@ -134,14 +134,19 @@ def _check_learnt(first: Study, other: Study, number: int) -> None:
         return
     for factor in ours.info.factor_infos:
         code = factor.code
+        verb = "differ"
         is_same = _equal(_learnt(ours, code), _learnt(theirs, code))
         if is_same and code in (*ours.unstable, *theirs.unstable):
             # It depends on the other rows in some unknown way, so they must be the same rows.
             names = variables_in(ours, [code])
-            is_same = _equal(_sorted_values(first, names), _sorted_values(other, names))
+            has_data = first.sample is not None and other.sample is not None
+            verb = "differ" if has_data else "have no data left, and may differ"
+            is_same = has_data and _equal(
+                _sorted_values(first, names), _sorted_values(other, names)
+            )
         if not is_same:
             raise ValueError(
-                f"Fits 1 and {number} differ in the knots, centre or limits of {code}, which it "
+                f"Fits 1 and {number} {verb} in the knots, centre or limits of {code}, which it "
                 f"takes from the data or from your variables. {FIXED_NUMBERS}"
             )
 
@@ -181,19 +186,14 @@ def _other_outcomes(first: Analysis, other: Analysis, number: int) -> int:
     ours, theirs = first.study.sample, other.study.sample
     if ours is None or theirs is None:
         return abs(first.about.n_censored - other.about.n_censored)
-    # In a stack of imputations, each has its own labels, and the rows keep their order.
-    is_shared = ours.index.isin(theirs.index)
-    order: Any = slice(None)
-    if is_shared.all() and ours.index.is_unique:
-        order = theirs.index.get_indexer(ours.index)
     a, b = (
         np.column_stack([each.columns["endog"], each.columns["status"]])
         for each in (ours, theirs)
     )
-    count = int(np.sum((a != b[order]).any(axis=1)))
+    count = int(np.sum((a != b[ours.order_in(theirs)]).any(axis=1)))
     if not count or np.array_equal(a[np.lexsort(a.T)], b[np.lexsort(b.T)]):
         return 0
-    if count > len(a) / 2 or 0 < is_shared.sum() < len(a):
+    if count > len(a) / 2 or 0 < ours.index.isin(theirs.index).sum() < len(a):
         raise _other_subjects(number)
     return count
 

@@ -1,4 +1,4 @@
-"""Doubts about a survey whose variances rest on too few degrees of freedom."""
+"""Doubts about a survey whose variances rest on too few degrees of freedom, or on the outcome."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from scipy import special
 
 from qinact.diagnostics.clusters import pulls_of, working_variances
 from qinact.doubts import Code, Doubt
-from qinact.estimation.subjects import Subjects
+from qinact.estimation.subjects import CENSORED, EVENT, Subjects
 from qinact.exceptions import listing
 from qinact.inference.hypotheses import true_coverage
 from qinact.linalg import Array, GroupSums
@@ -18,14 +18,17 @@ from qinact.linalg import Array, GroupSums
 FEW_DF = 8
 # The design's t limits must cover this often, at the degrees of freedom that are in effect.
 LEAST_COVERAGE = 0.925
+# In a smaller stratum, everyone may have the event by chance.
+SMALLEST_STRATUM = 10
 
 
 def doubts(
     s: Subjects, rows: Array, weights: Array, names: list[str], t0: float
 ) -> Iterator[Doubt]:
-    """Yield a doubt if the design has few degrees of freedom, or some coefficient has in effect."""
+    """Yield the doubts about the design, and about the coefficients of a fit to these rows."""
     if s.psu_counts is None:
         return
+    yield from _strata_of_cases(s)
     if (df := s.scheme.df) < FEW_DF:
         yield Doubt(
             Code.FEW_DF,
@@ -42,6 +45,26 @@ def doubts(
             f"worth {effective[few].min():.1f} of the survey's {df:.0f} degrees of freedom. Its "
             "intervals tend to be too narrow. Widen the domain, or merge rare levels.",
         )
+
+
+def _strata_of_cases(s: Subjects) -> Iterator[Doubt]:
+    """Yield a doubt if most events lie in strata that hold nothing but events."""
+    assert s.survey_strata is not None
+    sizes = np.bincount(s.survey_strata)
+    kinds = [s.outcome == EVENT, s.outcome != CENSORED]
+    for has_event in (kind for kind in kinds if kind.any()):
+        events = np.bincount(s.survey_strata, has_event)
+        is_pure = (events == sizes) & (sizes >= SMALLEST_STRATUM)
+        is_rare_elsewhere = events[~is_pure].sum() < sizes[~is_pure].sum() / 2
+        if events[is_pure].sum() > events.sum() / 2 and is_rare_elsewhere:
+            yield Doubt(
+                Code.STRATA_OF_CASES,
+                "Most events lie in survey strata where everyone has the event, as in a "
+                "case-cohort sample. Such strata fix the number of events, so intervals leave out "
+                "the chance in the cohort itself, and are far too narrow. Leave survey_strata out, "
+                "and keep the weights.",
+            )
+            return
 
 
 def overall_df(s: Subjects, rows: Array, weights: Array) -> float:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,15 +17,6 @@ POINTS = 240
 RISK_COLUMN = 0
 MEAN_COLUMN = 1
 FIRST_QUANTILE = 2
-
-
-class _Events(NamedTuple):
-    """One group's counted events."""
-
-    group: int
-    rows: Array  # of the cohort
-    shares: Array
-    quantiles: Quantiles
 
 
 class GroupFigures:
@@ -67,15 +57,13 @@ class _Outcome:
         if s.intervals is not None:
             ends = np.minimum(s.intervals[1, cohort.rows], cohort.t0)
 
-        self._events: list[_Events] = []
+        self._quantiles: dict[int, Quantiles] = {}  # of each group that has an event
         self.times = np.full((n_groups, POINTS), cohort.t0, float)
         bins = np.zeros(len(groups), np.intp)
         for group in np.unique(groups[events]):
             rows = events[groups[events] == group]
             response, _ = log_time_lost(s, cohort.rows[rows], cohort.t0)
-            self._events.append(
-                _Events(group, rows, cohort.event[rows], Quantiles(response))
-            )
+            self._quantiles[group] = Quantiles(response, rows, cohort.event[rows])
             distinct = np.unique(ends[rows])
             kept = np.linspace(0, len(distinct) - 1, POINTS).round().astype(int)
             self.times[group] = distinct[kept]
@@ -87,10 +75,8 @@ class _Outcome:
     def __call__(self, weights: Array, total: Array) -> Array:
         events, lost = (sums(weights)[:, :, None] for sums in self._sums)
         quantiles = np.full((*total.shape[:2], len(self._q)), np.nan)
-        for group, rows, shares, find in self._events:
-            quantiles[:, group] = np.exp(
-                find(weights.take(rows, axis=1) * shares, self._q)
-            )
+        for group, find in self._quantiles.items():
+            quantiles[:, group] = np.exp(find(weights, self._q))
         # An event at t0 stands far below the others on the log scale. It loses nothing.
         quantiles[quantiles < 1e-11 * self._window] = 0
         incidence = self._steps(weights).reshape(*total.shape[:2], POINTS).cumsum(axis=2)

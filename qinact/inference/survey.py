@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from math import ceil
+
 import numpy as np
 
-from qinact.inference.schemes import Scheme, generators
+from qinact.inference.schemes import Scheme, generators, streams
 from qinact.inference.uncertainty import Uncertainty
 from qinact.linalg import Array, GroupSums
 
@@ -13,6 +15,8 @@ from qinact.linalg import Array, GroupSums
 DAMPING = 0.9
 # Multipliers that are spread by more than this would come too near to 0, or pass it.
 WIDEST = 0.99 / DAMPING
+# Multipliers are drawn about this many at a time.
+BLOCK_ELEMENTS = 2**20
 
 
 class SurveyBootstrap(Scheme):
@@ -47,6 +51,9 @@ class SurveyBootstrap(Scheme):
 
     def multipliers(self, states: Array) -> Array:
         """See :class:`Scheme`."""
+        return self._of_psus(states).take(self._psus, axis=1)
+
+    def _of_psus(self, states: Array) -> Array:
         n_places = self._sizes.sum()
         xi = np.empty((len(states), len(self._places)))
         for row, generator in zip(xi, generators(states), strict=True):
@@ -55,7 +62,15 @@ class SurveyBootstrap(Scheme):
             row[:] = np.bincount(picks, minlength=n_places)[self._places]
         xi *= DAMPING * self._rescaling
         xi += 1 - DAMPING
-        return xi.take(self._psus, axis=1)
+        return xi
+
+    def factor_of(self, influence: Array, seed: int, n_replicates: int) -> Array:
+        """Return the (B, k) rows that ``influence @ multipliers`` has in a fit's factor."""
+        totals = GroupSums(self._psus, len(self._places))(influence).T
+        n_blocks = ceil(n_replicates * len(totals) / BLOCK_ELEMENTS)
+        blocks = np.array_split(streams(seed, n_replicates), n_blocks)
+        moves = np.vstack([(self._of_psus(states) - 1) @ totals for states in blocks])
+        return self.uncertainty(np.zeros(len(influence)), moves).factor
 
     def widened(self, xi: Array, factors: Array) -> Array:
         """See :class:`Scheme`."""

@@ -137,6 +137,10 @@ class Uncertainty:
         """
         return self._derived(values, self._short_factor @ gradient.T)
 
+    def function_with(self, values: Array, gradient: Array, factor: Array) -> Uncertainty:
+        """Do as :meth:`function`, for functions that the same draws also move by ``factor``."""
+        return self._derived(values, self.require().factor @ gradient.T + factor)
+
     def linear(self, matrix: Array) -> Uncertainty:
         """Return ``matrix @ estimates``, as :meth:`function` does."""
         return self.function(matrix @ self.estimates, matrix)

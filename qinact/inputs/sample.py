@@ -49,6 +49,15 @@ class Sample:
             spells = (np.cumsum(kept) - 1)[subject], begin, exog
         return Sample(self.index[kept], columns, labels, spells)
 
+    def order_in(self, other: Sample) -> Array | slice:
+        """Return where another sample has these subjects: by label if it can, or else in order.
+
+        In a stack of imputations, each has labels of its own, and the rows keep their order.
+        """
+        if self.index.is_unique and self.index.isin(other.index).all():
+            return np.asarray(other.index.get_indexer(self.index))
+        return slice(None)
+
     def subjects(self, about: Description) -> Subjects:
         """Arrange the sample for estimation, with its times as they were recorded."""
         fields: dict[str, Any] = {str(ROLES[r].field): v for r, v in self.columns.items()}

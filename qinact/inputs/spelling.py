@@ -99,7 +99,7 @@ def check_labels(values: pd.Series) -> None:
         warn(
             f"Column {values.name!r} has labels that differ only by case or spaces, by padding "
             "with zeros, or by their encoding. They are treated as different; if they are the "
-            "same, clean them, as with .str.strip().str.lower().",
+            "same, clean them, as with .str.strip().str.lower() or pd.to_numeric.",
             example=f"It holds {listing(groups[0])}.",
         )
 

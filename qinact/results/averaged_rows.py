@@ -10,7 +10,7 @@ from qinact.prediction import average_effects
 from qinact.records import Estimate
 from qinact.reporting.effect_rows import Row
 from qinact.reporting.labels import level_texts
-from qinact.results import derived, profiles, row_blocks
+from qinact.results import derived, imputed_columns, profiles, row_blocks
 from qinact.results.exposures import Exposure, exposures_of
 from qinact.results.ratio_rows import TermRows, dummy_notes, everyone
 from qinact.results.row_blocks import Block, Line, Request, label_of
@@ -18,7 +18,12 @@ from qinact.study import Study
 
 
 def effects(
-    fit: Estimate, x: Array, base: Array, weights: Array, average: str | None
+    study: Study,
+    fit: Estimate,
+    x: Array,
+    base: Array,
+    weights: Array,
+    average: str | None,
 ) -> tuple[Uncertainty, Uncertainty]:
     """Return the contrast of two designs over weighted subjects, as shown and as tested.
 
@@ -29,7 +34,8 @@ def effects(
     if average is None:
         effect = fit.uncertainty.linear(weights @ (x - base) / weights.sum())
         return effect, effect
-    difference, log_ratio = average_effects(fit, x, base, weights)
+    resample = profiles.resampler(study, fit, counted)
+    difference, log_ratio = average_effects(fit, x, base, weights, resample)
     return difference if average == "difference" else log_ratio, log_ratio
 
 
@@ -37,6 +43,7 @@ class VariableRows:
     """Makes the rows of each variable of a fit. Pooled ones are averaged first, and pooled last."""
 
     def __init__(self, study: Study, fit: Estimate, request: Request) -> None:
+        self._study = study
         self._fit = fit
         self._request = request
         self._terms = TermRows(study, fit, request._replace(per={}, average=None))
@@ -61,6 +68,7 @@ class VariableRows:
         step = request.step_of(*block.steps)
         if exposure.is_curve and step is None:
             return self._curve(exposure, block)
+        imputed_columns.check(self._study, self._fit, exposure.part.variables)
         lines = row_blocks.pooled(
             [each.lines(exposure.part.variables[0], heading, step) for each in self._each]
         )
@@ -126,5 +134,8 @@ class _Averages:
     def _line(self, row: Row, x: Array, base: Array) -> Line:
         derived.check(self._study, x, base)
         return Line(
-            row, effects(self._fit, x, base, self._weights, self._request.average)
+            row,
+            effects(
+                self._study, self._fit, x, base, self._weights, self._request.average
+            ),
         )

@@ -17,7 +17,7 @@ from qinact import prediction
 from qinact._compat import register_with_stargazer
 from qinact.base_model import BaseModel
 from qinact.doubts import Doubt, without_data
-from qinact.exceptions import UnavailableError
+from qinact.exceptions import UnavailableError, recording
 from qinact.inference.hypotheses import HypothesisTest
 from qinact.inference.uncertainty import Uncertainty
 from qinact.inputs import arguments
@@ -26,7 +26,7 @@ from qinact.records import Estimate
 from qinact.reporting import summary
 from qinact.reporting.summary import Report
 from qinact.reporting.tables import Summary, Summary2
-from qinact.results import derived, profiles
+from qinact.results import derived, imputed_columns, profiles
 from qinact.results.plots import Plots
 from qinact.results.wald import WaldTests
 from qinact.saveable import SavedResults
@@ -222,7 +222,7 @@ class BaseResults(SavedResults, Plots, WaldTests):
 
         A quantile fit is averaged over the counted events, with their weights. A fit of
         the risk or the mean is averaged over all subjects. Their other covariates are
-        treated as fixed.
+        treated as fixed, except in a survey.
 
         Parameters
         ----------
@@ -238,12 +238,18 @@ class BaseResults(SavedResults, Plots, WaldTests):
             One row, with the columns of :meth:`compare`. The ratio is of the averages.
         """
         effects = []
-        for study, fit in zip(self.study.each, self.estimate.each, strict=True):
-            covariates, weights = profiles.population(study, fit)
-            x = profiles.with_values(study, covariates, values)
-            base = profiles.with_values(study, covariates, reference)
-            derived.check(study, x, base)
-            effects.append(prediction.average_effects(fit, x, base, weights))
+        with recording(is_pooled=bool(self.estimate.members)):
+            for study, fit in zip(self.study.each, self.estimate.each, strict=True):
+                covariates, weights = profiles.population(study, fit)
+                x = profiles.with_values(study, covariates, values)
+                base = profiles.with_values(study, covariates, reference)
+                derived.check(study, x, base)
+                among = profiles.population_weights(study, fit) > 0
+                resample = profiles.resampler(study, fit, among)
+                effects.append(
+                    prediction.average_effects(fit, x, base, weights, resample)
+                )
+            imputed_columns.check_derived(self.study, [*values, *reference])
         difference, log_ratio = map(Uncertainty.pool, zip(*effects, strict=True))
         return prediction.contrast_frame(difference, log_ratio, None, alpha)
 

@@ -21,10 +21,13 @@ MOST_TURNS = 2
 
 def check(study: Study, x: Array, base: Array) -> None:
     """Warn if two designs differ in a column, but not in its square, its product or the like."""
-    fitted = study.data.columns["exog"]
-    if fitted.shape[1] > MOST_COLUMNS:
+    check_rows(study, study.data.columns["exog"], (x != base).any(axis=0))
+
+
+def check_rows(study: Study, fitted: Array, is_moved: Array) -> None:
+    """Do the same, from some rows of the design and a mask of the columns that differ."""
+    if fitted.shape[1] > MOST_COLUMNS or not len(fitted):
         return
-    is_moved = (x != base).any(axis=0)
     sample = fitted[:: len(fitted) // N_ROWS + 1]
     # A column that is nearly constant could pass for a function of anything.
     is_rich = (sample != np.median(sample, axis=0)).sum(axis=0) >= 3 * FEWEST_VALUES

@@ -53,7 +53,7 @@ def table(
     check_labels(request, [entry.study for entry in entries])
 
     fits = []
-    with recording() as warned:
+    with recording(is_pooled=any(entry.fit.members for entry in entries)) as warned:
         for (study, fit, name), each in zip(entries, found, strict=True):
             chosen = _chosen(each, wanted)
             blocks = [each[j].make() for j in chosen]

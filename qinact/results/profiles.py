@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qinact.exceptions import listing, suggestion
+from qinact.inference.survey import SurveyBootstrap
 from qinact.inputs.frames import with_columns
 from qinact.linalg import Array
 from qinact.prediction import warn_past_horizon
@@ -43,6 +44,27 @@ def population(study: Study, fit: Estimate) -> tuple[pd.DataFrame, Array]:
         shares.append(weights[weights > 0])
     shares = [each * (shares[0].sum() / each.sum()) for each in shares]
     return pd.concat(frames, ignore_index=True), np.concatenate(shares)
+
+
+def resampler(
+    study: Study, fit: Estimate, among: Array
+) -> Callable[[Array], Array] | None:
+    """Return how a survey's replicates move an average over the marked subjects.
+
+    A survey's averages are for its population. Other fits take their subjects as fixed.
+    """
+    s = study.subjects
+    if not isinstance(scheme := s.scheme, SurveyBootstrap):
+        return None
+
+    def resample(influence: Array) -> Array:
+        assert fit.seed is not None
+        everyone = np.zeros((len(influence), len(among)))
+        everyone[:, among] = influence
+        size = fit.uncertainty.require().n_draws
+        return scheme.factor_of(everyone[:, s.rows], fit.seed, size)
+
+    return resample
 
 
 def check_names(names: Any, covariates: pd.DataFrame) -> None:

@@ -75,15 +75,26 @@ def _rounded_mean(counts: Sequence[Any]) -> Array:
 
 def _of_fits(each: Sequence[Estimate]) -> dict[str, Any]:
     first = each[0]
+    dummies = [s for s in first.dummies if all(s in fit.dummies for fit in each)]
+    by_fit = [_counts(fit, dummies) for fit in each]
     counted = (name for name in first.counts if all(name in fit.counts for fit in each))
     return {
         "ipcw": None,
         "largest_weight": max(fit.largest_weight for fit in each),
-        "counts": {n: _rounded_mean([fit.counts[n] for fit in each]) for n in counted},
-        "dummies": [s for s in first.dummies if all(s in fit.dummies for fit in each)],
+        "counts": {n: _rounded_mean([counts[n] for counts in by_fit]) for n in counted},
+        "dummies": dummies,
         "censoring_test": pooled_test([fit.censoring_test for fit in each]),
         "slopes_test": None,
     }
+
+
+def _counts(fit: Estimate, dummies: list[list[str]]) -> dict[str, Array]:
+    """Return a fit's counts. A dummy of a set that other fits lack is against everyone else."""
+    counts = dict(fit.counts)
+    for name in (name for names in fit.dummies if names not in dummies for name in names):
+        with_it = counts[name][1]
+        counts[name] = np.array([[fit.n_subjects, fit.n_events] - with_it, with_it])
+    return counts
 
 
 def _of_groups(each: Sequence[GroupEstimate]) -> dict[str, Any]:

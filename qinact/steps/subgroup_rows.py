@@ -40,6 +40,7 @@ class Subgrouped(NamedTuple):
     lines: list[list[Line]]
     fit: Estimate  # that they come from
     doubts: list[Doubt]  # of that fit, which the first fit did not have
+    left_out: tuple[int, int] = (0, 0)  # those with no value, and those in no group
 
 
 def rows_of(found: Sequence[Subgrouped], request: Request) -> list[list[Row]]:
@@ -47,14 +48,24 @@ def rows_of(found: Sequence[Subgrouped], request: Request) -> list[list[Row]]:
     lines = [
         row_blocks.pooled(each) for each in zip(*(f.lines for f in found), strict=True)
     ]
+    variable = lines[0][0].row.variable
     told = tuple(
-        f"Warning: {message} This is for the subgroups of {lines[0][0].row.variable}."
+        f"Warning: {message} This is for the subgroups of {variable}."
         for message in messages(merged([each.doubts for each in found]))
+    )
+    counts = np.mean([each.left_out for each in found], axis=0)
+    notes = tuple(
+        f"{np.ceil(count):.0f} subjects {who} of {variable} are left out of its rows."
+        for count, who in zip(counts, ["with no value", "in no group"], strict=True)
+        if count
     )
     gaps = [gap for each in lines for gap in _gaps(each)]
     return [
         row_blocks.with_overall(
-            [row._replace(warnings=told) for row in row_blocks.estimated(each, request)],
+            [
+                row._replace(notes=notes + row.notes, warnings=told)
+                for row in row_blocks.estimated(each, request)
+            ],
             gaps,
             found[0].fit,
             least_df=1,
@@ -98,7 +109,9 @@ class SubgroupLines:
             x, base = self._designs(study, self.exposure, arm)
             derived.check(study, x, base)
             row = self._counted(Row("", "All subjects", is_total=True), counts, arm)
-            effects = averaged_rows.effects(fit, x, base, weights, self._request.average)
+            effects = averaged_rows.effects(
+                study, fit, x, base, weights, self._request.average
+            )
             lists.append([Line(row, effects)])
         return Subgrouped(lists, fit, [])
 
@@ -117,17 +130,9 @@ class SubgroupLines:
 
         part = Part(by.names[0], by.names[-1], by.variables)
         variable = row_blocks.label_of(part, labels)
-        notes = []
-        if n_missing := int(np.sum(by.codes < 0)) - by.n_outside:
-            notes.append(
-                f"{n_missing} subjects with no value of {variable} are left out of its rows."
-            )
-        if by.n_outside:
-            notes.append(
-                f"{by.n_outside} subjects in no group of {variable} are left out of its rows."
-            )
+        left_out = int(np.sum(by.codes < 0)) - by.n_outside, by.n_outside
         refit = self._refit(by, kept, variable) if is_pair.any() else None
-        heading = Row(by.names[0], variable, notes=tuple(notes))
+        heading = Row(by.names[0], variable)
         rows = [
             heading._replace(key=str(j), level=text)
             for j, text in enumerate(labels.levels(by.names, by.levels))
@@ -137,10 +142,12 @@ class SubgroupLines:
             for i, arm in enumerate(self.compared)
         ]
         if refit is None:
-            return Subgrouped(lines, fit, [])
+            return Subgrouped(lines, fit, [], left_out)
         known = {doubt.message for doubt in doubts_of(study.about, [fit])}
         doubts = doubts_of(refit.study.about, [refit.fit])
-        return Subgrouped(lines, refit.fit, [d for d in doubts if d.message not in known])
+        return Subgrouped(
+            lines, refit.fit, [d for d in doubts if d.message not in known], left_out
+        )
 
     def _others_kept(self, by: Subgrouping) -> Array:
         """Mark those in no arm, who have another of a set of dummies, if they can be fitted."""
@@ -202,7 +209,10 @@ class SubgroupLines:
                     designs = x[:, refit.used], base[:, refit.used]
                     average = self._request.average
                     yield Line(
-                        row, averaged_rows.effects(refit.fit, *designs, within, average)
+                        row,
+                        averaged_rows.effects(
+                            refit.study, refit.fit, *designs, within, average
+                        ),
                     )
                     continue
             notes = row.notes if is_pair[j] else (*row.notes, NOT_ESTIMABLE)

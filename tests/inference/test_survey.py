@@ -184,3 +184,35 @@ def test_a_stratum_of_one_psu_is_refused_and_the_fix_works(data):
     data["psu"] = data.groupby(["stratum", "psu"]).ngroup()
     data["stratum"] = data["stratum"].replace({3: 4})
     assert quantinact(FORMULA, data, **DESIGN).fit(**FEW).df_resid_inference == 24
+
+
+def test_an_average_allows_for_sampling_the_mix_of_covariates(data):
+    data["z"] = (
+        data["x"] / 3 + data["psu"]
+    )  # it is shared within PSUs, and so is its effect
+    data["time"] = data["event"] * np.exp((2 - data["z"]) * data["arm"] * 2)
+    res = quantinact("Surv(time) ~ arm * z", data, **DESIGN).fit_risk(**MANY)
+    model = res.model
+    s = model.study.subjects
+    a, b = (res.predict(data.assign(arm=arm)).to_numpy()[s.rows] for arm in (1, 0))
+    xi = s.scheme.multipliers(streams(1, 2000)) * s.weights
+    of_mix = (
+        xi @ (a - b) / xi.sum(axis=1) - np.average(a - b, weights=s.weights)
+    ) / DAMPING
+    x = [model.study.rows(data.assign(arm=arm))[0][s.rows] for arm in (1, 0)]
+    slopes = (s.weights * a * (1 - a) @ x[0] - s.weights * b * (1 - b) @ x[1]) / len(s)
+    of_fit = (res.perturbed_params - res.params) @ slopes
+    found = res.compare_average({"arm": 1}, {"arm": 0})["difference_se"].iloc[0]
+    assert found == pytest.approx(np.sqrt(np.mean((of_fit + of_mix) ** 2)), rel=1e-3)
+    assert found != pytest.approx(np.sqrt(np.mean(of_fit**2)), rel=0.02)
+    row = ratio_table(res, terms="arm", average="difference").to_frame().iloc[1]
+    again = res.compare_average({"arm": 1}, {"arm": 0}).iloc[0]
+    assert row["lower"] == pytest.approx(again["difference_lower"])
+
+
+def test_strata_of_cases_are_warned_of(data):
+    data["case"] = data["event"] < 3
+    with pytest.warns(QuantInactWarning, match="as in a case-cohort sample"):
+        time_lost(
+            "Surv(np.minimum(event, 3), case) ~ 1", data, t0=2, survey_strata="case"
+        )

@@ -60,27 +60,36 @@ class Response(NamedTuple):
 
 
 class Quantiles:
-    """Weighted quantiles of responses whose intervals, if they have any, don't overlap."""
+    """Weighted quantiles of responses whose intervals, if they have any, don't overlap.
 
-    def __init__(self, response: Response) -> None:
+    Each response has the weight at its position in ``rows``, times its share. By default the
+    weights are the responses' own.
+    """
+
+    def __init__(
+        self, response: Response, rows: Array | None = None, shares: Array | None = None
+    ) -> None:
         # A stable sort is quick here, as y is nearly sorted.
-        self._order = np.argsort(response.y, kind="stable")
-        self._ends = np.flatnonzero(np.diff(response.y[self._order], append=np.inf))
-        self._cells = response.take(self._order[self._ends])
+        order = np.argsort(response.y, kind="stable")
+        self._rows = order if rows is None else rows[order]
+        self._shares = None if shares is None or (shares == 1).all() else shares[order]
+        self._ends = np.flatnonzero(np.diff(response.y[order], append=np.inf))
+        self._cells = response.take(order[self._ends])
 
     def __call__(self, weights: Array, quantiles: Sequence[float]) -> Array:
         """Return the (B, quantiles) least values with that share of the weight at or below."""
-        total = weights.take(self._order, axis=1)
-        total = np.cumsum(total, axis=1, out=total).take(self._ends, axis=1)
-        out = np.empty((len(weights), len(quantiles)))
-        each = np.arange(len(weights))
-        for j, q in enumerate(quantiles):
-            target = q * total[:, -1]
-            cell = (total >= target[:, None] * (1 - 1e-12)).argmax(axis=1)
-            out[:, j] = self._cells.y[cell]
-            if self._cells.bounds is not None:
-                lower, upper = np.exp(self._cells.bounds[:, cell])
-                in_cell = total[each, cell] - np.where(cell > 0, total[each, cell - 1], 0)
-                above = (total[each, cell] - target) / in_cell
-                out[:, j] = np.log(upper - above * (upper - lower))
-        return out
+        total = weights.take(self._rows, axis=1)
+        if self._shares is not None:
+            total *= self._shares
+        np.cumsum(total, axis=1, out=total)
+        targets = total[:, -1:] * np.asarray(quantiles)
+        reached = list(map(np.ndarray.searchsorted, total, targets * (1 - 1e-12)))
+        cell = self._ends.searchsorted(reached)
+        if self._cells.bounds is None:
+            return np.asarray(self._cells.y[cell])
+        lower, upper = np.exp(self._cells.bounds[:, cell])
+        through, before = (
+            np.take_along_axis(total, self._ends[c], 1) for c in (cell, cell - 1)
+        )
+        above = (through - targets) / (through - np.where(cell > 0, before, 0))
+        return np.asarray(np.log(upper - above * (upper - lower)))
