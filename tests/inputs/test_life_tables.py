@@ -123,3 +123,8 @@ def test_periods_and_a_change_from_decades_to_years_are_no_gaps():
 def test_a_faulty_table_is_refused(table, keys, message):
     with pytest.raises(ValueError, match=message):
         life_table(table, **keys)
+
+
+def test_a_level_is_one_level_in_any_case():
+    table = US.assign(sex=US["sex"].mask(US["age"] == 7, US["sex"].str.upper() + " "))
+    assert_array_equal(*(life_table(each, **KEYS).rates.hazards for each in (table, US)))

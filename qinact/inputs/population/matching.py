@@ -160,11 +160,6 @@ def _cells(table: LifeTable, values: dict[str, pd.Series], n: int) -> Array:
         of_cells.append([known[essence(level)] for level in levels])
         of_subjects.append(np.array([known[essence(level)] for level in found])[which])
     index = pd.MultiIndex.from_arrays(of_cells)
-    if not index.is_unique:
-        raise ValueError(
-            f"The life table spells one level of {listing(cells)} in several ways. Clean it, as "
-            "with .str.strip().str.lower()."
-        )
     cell = index.get_indexer(pd.MultiIndex.from_arrays(of_subjects))
     if (cell < 0).any():
         first = ", ".join(f"{key} {values[key].iloc[cell.argmin()]}" for key in cells)

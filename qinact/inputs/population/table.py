@@ -14,7 +14,7 @@ from qinact.inputs import columns as plain_columns
 from qinact.inputs import frames
 from qinact.inputs.population import rates
 from qinact.inputs.population.bands import Bands, read_bands
-from qinact.inputs.spelling import essence
+from qinact.inputs.spelling import by_essence, essence
 from qinact.linalg import Array
 
 # Nobody has lived this long, so a greater age is in another unit.
@@ -112,6 +112,10 @@ def _long(frame: pd.DataFrame, by_sex: bool) -> pd.DataFrame:
     frame = frame.dropna(how="all").reset_index(drop=True)
     if not len(frame):
         raise ValueError("The life table is empty.")
+    if frame.shape[1] == 1:
+        raise ValueError(
+            f"A life table needs ages and rates.{frames.column_hint('age', frame)}"
+        )
     frame = frame.set_axis([str(essence(str(name))) for name in frame.columns], axis=1)
     if set(rates.NAMES) & set(frame) or not set(SEXES) <= set(frame):
         return frame
@@ -133,7 +137,13 @@ def _key(frame: pd.DataFrame, name: str) -> pd.Series:
             f"The life table's column {name!r} is blank in {values.isna().sum()} rows. Fill it in, "
             "or remove those rows."
         )
-    return values
+    if values.dtype.kind != "O":
+        return values
+    # Spellings that differ by case or spaces are one level.
+    spellings = by_essence(values.unique()).values()
+    return values.astype(object).map(
+        {each: alike[0] for alike in spellings for each in alike}
+    )
 
 
 def _check_ranges(ages: Bands, years: Bands) -> None:
