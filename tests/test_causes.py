@@ -1,6 +1,7 @@
 """Time lost by cause, against R's Aalen-Johansen estimates and against one cause at a time."""
 
 import pickle
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -109,6 +110,12 @@ def test_each_stacked_area_is_that_causes_mean_time_lost(df):
     assert said(summary).count("Subjects") == 1
     with pytest.raises(ValueError, match="Causes are stacked"):
         table.plot(overlay=True)
+
+
+def test_a_split_table_has_its_rules_between_the_causes(df):
+    lines = str(time_lost(FORMULA, df, by_cause=True, **OPTIONS).summary()).split("\n")
+    below = [after.split()[0] for line, after in pairwise(lines) if set(line) == {"-"}]
+    assert below == ["All", "after", "other"] * 2
 
 
 def test_a_rare_or_misspelt_cause_is_warned_of(df):

@@ -34,7 +34,6 @@ def table(cells: Cells) -> str:
             < sum(needs) + GAP * (len(needs) - 1)
         ):
             needs = narrow
-    rules = {r + 1 for r in (0, *cells.rules)} if cells.header else set(cells.rules)
 
     def fits(panel: list[int]) -> bool:
         widths = [
@@ -45,8 +44,10 @@ def table(cells: Cells) -> str:
 
     for panel in cells.panels(fits):
         widths = _widths(cells, panel, needs)
-        rows = cells.within(panel).rows
-        rows = [cells.header, *rows] if cells.header else rows
+        shown = cells.within(panel)
+        rows, rules = shown.rows, list(shown.rules)
+        if cells.header:
+            rows, rules = [cells.header, *rows], [r + 1 for r in (0, *rules)]
         lines.append("=" * WIDTH)
         for i, row in enumerate(rows):
             if i in rules:
