@@ -42,7 +42,9 @@ class Code(Enum):
     ZERO_QUANTILE = "zero quantile"
     STUCK_REPLICATES = "stuck replicates"
     THIN_JOINT_TEST = "thin joint test"
+    # The general population.
     OUTSIDE_LIFE_TABLE = "outside life table"
+    CENSORED_BY_RISK = "censoring depends on the expected risk"
     # Pooling.
     SAME_FITS = "identical fits"
     OTHER_OUTCOMES = "outcomes differ"

@@ -45,6 +45,7 @@ class Description:
     n_clusters: int | None  # that hold a subject
     psu_counts: Array | None  # in each stratum of a survey's whole design
     population: str | None  # the life table of time_lost, and how it was matched
+    population_checksum: int | None  # of its rates
     names: dict[str, list[str]]  # the columns of each role that was given
     columns: list[str]  # of the user's table, whether or not the model reads them
     doubts: list[Doubt]  # about the data and the options

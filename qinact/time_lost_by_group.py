@@ -104,7 +104,8 @@ def time_lost(
         about, sample = validate(variables, given, warned)
     chosen = variables.selection
     if matched is not None:
-        about = replace(about, population=matched.text)
+        checksum = matched.lives.rates.checksum
+        about = replace(about, population=matched.text, population_checksum=checksum)
     if matched is not None or chosen.causes:
         others = () if matched is None else matched.lives[1:]
         sample = replace(sample, tiebreak=row_key(chosen.cause_codes, *others))

@@ -1,16 +1,18 @@
 """Cohorts that are drawn from a life table, so that the excess is 0 and no cause differs.
 
 Subjects are diagnosed at ages 40 to 85 between 1980 and 1995, and are followed for up to
-19 years. A death is from one of three causes, with chances of 60, 30 and 10%.
+19 years. A death is from one of three causes, with chances of 60, 30 and 10%. In some
+cohorts, the old are followed for a shorter time.
 """
 
 from __future__ import annotations
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from common import N_SAMPLES, percent, simulate, write_table
+from common import N_SAMPLES, listening, percent, simulate, write_table
 
 from qinact import datasets, life_table, time_lost
 
@@ -30,12 +32,32 @@ SCALES = {
 }
 
 
+class Case(NamedTuple):
+    """A cohort, and how it is analysed."""
+
+    scale: str
+    n: int
+    is_uneven: bool = False  # the old are followed for a shorter time
+    censor_formula: str | None = None
+
+
+CASES = {
+    "Since diagnosis, 2,000": Case("Since diagnosis", 4000),
+    "Age, 2,000": Case("Age", 4000),
+    "Since diagnosis, 150": Case("Since diagnosis", 300),
+    "Age, 150": Case("Age", 300),
+    "Since diagnosis, 30": Case("Since diagnosis", 60),
+    "The old leave early, 2,000": Case("Since diagnosis", 4000, True),
+    "The same, with a Cox model": Case("Since diagnosis", 4000, True, "age"),
+}
+
+
 @cache
 def _rates() -> pd.DataFrame:
     return datasets.load_us_rates()
 
 
-def cohort(rng: np.random.Generator, n: int) -> pd.DataFrame:
+def cohort(rng: np.random.Generator, n: int, is_uneven: bool) -> pd.DataFrame:
     """Draw each death by inverting the subject's cumulative hazard."""
     table = (
         _rates()
@@ -57,21 +79,29 @@ def cohort(rng: np.random.Generator, n: int) -> pd.DataFrame:
     at = np.arange(n), np.sum(total[:, :-1] < drawn[:, None], axis=1)
     death = edges[:, 1:][at] - (total[at] - drawn) / hazards[at]
     end = rng.uniform(4, LONGEST, n)
+    if is_uneven:
+        end = np.minimum(end, rng.exponential(25 * np.exp((65 - age) / 15)))
     cause = (death <= end) * rng.choice([1, 2, 3], n, p=CAUSES)
     data = {"years": np.minimum(death, end), "cause": cause, "arm": np.arange(n) % 2}
     data |= {"age": age, "year": year, "born": year - age}
     return pd.DataFrame(data | {"sex": np.where(is_male, "male", "female")})
 
 
-def one(rng: np.random.Generator, scale: str, n: int) -> np.ndarray:
-    """Say whether 0 is covered: by one arm's excess, and by each difference between the arms."""
-    formula, window, columns = SCALES[scale]
+def one(rng: np.random.Generator, case: Case) -> np.ndarray:
+    """Say whether 0 is covered: by one arm's excess, and by each difference between the arms.
+
+    Last, say whether the table warns that censoring depends on the expected risk.
+    """
+    formula, window, columns = SCALES[case.scale]
     options = {"unit": "years", "q": 0.5, "by_cause": True, "rng": rng, "progress": False}
+    options |= window | {"censor_formula": case.censor_formula}
     rates = life_table(_rates(), sex="sex", **columns)
+    data = cohort(rng, case.n, case.is_uneven)
     try:
-        table = time_lost(formula, cohort(rng, n), population=rates, **window, **options)
+        with listening() as heard:
+            table = time_lost(formula, data, population=rates, **options)
     except ValueError:  # for a while, nobody in an arm is at risk
-        return np.full(13, np.nan)
+        return np.full(14, np.nan)
     excess = ["excess_risk", "excess_mean"]
     own = (
         table.summary_frame().loc[window["t0"], 0, "all"].loc[excess, ["lower", "upper"]]
@@ -80,15 +110,18 @@ def one(rng: np.random.Generator, scale: str, n: int) -> np.ndarray:
     rows += [(cause, name) for cause in (1, 2, 3) for name in ("risk", "mean", "q0.5")]
     contrasts = table.contrasts().loc[window["t0"], 1].loc[rows]
     lower, upper = np.r_[own, contrasts[["difference_lower", "difference_upper"]]].T
-    return np.where(np.isnan(lower), np.nan, (lower <= 0) & (upper >= 0))
+    covers = np.where(np.isnan(lower), np.nan, (lower <= 0) & (upper >= 0))
+    return np.r_[covers, any("expected risk" in message for message in heard)]
 
 
 def table(seed: int = 51) -> None:
     """Tabulate the coverage, among the samples that have each interval."""
     rows = []
-    for i, (scale, n) in enumerate((s, n) for n in (4000, 300) for s in SCALES):
-        rates = np.nanmean(simulate(one, N_SAMPLES, [seed, i], scale, n), axis=0)
-        cells = [", ".join(map(percent, part)) for part in np.split(rates, [2, 4, 7, 10])]
-        rows.append([scale, f"{n // 2:,}", *cells])
+    for i, (name, case) in enumerate(CASES.items()):
+        outcomes = simulate(one, N_SAMPLES, [seed, i], case)
+        parts = np.split(np.nanmean(outcomes, axis=0), [2, 4, 7, 10, 13])
+        cells = [", ".join(map(percent, part)) for part in parts]
+        rows.append([name, *cells, percent(np.isnan(outcomes[:, -1]).mean())])
     causes = [f"Cause of {share:.0%}" for share in CAUSES]
-    write_table("population", ["Time", "Arm", "Excess", "Its difference", *causes], rows)
+    header = ["Time, and each arm's size", "Excess", "Its difference", *causes]
+    write_table("population", [*header, "Warns", "Refused"], rows)

@@ -27,6 +27,7 @@ SAME_LEVELS = (
     "Give it the same levels in every data set: merge a level that is sometimes absent, and group "
     "a number at fixed limits, with pd.cut and not pd.qcut."
 )
+SAME_CAUSES = f"{SAME_CALL} If a cause is sometimes absent, merge it with another."
 FIXED_NUMBERS = (
     "Its coefficients then mean something else in each fit. Write it with fixed numbers, as in "
     "bs(x, knots=[50, 60], lower_bound=20, upper_bound=95) or I((x - 50) / 10)."
@@ -92,7 +93,8 @@ def _settings(analysis: Analysis) -> Iterator[Setting]:
     first = records[0]
     if isinstance(first, GroupEstimate):
         yield Setting("q", first.quantiles)
-        yield Setting("their causes", list(dict.fromkeys(fit.cause for fit in records)))
+        causes = list(dict.fromkeys(fit.cause for fit in records))
+        yield Setting("their causes", causes, SAME_CAUSES)
         yield Setting("their groups", first.labels, SAME_LEVELS)
         yield Setting("the reference", first.labels[first.reference])
     if isinstance(first, QuantileEstimate):
@@ -109,6 +111,7 @@ def _settings(analysis: Analysis) -> Iterator[Setting]:
     yield Setting("the time", about.time_name)
     for name in OPTIONS.split():
         yield Setting(name.removeprefix("time_"), getattr(about, name))
+    yield Setting("the checksum of the life table", about.population_checksum)
     for role in ROLES.split():
         name = "the censoring covariates" if role == "censor_exog" else role
         yield Setting(name, about.names.get(role, []))

@@ -1,4 +1,4 @@
-"""The doubt about follow-up that lies outside a life table."""
+"""Reasons to refuse or doubt a comparison with the general population."""
 
 from __future__ import annotations
 
@@ -7,11 +7,78 @@ from collections.abc import Iterator
 import numpy as np
 
 from qinact.doubts import Code, Doubt
+from qinact.estimation.cohort import Cohort
 from qinact.estimation.expected import Expected
+from qinact.estimation.group_figures import RISK_COLUMN
+from qinact.estimation.weights.base import Observation, WeightModel
 from qinact.inputs.population.table import span_text
+from qinact.linalg import Array, GroupSums
+from qinact.records import GroupEstimate
 
 # Less of the follow-up than this is rounding.
 NOTHING = 1e-9
+# Even censoring is doubted at most this often, and only for a gap in the expected risk of this
+# many of the excess's standard errors. The bias is smaller than the gap.
+FALSE_ALARMS = 0.005
+SMALLEST_GAP = 0.75
+
+
+def check_weights(observation: Observation, n_groups: int) -> None:
+    """Refuse weights that would make the observed figures describe another mix of subjects.
+
+    Under delayed entry, the expected hazard is that of those at risk, as they are.
+    """
+    has_other_strata = len(np.unique(observation.subjects.strata)) > n_groups
+    if observation.has_entry and (
+        has_other_strata or observation.model is WeightModel.COX
+    ):
+        raise ValueError(
+            "Under delayed entry, population= cannot be combined with censor_strata or "
+            "censor_formula: they would reweight the observed deaths and not the expected ones, "
+            "which biases the excess. Leave them out, so that both follow those at risk, or make "
+            "those variables groups in the formula."
+        )
+
+
+class Drift:
+    """Maps a block of a cohort's weights to each group's weighted mean of own expected risks.
+
+    Weights that allow for censoring leave it at the mean over everyone.
+    """
+
+    def __init__(self, cohort: Cohort, own_risks: Array, groups: Array) -> None:
+        codes, n_groups = groups[cohort.rows], groups.max() + 1
+        self._risks = GroupSums(codes, n_groups, signs=own_risks[cohort.rows])
+        self._totals = GroupSums(codes, n_groups, signs=np.ones(len(codes)))
+        self._cohort = cohort
+
+    def __call__(self, weights: Array) -> Array:
+        """Return the (B, groups) means."""
+        return np.asarray(self._risks(weights) / self._totals(weights))
+
+    def doubts(self, replicates: Array, fit: GroupEstimate) -> Iterator[Doubt]:
+        """Yield a doubt if censoring depends on the expected risk by enough to matter."""
+        if fit.expected is None or not fit.expected.is_known:
+            return
+        (values,) = self(self._cohort.weighting.fitted[None])
+        expected = fit.expected[:, RISK_COLUMN]
+        gap = self._cohort.subjects.scheme.uncertainty(values, replicates) - expected
+        excess = fit.uncertainty[:, RISK_COLUMN] - expected
+        is_wide = np.abs(gap.estimates) > np.maximum(SMALLEST_GAP * excess.se, NOTHING)
+        is_wide[is_wide] = gap[is_wide].pvalues < FALSE_ALARMS / len(values)
+        if is_wide.any():
+            j = np.argmax(np.abs(gap.estimates) * is_wide)
+            where = f" in {fit.labels[j]}" if len(values) > 1 else ""
+            yield Doubt(
+                Code.CENSORED_BY_RISK,
+                f"Censoring before t0={fit.t0:g} depends on the expected risk, as it does if the "
+                "old are followed for a shorter or longer time. That risk is "
+                f"{expected.estimates[j]:.3g}{where}, but {values[j]:.3g} among the weighted "
+                "subjects whose state at t0 is known. So the observed figures and the excess may "
+                "be biased. Put age in censor_formula= or its bands in censor_strata=, or choose "
+                "an earlier t0.",
+                topic="censored by risk",
+            )
 
 
 def outside(expected: Expected, t0: float) -> Iterator[Doubt]:

@@ -92,12 +92,17 @@ class Expected:
         self.values = np.array([each.values for each in found]) / units
         self.curves = np.array([each.curve for each in found])
         self._influences = [each.influence for each in found]
+        # Without delayed entry, each subject has an expected risk of its own.
+        self.own_risks = None if has_entry else np.zeros(len(s))
         for influence, values, part in zip(
             self._influences, self.values, self._slices, strict=True
         ):
             influence /= units
             sizes = self.weighting.fitted[part] @ np.abs(influence)
             influence[:, sizes < ROUNDING * values] = 0
+            if self.own_risks is not None:
+                gaps = influence[:, RISK_COLUMN] * self.weighting.fitted[part].sum()
+                self.own_risks[rows[part]] = values[RISK_COLUMN] + gaps
 
     def __call__(self, weights: Array) -> Array:
         """Return the (B, groups, figures) values. Each group's influences add up to 0."""
@@ -113,9 +118,7 @@ def _spans(s: Subjects, rows: Array, t0: float, has_entry: bool) -> Array:
     """Return the whole window for each subject or, under delayed entry, its time at risk."""
     if s.entry is None or not has_entry:
         return np.array([[s.start], [t0]])
-    ends = np.minimum(s.time[rows], t0)
-    ends[ends == ends.max()] = t0  # if everyone has died, the last one's rates go on
-    return np.array([np.maximum(s.entry[rows], s.start), ends])
+    return np.array([np.maximum(s.entry[rows], s.start), np.minimum(s.time[rows], t0)])
 
 
 def _of_own_curves(group: _Group, window: tuple[float, float], q: Array) -> _Figures:

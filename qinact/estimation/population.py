@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -17,6 +18,11 @@ class Rates(NamedTuple):
     # The edges of the bands, of which there is one more than there are bands.
     ages: Array
     years: Array
+
+    @property
+    def checksum(self) -> int:
+        """A number that tells one table's hazards from another's."""
+        return zlib.crc32(self.hazards.astype(np.float32).tobytes())
 
 
 class Step(NamedTuple):

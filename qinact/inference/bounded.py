@@ -16,9 +16,9 @@ from scipy import special
 from qinact.inference.hypotheses import checked_alpha, normal_alpha
 from qinact.linalg import Array
 
-# A p-value is sought between exp(-this) and 1, by this many halvings.
-DEEPEST_LOG = 700.0
-HALVINGS = 45
+# A p-value's log is bracketed by going down these, and then found by this many halvings.
+LOG_LEVELS = -700.0 / 2.0 ** np.arange(12, -1, -1)
+HALVINGS = 40
 
 
 class Shares(NamedTuple):
@@ -57,18 +57,37 @@ def _lower_limit(mean: Array, se: Array, size: Array, alpha: Array | float) -> A
     return np.where(mean > 0, np.minimum(limit, mean), 0)
 
 
+def joint_margin(first: Array, second: Array, correlation: Array | float) -> Array:
+    """Return how far a difference may be off, from how far each of its two sides may be."""
+    squared = first**2 + second**2 - 2 * correlation * first * second
+    return np.asarray(np.sqrt(np.maximum(squared, 0)))
+
+
+def correlation(first_se: Array, second_se: Array, difference_se: Array) -> Array:
+    """Return the correlation of two estimates. It is 0 if either is certain."""
+    covariance = (first_se**2 + second_se**2 - difference_se**2) / 2
+    product = first_se * second_se
+    return np.asarray(covariance / np.where(product > 0, product, np.inf)).clip(-1, 1)
+
+
+class Offset(NamedTuple):
+    """A normal estimate that is taken off a difference, and its correlation with that."""
+
+    estimates: Array | float = 0.0
+    se: Array | float = 0.0
+    correlation: Array | float = 0.0
+
+
 class Comparison(NamedTuple):
     """Some shares against others, whose estimates may be correlated.
 
-    Their difference may have a normal ``offset`` taken off, which adds to its variance. Ratios
-    ignore that.
+    Ratios ignore the ``offset``.
     """
 
     first: Shares
     second: Shares
     correlation: Array
-    offset: Array | float = 0.0
-    added_variance: Array | float = 0.0
+    offset: Offset = Offset()
 
     def difference_limits(self, alpha: float) -> Array:
         """Return the limits of the first less the second."""
@@ -88,21 +107,30 @@ class Comparison(NamedTuple):
     @property
     def pvalues(self) -> Array:
         """The alpha at which a limit of the difference reaches 0, and one of the ratio 1."""
-        low = np.full(self.first.estimates.shape, -DEEPEST_LOG)
+        low = np.full(self.first.estimates.shape, LOG_LEVELS[-1])
         high = np.zeros(low.shape)
+        # Far out, bounded margins stop growing, and correlated ones can even cancel. So the
+        # first level at which the limits cover 0 is taken.
+        is_open = np.ones(low.shape, bool)
+        for level in LOG_LEVELS:
+            low[is_open] = level
+            is_open &= self._excludes_zero(np.exp(level))
+            high[is_open] = level
         for _ in range(HALVINGS):
             middle = (low + high) / 2
-            alpha = np.exp(middle)
-            excludes = (self.least_difference(alpha) > 0) | (
-                self.swapped.least_difference(alpha) > 0
-            )
+            excludes = self._excludes_zero(np.exp(middle))
             low, high = np.where(excludes, low, middle), np.where(excludes, middle, high)
         return np.asarray(np.exp(high))
+
+    def _excludes_zero(self, alpha: Array | float) -> Array:
+        either = self.least_difference(alpha), self.swapped.least_difference(alpha)
+        return np.asarray(np.maximum(*either) > 0)
 
     @property
     def swapped(self) -> Comparison:
         """The second against the first."""
-        return self._replace(first=self.second, second=self.first, offset=-self.offset)
+        offset = self.offset._replace(estimates=-self.offset.estimates)
+        return self._replace(first=self.second, second=self.first, offset=offset)
 
     def margins(self, alpha: Array | float) -> tuple[Array, Array]:
         """Return how far the first may be lower, and the second higher."""
@@ -113,12 +141,11 @@ class Comparison(NamedTuple):
 
     def least_difference(self, alpha: Array | float) -> Array:
         """Return the lower limit of the difference."""
-        down, up = self.margins(alpha)
-        squared = down**2 + up**2 - 2 * self.correlation * down * up
-        z = special.ndtri(normal_alpha(alpha, self.first.df) / 2)
-        squared += z**2 * self.added_variance
-        gap = self.first.estimates - self.second.estimates - self.offset
-        return np.asarray(gap - np.sqrt(np.maximum(squared, 0)))
+        margin = joint_margin(*self.margins(alpha), self.correlation)
+        z = -special.ndtri(normal_alpha(alpha, self.first.df) / 2)
+        margin = joint_margin(margin, z * self.offset.se, self.offset.correlation)
+        gap = self.first.estimates - self.second.estimates - self.offset.estimates
+        return np.asarray(gap - margin)
 
     def least_ratio(self, alpha: float) -> Array:
         """Solve for the r at which the least value of first - r * second is 0."""

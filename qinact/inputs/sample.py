@@ -140,6 +140,7 @@ def validate(
         n_clusters=_count_clusters(columns, names) if "groups" in columns else None,
         psu_counts=variables.psu_counts,
         population=None,
+        population_checksum=None,
         names=names,
         columns=list(variables.columns),
         doubts=[Doubt(Code.INPUT, message) for message in warned],

@@ -32,7 +32,7 @@ from qinact.study import PooledStudy, Study
 DESCRIPTION = """t0 start default_weights n_outside
     in_days ties resolution rounding cause is_pandas has_constant intercepts nobs
     n_dropped n_missing tolerance n_censored n_competing n_clusters names competing
-    columns doubts unit psu_counts population"""
+    columns doubts unit psu_counts population population_checksum"""
 SAMPLE = "index columns stratum_labels spells"
 WEIGHTED = (
     "t0 start seed weight_model n_late smallest_risk_set doubts n_subjects n_competing"

@@ -78,7 +78,7 @@ def from_version_2(content: dict[str, Any], kind: str) -> dict[str, Any]:
         n for n in about["names"]["exog"] if n in ("Intercept", "const")
     ]
     about |= {"competing": "", "columns": [], "doubts": [], "unit": None}
-    about |= {"psu_counts": None, "population": None}
+    about |= {"psu_counts": None, "population": None, "population_checksum": None}
     cells: list[Any]
     if kind == "time lost":
         cells = [

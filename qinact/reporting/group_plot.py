@@ -218,7 +218,11 @@ def _describe(panel: Any, fit: GroupEstimate, group: int) -> None:
     ]
     if fit.expected is not None:
         excess = values[MEAN_COLUMN] - fit.expected.estimates[group, MEAN_COLUMN]
-        lines.append(f"of which excess {_three_digits(excess)}")
+        lines.append(
+            f"of which excess {_three_digits(excess)}"
+            if excess >= 0
+            else f"{_three_digits(-excess)} less than expected"
+        )
     if np.isfinite(fit.medians[group]):
         lines.append(f"Median, if event {_three_digits(fit.medians[group])}")
     # They go above the curve, unless it rises so early that there is more room below.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from qinact.estimation.group_figures import FIRST_QUANTILE
+from qinact.inference.bounded import Offset, correlation, joint_margin
 from qinact.inference.uncertainty import Uncertainty
 from qinact.linalg import Array
 from qinact.records import GroupEstimate
@@ -30,19 +31,30 @@ def intervals(fit: GroupEstimate, alpha: float) -> Array:
     limits = np.where(expected.se == 0, expected.estimates, limits)
     of_expected = np.stack([expected.estimates, expected.se, *limits], axis=-1)
 
-    # The observed figure's own limits allow for its range and for scarce events. Their
-    # distances are kept, and changed only by what the expected figure does to the variance.
-    observed = observed[:, :FIRST_QUANTILE]
+    # The observed figure's own limits allow for its range and for scarce events, so their
+    # distances are combined with the expected figure's.
+    observed, expected = observed[:, :FIRST_QUANTILE], expected[:, :FIRST_QUANTILE]
     margins = np.moveaxis(own[:, :FIRST_QUANTILE, 2:], -1, 0) - observed.estimates
-    added = _half_width(excess, alpha) ** 2 - _half_width(observed, alpha) ** 2
-    down, up = np.sqrt(np.maximum(margins**2 + added, 0))
+    down, up = joint_margin(
+        np.abs(margins),
+        expected.limits(alpha)[1] - expected.estimates,
+        correlation(observed.se, expected.se, np.hypot(excess.se, _unseen(fit))),
+    )
     values = excess.estimates
     of_excess = np.stack([values, excess.se, values - down, values + up], axis=-1)
     return np.concatenate([own, of_expected, of_excess], axis=1)
 
 
-def _half_width(uncertainty: Uncertainty, alpha: float) -> Array:
-    return np.asarray(uncertainty.limits(alpha)[1] - uncertainty.estimates)
+def _unseen(fit: GroupEstimate) -> Array:
+    """Return the (groups, 2) errors that allow for one subject whose fate defies the table.
+
+    The more of the variance the expected figures take off, the more the rest hangs on a few
+    such subjects, and a small group may have none.
+    """
+    observed, _, excess = (each[:, :FIRST_QUANTILE].se for each in figures(fit))
+    removed = 1 - (excess / np.where(observed > 0, observed, np.inf)) ** 2
+    of_one = group_intervals.ranges(fit)[:FIRST_QUANTILE] / fit.effective_sizes[:, None]
+    return np.asarray(of_one * np.sqrt(removed.clip(0) * (observed > 0)))
 
 
 def contrasts(fit: GroupEstimate, alpha: float) -> Array:
@@ -72,10 +84,11 @@ def _of_excess(fit: GroupEstimate, alpha: float) -> Array:
         and (is_scarce := group_intervals.scarce_contrasts(fit)).any()
     ):
         highest = group_intervals.ranges(fit)[:FIRST_QUANTILE]
-        compared = group_intervals.comparison(fit)._replace(
-            offset=expected.estimates / highest,
-            added_variance=(excess.se**2 - observed.se**2) / highest**2,
-        )
+        unseen = _unseen(fit)
+        unseen = np.hypot(unseen[fit.others], unseen[[fit.reference]])
+        between = correlation(observed.se, expected.se, np.hypot(excess.se, unseen))
+        offset = Offset(expected.estimates / highest, expected.se / highest, between)
+        compared = group_intervals.comparison(fit)._replace(offset=offset)
         limits = np.where(is_scarce, compared.difference_limits(alpha) * highest, limits)
         pvalues = np.where(is_scarce, compared.pvalues, pvalues)
     no_ratio = np.full((3, *pvalues.shape), np.nan)

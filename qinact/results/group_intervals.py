@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qinact.estimation.group_figures import FIRST_QUANTILE, MEAN_COLUMN, RISK_COLUMN
-from qinact.inference.bounded import Comparison, Shares
+from qinact.inference.bounded import Comparison, Shares, correlation
 from qinact.inference.uncertainty import Uncertainty
 from qinact.linalg import Array
 from qinact.prediction import contrast_frame
@@ -114,10 +114,8 @@ def comparison(fit: GroupEstimate) -> Comparison:
     first = Shares(*(each[others] for each in shares))
     second = Shares(*(each[base] for each in shares))
     difference_se = (fit.uncertainty[others] - fit.uncertainty[base]).se / ranges(fit)
-    covariance = (first.se**2 + second.se**2 - difference_se[:, :FIRST_QUANTILE] ** 2) / 2
-    product = first.se * second.se
-    correlation = covariance / np.where(product > 0, product, np.inf)
-    return Comparison(first, second, correlation.clip(-1, 1))
+    between = correlation(first.se, second.se, difference_se[:, :FIRST_QUANTILE])
+    return Comparison(first, second, between)
 
 
 def _combined(fit: GroupEstimate, alpha: float) -> Array:

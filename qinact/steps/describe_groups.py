@@ -80,7 +80,11 @@ class _AtHorizon:
         )
         self.tasks = [Task(cohort.weighting, self._figures)]
         self._expected = None
+        self._drift = None
         if wanted.population is not None:
+            population.check_weights(
+                self._observed.observation, len(wanted.groups.values)
+            )
             lives, years, _ = wanted.population
             self._expected = Expected(
                 self._observed.observation,
@@ -90,6 +94,9 @@ class _AtHorizon:
                 t0,
                 wanted.quantiles,
             )
+            if self._expected.own_risks is not None:
+                self._drift = population.Drift(cohort, self._expected.own_risks, codes)
+                self.tasks.append(Task(cohort.weighting, self._drift))
             self.tasks.append(Task(self._expected.weighting, self._expected))
 
     def records(
@@ -141,12 +148,14 @@ class _AtHorizon:
         doubts = [*total.doubts, *reliability.group_doubts(cohort, members, total, about)]
         if (expected := self._expected) is not None:
             doubts += population.outside(expected, cohort.t0)
-            drawn = outputs[1].reshape(-1, *expected.values.shape)
+            drawn = outputs[-1].reshape(-1, *expected.values.shape)
             total = replace(
                 total,
                 expected=s.scheme.uncertainty(expected.values, drawn),
                 expected_curves=expected.curves,
             )
+        if self._drift is not None:
+            doubts += self._drift.doubts(outputs[1], total)
         return [replace(total, follow_up=follow_up, doubts=doubts), *by_cause]
 
     def _own(

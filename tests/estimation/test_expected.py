@@ -284,3 +284,53 @@ def test_data_that_does_not_fit_the_table_is_refused(
     table = life_table(US, **{"age": "age", "year": "year", "sex": "female"} | columns)
     with pytest.raises(ValueError, match=message):
         time_lost(formula, df, **OPTIONS | {"population": table} | options)
+
+
+@pytest.mark.parametrize(
+    ("formula", "columns", "options", "message"),
+    [
+        (FORMULA, {"year": "born"}, {}, "look like years of birth"),
+        (FORMULA, {"age": 15}, {"start": 15, "t0": 16}, "age may be counted twice"),
+        (
+            "Surv(young, young + years, death) ~ 1",
+            {"age": "younger"},
+            {"start": 25, "t0": 30},
+            "age may be counted twice",
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::qinact.QuantInactWarning")
+def test_the_wrong_age_or_year_is_warned_of(df, formula, columns, options, message):
+    df = df.assign(born=df["year"] - df["age"], young=df["age"] / 2)
+    df["younger"] = df["young"] - df["pid"] % 5
+    table = time_lost(
+        formula.replace("node_positive", "1"),
+        df,
+        population=us(**columns),
+        **OPTIONS | options | {"q": []},
+    )
+    assert message in said(table)
+
+
+def test_one_sexs_rates_for_both_sexes_are_warned_of(df):
+    rates = life_table(US.query("sex == 'female'"), age="age", year="year")
+    time_lost(FORMULA, df.assign(Sex="F"), population=rates, **OPTIONS)
+    with pytest.warns(QuantInactWarning, match="only the sex 'female'.*differ in 'Sex'"):
+        time_lost(FORMULA, df.assign(Sex=df["pid"] % 2), population=rates, **OPTIONS)
+
+
+def test_a_period_is_read_as_its_first_day_and_text_is_refused(df):
+    df["day"] = pd.to_datetime(df["year"].astype(str))
+    options = OPTIONS | {"population": us(year="day")}
+    table = time_lost(FORMULA, df.assign(day=df["day"].dt.to_period("M")), **options)
+    assert_allclose(figures(table), figures(time_lost(FORMULA, df, **options)))
+    with pytest.raises(
+        ValueError, match=r"dates as text. Convert them with pd.to_datetime.$"
+    ):
+        time_lost(FORMULA, df.assign(day=df["day"].astype(str)), **options)
+
+
+def test_tables_against_other_rates_are_not_pooled(df):
+    other = life_table(US.assign(hazard=US["hazard"] * 1.5), **us().given)
+    with pytest.raises(ValueError, match="differ in the checksum of the life table"):
+        pool([time_lost(FORMULA, df, population=p, **OPTIONS) for p in (us(), other)])

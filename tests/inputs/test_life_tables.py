@@ -17,6 +17,7 @@ ONE = US.query("year == 2010 and sex == 'female'")[["age", "hazard"]].reset_inde
 LOWER = np.array([0, 1, *range(5, 90, 5)])
 MX = ONE["hazard"].to_numpy()[LOWER]
 QX = 1 - np.exp(-MX * np.diff(LOWER, append=np.inf))
+YEARLY = pd.DataFrame({"age": ONE["age"], "qx": 1 - np.exp(-ONE["hazard"])})
 
 
 def test_the_shipped_rates_are_those_of_survexp_us():
@@ -44,6 +45,8 @@ def test_the_shipped_rates_are_those_of_survexp_us():
             *(f"{a} to {b - 1}" for a, b in pairwise(LOWER[1:])),
             ">= 85",
         ],
+        ["Y_LT1", *(f"Y{a}-{b - 1}" for a, b in pairwise(LOWER[1:])), "Y_GE85"],
+        ["AGELT1", *(f"AGE{a}-{b - 1}" for a, b in pairwise(LOWER[1:])), "AGE85PLUS"],
         pd.IntervalIndex.from_breaks([*LOWER, np.inf], "left"),
     ],
 )
@@ -118,6 +121,8 @@ def test_periods_and_a_change_from_decades_to_years_are_no_gaps():
             "'Total', which is not a band",
         ),
         ({"age": LOWER, "qx": QX * 1000}, {"age": "a"}, "per 1,000"),
+        (YEARLY.assign(qx=1 - YEARLY["qx"]), {"age": "a"}, "chance of surviving"),
+        (YEARLY[::10], {"age": "a"}, "whole band of ages"),
     ],
 )
 def test_a_faulty_table_is_refused(table, keys, message):
@@ -128,3 +133,46 @@ def test_a_faulty_table_is_refused(table, keys, message):
 def test_a_level_is_one_level_in_any_case():
     table = US.assign(sex=US["sex"].mask(US["age"] == 7, US["sex"].str.upper() + " "))
     assert_array_equal(*(life_table(each, **KEYS).rates.hazards for each in (table, US)))
+
+
+def test_a_period_may_end_in_two_digits():
+    us = datasets.load_us_rates()
+    short = us.assign(year=[f"{y}-{(y + 1) % 100:02}" for y in us["year"]])
+    assert_array_equal(*(life_table(each, **KEYS).rates.years for each in (short, us)))
+
+
+@pytest.mark.parametrize(
+    ("table", "keys", "message"),
+    [
+        (
+            US.assign(hazard=US["hazard"] * (US["age"] < 85)),
+            KEYS,
+            "is 0 in 200 rows.*age 85, year 2005, sex female",
+        ),
+        (
+            US.assign(hazard=US["hazard"] / np.where(US["sex"] == "male", 1, 365)),
+            KEYS,
+            "sex male are .* times those for year 2014, sex female",
+        ),
+        (YEARLY[::5], {"age": "a"}, "whole band of ages"),
+        (ONE[::5].assign(age=ONE["age"] + 2.5), {"age": "a"}, "middles of bands"),
+        (
+            datasets.load_us_rates().query("year in (1940, 1960, 2014)"),
+            KEYS,
+            "no year between 1960 and 2014",
+        ),
+        (
+            US.rename(columns={"year": "period"}),
+            {"age": "a", "period": "y", "sex": "s"},
+            "'period' looks like calendar years",
+        ),
+        (
+            US.pivot(index=["year", "age"], columns="sex", values="hazard"),
+            KEYS,
+            "don't say what they hold",
+        ),
+    ],
+)
+def test_a_table_that_may_be_misread_is_warned_of(table, keys, message):
+    with pytest.warns(QuantInactWarning, match=message) as caught:
+        assert life_table(table, **keys).warnings == [str(caught[0].message)]

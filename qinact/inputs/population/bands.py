@@ -9,18 +9,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qinact.exceptions import listing
+from qinact.exceptions import listing, warn
 from qinact.inputs.spelling import as_text
 from qinact.linalg import Array
 
 NUMBER = r"(\d+(?:\.\d+)?)"
-UNIT = re.compile(r"\b(?:ages?|aged)\b|(?<![a-z])(?:years?|yrs?|y)\b")
+# The last two are the prefixes of the WHO's and Eurostat's codes, as in AGE1-4 and Y_GE85.
+UNIT = re.compile(r"\b(?:ages?|aged)\b|(?<![a-z])(?:years?|yrs?|y)\b|^age|^y_?")
 SINGLE = re.compile(NUMBER)
 RANGE = re.compile(rf"{NUMBER}(?:[-\u2010-\u2015\u2212]|to){NUMBER}")
 ABOVE = re.compile(
-    rf"(?:>=|\u2265){NUMBER}|{NUMBER}(?:\+|plus|(?:and|or)(?:over|older|more|above))"
+    rf"(?:>=|\u2265|ge){NUMBER}|{NUMBER}(?:\+|plus|(?:and|or)(?:over|older|more|above))"
 )
-BELOW = re.compile(rf"(?:<|under|lessthan){NUMBER}")
+BELOW = re.compile(rf"(?:<|lt|under|lessthan){NUMBER}")
+# Some nations publish a table only after each census.
+LONGEST_PERIOD = 12
 
 
 class Band(NamedTuple):
@@ -63,6 +66,14 @@ def read_bands(values: pd.Series, is_age: bool) -> Bands:
             f"{lower[j + 1]:g}. Add the missing rows. If one row is to hold throughout, label it "
             f"'{lower[j]:g}-{lower[j + 1] - rest:g}'."
         )
+    periods = np.where(np.isnan(shortfalls), np.diff(lower), 0)
+    if not is_age and periods.max(initial=0) > LONGEST_PERIOD:
+        first, after = lower[periods.argmax() :][:2]
+        warn(
+            f"The life table has no year between {first:g} and {after:g}, so the rates of "
+            f"{first:g} hold until then. Add the missing years or, if that is meant, label those "
+            f"rows '{first:g}-{after - rest:g}'."
+        )
     end = upper[-1] + rest
     if np.isnan(end):  # the last band is as wide as the one before
         alone = np.inf if is_age else 1
@@ -79,7 +90,10 @@ def _band(label: Any, name: object) -> Band:
     if SINGLE.fullmatch(text):
         return Band(float(text))
     if found := RANGE.fullmatch(text):
-        return Band(float(found[1]), float(found[2]))
+        first, last = float(found[1]), float(found[2])
+        if len(found[1]) == 4 and len(found[2]) == 2:  # years, as in "1995-99"
+            last = first + (last - first) % 100
+        return Band(first, last)
     if found := ABOVE.fullmatch(text):
         return Band(float(found[1] or found[2]), np.inf)
     if found := BELOW.fullmatch(text):
@@ -105,5 +119,5 @@ def _is_skip(lower: Array) -> Array:
 def _overlap(name: object, label: Any) -> ValueError:
     return ValueError(
         f"The life table's bands of {name!r} overlap at {listing([label])}. Keep one set of bands, "
-        "and remove any row of totals."
+        "and remove any row of totals. For rolling periods, give each its middle year."
     )

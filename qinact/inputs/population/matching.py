@@ -19,6 +19,10 @@ from qinact.inputs.spelling import essence
 from qinact.linalg import Array
 
 YEAR = pd.Timedelta(days=times.UNIT_DAYS["year"])
+# A child may well be followed from a time since diagnosis that is beyond its age then.
+GROWN = 15
+# In fewer subjects, years may fall with age by chance.
+FEWEST = 20
 AGE_SCALE = (
     "If the times are ages, pass life_table age=0, and the year of birth as year=."
 )
@@ -62,8 +66,10 @@ def match(table: LifeTable, variables: Variables) -> Population:
     for message in table.warnings:
         warn(message)
     values = {key: _values(table, key, variables) for key in table.given}
-    age = _ages(values["age"], chosen.outcomes, years)
+    age = _ages(values["age"], chosen.outcomes, chosen.clock.start or 0, years)
     year = _years(values["year"]) if "year" in values else np.zeros(len(age))
+    _check_not_born(values.get("year"), year, age)
+    _check_constants(table, variables)
     lives = Lives(table.rates, _cells(table, values, len(age)), age, year)
     matched = ", ".join(f"{key}={value}" for key, value in table.given.items())
     return Population(
@@ -103,7 +109,9 @@ def _values(table: LifeTable, key: str, variables: Variables) -> pd.Series:
     return pd.Series(given, range(len(variables.selection.index)), name=key)
 
 
-def _ages(values: pd.Series, outcomes: dict[str, Array], years: float) -> Array:
+def _ages(
+    values: pd.Series, outcomes: dict[str, Array], start: float, years: float
+) -> Array:
     name = values.name
     age = columns.numbers(values / YEAR if values.dtype.kind == "m" else values, "age")
     if age.min() < 0 or age.max() > OLDEST:
@@ -123,12 +131,54 @@ def _ages(values: pd.Series, outcomes: dict[str, Array], years: float) -> Array:
             f"With the ages in {name!r}, some subjects are followed to the age of {oldest:.0f}. "
             f"Check unit=. {AGE_SCALE}"
         )
+    if (
+        np.median(age) >= GROWN
+        and np.mean(np.maximum(entry, start * years) >= age - 1) > 0.9
+    ):
+        warn(
+            f"Nearly everyone's follow-up counts only from a time beyond their age in {name!r}, "
+            f"so the times look like ages, and age may be counted twice. {AGE_SCALE}"
+        )
     return age
+
+
+def _check_not_born(values: pd.Series | None, year: Array, age: Array) -> None:
+    """Warn of years that fall as ages rise, as years of birth do."""
+    if (
+        values is not None
+        and len(year) >= FEWEST
+        and np.std(year + age) < np.std(year) / 2
+    ):
+        warn(
+            f"The years in {values.name!r} look like years of birth, since the older a subject is, "
+            "the earlier they are. With ages at time 0, year= must be the year at time 0 too."
+        )
+
+
+def _check_constants(table: LifeTable, variables: Variables) -> None:
+    """Warn if the table is for one level of something in which the subjects differ."""
+    source = variables.source
+    assert source is not None
+    for name in source.table.columns:
+        key = essence(str(name))
+        if key in table.constants and source.column(name).nunique() > 1:
+            level = listing([table.constants[str(key)]])
+            warn(
+                f"The life table has only the {key} {level}, but the subjects differ in {name!r}. "
+                f"Pass the whole table with {key}={name!r} or, if those rates are meant for "
+                "everyone, drop that column of the table."
+            )
 
 
 def _years(values: pd.Series) -> Array:
     """Return calendar years, with the fraction that a date has."""
     name = values.name
+    if isinstance(values.iloc[0], pd.Period):
+        values = pd.Series(pd.PeriodIndex(values).to_timestamp())
+    if values.dtype.kind == "O" and columns.holds_dates(values):
+        raise ValueError(
+            f"The years in {name!r} are dates as text. Convert them with pd.to_datetime."
+        )
     if values.dtype.kind == "M" or isinstance(values.iloc[0], date):
         dates = pd.to_datetime(values).dt
         values = dates.year + (dates.day_of_year - 1) / (365 + dates.is_leap_year)

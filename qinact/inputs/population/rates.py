@@ -1,30 +1,30 @@
-"""A life table's rates or probabilities, as yearly hazards that are fit to believe."""
+"""A life table's rates or probabilities, as yearly hazards."""
 
 from __future__ import annotations
+
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
 from qinact.exceptions import listing, warn
 from qinact.inputs import frames
+from qinact.inputs.population import plausible
+from qinact.inputs.population.plausible import THIN_AGE
 from qinact.linalg import Array
 
 NAMES = ("hazard", "mx", "qx")  # in order of preference
 # A life table's other figures, which are never its keys.
 FIGURES = (*NAMES, "ax", "lx", "dx", "px", "tx", "ex")
-# From this age, a table of raw rates may have blanks, where nobody was alive.
-THIN_AGE = 95
-# No population's yearly rate passes 1 before this age.
-HIGH_AGE = 90
-# The lowest recorded mortality of adults is about a third of _usual's. Monthly rates are
-# under the first of these. Below 40, and in a made-up table of one rate, only daily ones
-# are caught, by the second.
-LEAST_SHARES = (0.12, 0.02)
-ADULT = 40
 
 
-def hazards(frame: pd.DataFrame, order: Array, ages: Array) -> tuple[Array, Array]:
-    """Return the hazards of the (cells, years, ages) rows, and the edges of their ages."""
+def hazards(
+    frame: pd.DataFrame, order: Array, ages: Array, named: Callable[..., str]
+) -> tuple[Array, Array]:
+    """Return the hazards of the (cells, years, ages) rows, and the edges of their ages.
+
+    ``named`` describes a cell and a year, and an age if it is given one.
+    """
     name = next((name for name in NAMES if name in frame.columns), None)
     if name is None:
         raise ValueError(
@@ -35,7 +35,7 @@ def hazards(frame: pd.DataFrame, order: Array, ages: Array) -> tuple[Array, Arra
     values = _filled(_numbers(frame, name)[order], ages, name)
     if name == "qx":
         values, ages = _from_chances(values, ages, frame, order)
-    _check_scale(values, ages, name)
+    plausible.check(values, ages, name, named)
     return values, ages
 
 
@@ -80,7 +80,7 @@ def _from_chances(
 ) -> tuple[Array, Array]:
     """Turn each band's chance of dying into a hazard. An open band's chance of 1 has none."""
     if chances.max() > 1:
-        raise _too_high("qx", chances.max())
+        raise plausible.too_high("qx", chances.max())
     if len(ages) == 2 and np.isinf(ages[-1]):  # one chance for all ages is a yearly one
         widths, is_open = np.ones(1), False
     else:
@@ -102,34 +102,3 @@ def _from_chances(
     if not (expectancy > 0).all():
         return found, ages[:-1]
     return np.concatenate([found, 1 / expectancy], axis=2), np.r_[ages[:-1], np.inf]
-
-
-def _usual(ages: Array) -> Array:
-    """Return a rough yearly death rate of a rich country, by Gompertz and Makeham's law."""
-    return np.asarray(5e-4 + 3e-5 * np.exp(0.095 * ages))
-
-
-def _check_scale(values: Array, edges: Array, name: str) -> None:
-    ages = edges[:-1]
-    typical = np.median(values, axis=(0, 1))
-    if (highest := typical[ages < HIGH_AGE].max(initial=0)) > 1:
-        raise _too_high(name, highest)
-    adults = (ages >= ADULT) & (ages < THIN_AGE)
-    if adults.any() and np.ptp(typical):
-        is_low = np.median(typical[adults] / _usual(ages[adults])) < LEAST_SHARES[0]
-    else:
-        is_low = 0 < typical.max() < LEAST_SHARES[1] * _usual(np.array(ADULT + 20))
-    if is_low:
-        j = np.abs(ages - 70).argmin()
-        raise ValueError(
-            f"The life table's {name!r} is {typical[j]:.2g} at age {ages[j]:g}, so it looks like a "
-            "rate per day or per month. Give yearly rates, as with hazard * 365.25. unit= then "
-            "converts them to the data's time."
-        )
-
-
-def _too_high(name: str, value: float) -> ValueError:
-    return ValueError(
-        f"The life table's {name!r} reaches {value:.4g}, so it looks like a rate per 100, per "
-        "1,000 or per 100,000. Divide it by that number, to get the rate for one person."
-    )

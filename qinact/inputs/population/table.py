@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qinact.estimation.population import Rates
-from qinact.exceptions import ArgumentError, listing, recording
+from qinact.exceptions import ArgumentError, listing, recording, warn
 from qinact.inputs import columns as plain_columns
 from qinact.inputs import frames
 from qinact.inputs.population import rates
@@ -21,6 +23,9 @@ from qinact.linalg import Array
 OLDEST = 130
 CALENDAR = (1500, 2500)
 SEXES = ("female", "male")
+# The columns of the Human Mortality Database's death rates.
+DEATH_RATES = {"year", "age", *SEXES, "total"}
+A_YEAR = r"(?:18|19|20)\d\d(?!\d)"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,6 +35,7 @@ class LifeTable:
     rates: Rates
     cells: pd.DataFrame  # the keys of each cell of the rates, other than age and year
     given: dict[str, Any]  # the user's keywords, in lower case
+    constants: dict[str, Any]  # the columns of one label that no keyword names
     warnings: list[str]
 
     def __repr__(self) -> str:
@@ -88,21 +94,36 @@ def life_table(table: Any, **columns: Any) -> LifeTable:
                 f"{name}= must name a column of the data, or give one value for everyone. To pass "
                 "a value for each subject, make it a column."
             )
-    frame = _long(frames.as_frame(table, "table"), "sex" in given)
+    with recording() as warned:
+        return _read(
+            _long(frames.as_frame(table, "table"), "sex" in given), given, warned
+        )
+
+
+def _read(frame: pd.DataFrame, given: dict[str, Any], warned: list[str]) -> LifeTable:
     keys = pd.DataFrame({name: _key(frame, name) for name in given})
     ages = read_bands(keys.pop("age"), is_age=True)
     years = Bands(np.array([-np.inf, np.inf]), np.zeros(len(frame), np.intp))
     if "year" in given:
         years = read_bands(keys.pop("year"), is_age=False)
+    else:
+        _check_no_period(keys)
     _check_ranges(ages, years)
     cell = np.zeros(len(frame), np.intp)
     if keys.shape[1]:
         cell = keys.groupby(list(keys), observed=True).ngroup().to_numpy()
     cells = keys.iloc[np.unique(cell, return_index=True)[1]].reset_index(drop=True)
-    order = _rows_in_order(frame, given, cells, cell, years, ages)
-    with recording() as warned:
-        hazards, age_edges = rates.hazards(frame, order, ages.edges)
-    return LifeTable(Rates(hazards, age_edges, years.edges), cells, given, warned)
+    named = partial(_place, cells, years, ages)
+    order = _rows_in_order(frame, given, (cell, years.codes, ages.codes), named)
+    hazards, age_edges = rates.hazards(frame, order, ages.edges, named)
+    constants = {
+        name: values.iloc[0]
+        for name, values in frame.items()
+        if name not in (*given, "year", *rates.FIGURES) and values.nunique() == 1
+    }
+    return LifeTable(
+        Rates(hazards, age_edges, years.edges), cells, given, constants, warned
+    )
 
 
 def _long(frame: pd.DataFrame, by_sex: bool) -> pd.DataFrame:
@@ -119,6 +140,12 @@ def _long(frame: pd.DataFrame, by_sex: bool) -> pd.DataFrame:
     frame = frame.set_axis([str(essence(str(name))) for name in frame.columns], axis=1)
     if set(rates.NAMES) & set(frame) or not set(SEXES) <= set(frame):
         return frame
+    if set(frame) != DEATH_RATES:
+        warn(
+            "The life table's columns for each sex don't say what they hold, so they are read as "
+            "deaths per person-year. To say which they are, stack them in one column 'mx' or "
+            "'qx', as with table.melt(var_name='sex', value_name='qx', ...)."
+        )
     others = [name for name in frame if name not in (*SEXES, "total")]
     if by_sex or "total" not in frame:
         return frame.melt(others, list(SEXES), "sex", "mx")
@@ -146,11 +173,28 @@ def _key(frame: pd.DataFrame, name: str) -> pd.Series:
     )
 
 
+def _check_no_period(keys: pd.DataFrame) -> None:
+    """Warn of a key that holds years, since only ``year`` moves on with time."""
+    for name, values in keys.items():
+        levels = pd.Series(values.unique()).astype(str)
+        if name != "cohort" and len(levels) > 1 and levels.str.match(A_YEAR).all():
+            warn(
+                f"The life table's {name!r} looks like calendar years, but it stays fixed for each "
+                "subject. Rename it 'year' and pass year=, so that it moves on with follow-up. If "
+                "it is the year of birth, rename it 'cohort'."
+            )
+
+
 def _check_ranges(ages: Bands, years: Bands) -> None:
     if (oldest := ages.edges[-2]) > OLDEST:
         raise ValueError(
             f"The life table's ages run to {oldest:g}, so they look like days or months. Give "
             "them in years, as with age / 365.25."
+        )
+    if np.mean(ages.edges[:-1] % 1 == 0.5) > 0.75:
+        warn(
+            "The life table's ages look like the middles of bands, but each is read as the age at "
+            "which its band begins. Give those, or labels such as '5-9'."
         )
     first, last = years.edges[[0, -2]]
     if np.isfinite(first) and not CALENDAR[0] < first <= last < CALENDAR[1]:
@@ -160,26 +204,32 @@ def _check_ranges(ages: Bands, years: Bands) -> None:
         )
 
 
+def _place(
+    cells: pd.DataFrame,
+    years: Bands,
+    ages: Bands,
+    cell: int,
+    year: int,
+    age: int | None = None,
+) -> str:
+    """Describe some rows of the table."""
+    parts = [] if age is None else [f"age {ages.edges[age]:g}"]
+    if np.isfinite(years.edges[year]):
+        parts.append(f"year {years.edges[year]:g}")
+    return ", ".join([*parts, *(f"{key} {cells[key].iloc[cell]}" for key in cells)])
+
+
 def _rows_in_order(
     frame: pd.DataFrame,
     given: dict[str, Any],
-    cells: pd.DataFrame,
-    cell: Array,
-    years: Bands,
-    ages: Bands,
+    codes: tuple[Array, ...],
+    named: Callable[..., str],
 ) -> Array:
-    """Return the row of each (cell, year, age), if there is exactly one."""
-    shape = cell.max() + 1, len(years.edges) - 1, len(ages.edges) - 1
-    places = np.ravel_multi_index((cell, years.codes, ages.codes), shape)
+    """Return the row of each (cell, year, age) of ``codes``, if there is exactly one."""
+    shape = tuple(each.max() + 1 for each in codes)
+    places = np.ravel_multi_index(codes, shape)
     counts = np.bincount(places, minlength=np.prod(shape))
-
-    def named(place: Any) -> str:
-        which, year, age = np.unravel_index(place, shape)
-        parts = [f"age {ages.edges[age]:g}"]
-        if "year" in given:
-            parts.append(f"year {years.edges[year]:g}")
-        return ", ".join([*parts, *(f"{k} {cells[k].iloc[which]}" for k in cells)])
-
+    most, least = (np.unravel_index(j, shape) for j in (counts.argmax(), counts.argmin()))
     if counts.max() > 1:
         alike = frame.loc[places == counts.argmax(), ~frame.columns.duplicated()]
         telling = [
@@ -194,12 +244,12 @@ def _rows_in_order(
                 f"life_table(..., {telling[0]}='column'), or keep the rows of one value."
             )
         raise ValueError(
-            f"The life table has {counts.max()} rows for {named(counts.argmax())}. {fix}"
+            f"The life table has {counts.max()} rows for {named(*most)}. {fix}"
         )
     if not counts.all():
         raise ValueError(
             f"The life table has a gap: it lacks {np.sum(counts == 0):,} rows, such as that for "
-            f"{named(counts.argmin())}. Add them, or keep only the years and groups that have "
+            f"{named(*least)}. Add them, or keep only the years and groups that have "
             "every age."
         )
     return np.argsort(places).reshape(shape)
