@@ -93,6 +93,19 @@ def test_imputed_causes_are_pooled_and_still_add_up(df):
         pool([tables[0], time_lost(FORMULA, df, cause=CAUSES, **OPTIONS)])
 
 
+def test_pooled_tables_of_one_cause_warn_that_statuses_differ(df):
+    other = df.assign(
+        outcome=df["outcome"]
+        .replace({CAUSES[1]: CAUSES[0]})
+        .where(df.index < 99, df["outcome"])
+    )
+    tables = [
+        time_lost(FORMULA, each, cause=CAUSES[0], **OPTIONS) for each in (df, other)
+    ]
+    with pytest.warns(QuantInactWarning, match="status of up to"):
+        pool(tables)
+
+
 def test_each_stacked_area_is_that_causes_mean_time_lost(df):
     table = time_lost(FORMULA, df, by_cause=True, **OPTIONS)
     labels = {("outcome", "other"): "Other <deaths>"}

@@ -108,7 +108,7 @@ def one(rng: np.random.Generator, case: Case) -> np.ndarray:
     )
     rows = [("all", name) for name in excess]
     rows += [(cause, name) for cause in (1, 2, 3) for name in ("risk", "mean", "q0.5")]
-    contrasts = table.contrasts().loc[window["t0"], 1].loc[rows]
+    contrasts = table.contrasts().loc[window["t0"], 1].reindex(rows)
     lower, upper = np.r_[own, contrasts[["difference_lower", "difference_upper"]]].T
     covers = np.where(np.isnan(lower), np.nan, (lower <= 0) & (upper >= 0))
     return np.r_[covers, any("expected risk" in message for message in heard)]

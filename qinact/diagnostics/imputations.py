@@ -21,7 +21,8 @@ from qinact.study import Study
 SAME_CALL = "Make the same call on every imputed data set."
 SAME_SUBJECTS = (
     "Pool fits of the same subjects. Impute every variable that the model reads, and do not choose "
-    "subjects by an imputed one: put that in the model, as subgroup_table does."
+    "subjects by an imputed one: put that in the model, as subgroup_table does. If the "
+    "times are imputed ages, start= chooses by them, so use the time since entry."
 )
 SAME_LEVELS = (
     "Give it the same levels in every data set: merge a level that is sometimes absent, and group "
@@ -188,7 +189,7 @@ def _other_outcomes(first: Analysis, other: Analysis, number: int) -> int:
         return _other_exits(first, other, number)
     ours, theirs = first.study.sample, other.study.sample
     if ours is None or theirs is None:
-        return abs(first.about.n_censored - other.about.n_censored)
+        return _other_counts(first.about, other.about)
     a, b = (
         np.column_stack([each.columns["endog"], each.columns["status"]])
         for each in (ours, theirs)
@@ -201,9 +202,17 @@ def _other_outcomes(first: Analysis, other: Analysis, number: int) -> int:
     return count
 
 
+def _other_counts(ours: Description, theirs: Description) -> int:
+    """Return how many statuses must differ, to judge by their counts alone."""
+    return max(
+        abs(ours.n_censored - theirs.n_censored),
+        abs(ours.n_competing - theirs.n_competing),
+    )
+
+
 def _other_exits(first: Analysis, other: Analysis, number: int) -> int:
     """Do the same for tables, which keep only the subjects' sorted times."""
-    count = abs(first.about.n_censored - other.about.n_censored)
+    count = _other_counts(first.about, other.about)
     kept = [analysis.records[0].follow_up for analysis in (first, other)]
     if None in kept:
         return count

@@ -75,8 +75,9 @@ class Drift:
                 "old are followed for a shorter or longer time. That risk is "
                 f"{expected.estimates[j]:.3g}{where}, but {values[j]:.3g} among the weighted "
                 "subjects whose state at t0 is known. So the observed figures and the excess may "
-                "be biased. Put age in censor_formula= or its bands in censor_strata=, or choose "
-                "an earlier t0.",
+                "be biased. Put what follow-up depends on, such as age or the year of entry, in "
+                "censor_formula= or censor_strata=. If the latest entrants cannot be followed to "
+                "t0, choose an earlier t0, or leave them out.",
                 topic="censored by risk",
             )
 

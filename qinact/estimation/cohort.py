@@ -24,10 +24,8 @@ class Cohort:
         time = s.time[rows]
         self.times = np.minimum(time, t0)
         self.event = np.where(s.outcome[rows] == EVENT, s.share_by(t0)[rows], 0.0)
-        shares = None
+        shares = s.share_after_start(rows)
         if s.intervals is not None:
-            lower, upper = s.intervals[:, rows]
-            shares = (upper - np.maximum(lower, s.start)) / (upper - lower)
             self.event /= shares
             time = s.intervals[:, rows].clip(s.start, t0).mean(axis=0)
             # The part of an interval that is before t0 is weighted at its own middle.

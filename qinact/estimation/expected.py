@@ -68,7 +68,7 @@ class Expected:
         s = observation.subjects
         inside = np.flatnonzero(s.in_window(t0))
         rows = inside[np.argsort(groups[inside], kind="stable")]
-        self.weighting = Unadjusted(observation, rows)
+        self.weighting = Unadjusted(observation, rows, s.share_after_start(rows))
         bounds = np.r_[0, np.cumsum(np.bincount(groups[rows]))]
         self._slices = list(map(slice, bounds[:-1], bounds[1:]))
         has_entry = len(s.late(t0)) > 0

@@ -161,6 +161,13 @@ class Subjects:
             return np.ones(len(self), bool)
         return np.asarray(self.entry < self.before(t0))
 
+    def share_after_start(self, rows: Array) -> Array | None:
+        """Return how much of some rounded times' intervals lies after the start."""
+        if self.intervals is None:
+            return None
+        lower, upper = self.intervals[:, rows]
+        return np.asarray((upper - np.maximum(lower, self.start)) / (upper - lower))
+
     def is_known(self, t0: float) -> Array:
         """Mark those in the window whose state at t0 is known."""
         is_seen = (self.outcome != CENSORED) | (self.time >= self.before(t0))

@@ -77,7 +77,10 @@ def normal_alpha(alpha: Array | float, df: Array | float) -> Array | float:
     """Return the alpha at which normal limits are as wide as t limits are at this one."""
     if np.all(np.isinf(df)):
         return alpha
-    return np.maximum(2 * stats.norm.sf(stats.t.isf(alpha / 2, df)), LEAST_P)
+    critical = np.abs(
+        stats.t.isf(alpha / 2, df)
+    )  # SciPy's can overflow to minus infinity
+    return np.maximum(2 * stats.norm.sf(critical), LEAST_P)
 
 
 def two_sided_pvalues(statistics: Array, df: Array | float = np.inf) -> Array:

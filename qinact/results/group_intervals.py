@@ -15,7 +15,7 @@ from qinact.prediction import contrast_frame
 from qinact.records import GroupEstimate
 
 # Normal limits fail with fewer than these, in effect. The first is the events behind a
-# group's own mean. The others are for a contrast, and apply to each of its groups.
+# group's own mean, or pooled risk. The others are for a contrast, and apply to each of its groups.
 FEW_FOR_A_MEAN = 10
 FEW_EVENTS = 20
 FEW_EVENT_FREE = 10
@@ -34,14 +34,29 @@ def intervals(fit: GroupEstimate, alpha: float) -> Array:
         at_edge = np.isnan(limits[0]) & ~np.isnan(values)
         limits[:, at_edge] = figures.percentile_limits(alpha).clip(0, highest)[:, at_edge]
 
+        limits[:, :, RISK_COLUMN] = _with_unseen(fit, limits[:, :, RISK_COLUMN], alpha)
+
         events, event_free = _effective_counts(fit)
-        is_scarce = np.column_stack(
-            [np.minimum(events, event_free) == 0, events < FEW_FOR_A_MEAN]
-        )
+        rarer = np.minimum(events, event_free)
+        # Imputations can make a rare risk's error far larger than itself, and a logit's with it.
+        is_rare = rarer < FEW_FOR_A_MEAN if fit.members else rarer == 0
+        is_scarce = np.column_stack([is_rare, events < FEW_FOR_A_MEAN])
         wide = _shares(fit).limits(alpha) * highest[:FIRST_QUANTILE]
         np.copyto(limits[:, :, :FIRST_QUANTILE], wide, where=is_scarce)
         limits[:, fit.n_events == 1, FIRST_QUANTILE:] = np.nan  # one time cannot vary
     return np.stack([values, figures.se, *limits], axis=-1)
+
+
+def _with_unseen(fit: GroupEstimate, limits: Array, alpha: float) -> Array:
+    """Keep a risk's limits as far off as they would be for an outcome that nobody had.
+
+    If its few events happen to have low weights, its standard error is far too small.
+    """
+    risk = fit.uncertainty.estimates[:, RISK_COLUMN]
+    none = np.zeros(len(risk))
+    unseen = Shares(none, none, fit.effective_sizes, fit.uncertainty.df).upper(alpha)
+    lower = np.minimum(limits[0], risk * (1 - unseen))
+    return np.array([lower, np.maximum(limits[1], risk + (1 - risk) * unseen)])
 
 
 def contrasts(fit: GroupEstimate, alpha: float) -> pd.DataFrame:

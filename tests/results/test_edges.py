@@ -7,9 +7,9 @@ import pytest
 from common import simulate
 from helpers import assert_rate, kaplan_meier, said
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
-from qinact import QuantInactWarning, quantinact, time_lost
+from qinact import QuantInactWarning, pool, quantinact, time_lost
 from qinact.inference.bounded import Shares
 
 FORMULA = "Surv(time, status) ~ arm"
@@ -30,6 +30,38 @@ def test_the_limits_of_a_plain_proportion_are_clopper_and_pearsons(events):
     share = np.array(events / 25)
     limits = Shares(share, np.sqrt(share * (1 - share) / 26), np.array(25)).limits(0.05)
     assert_allclose(limits, stats.binomtest(events, 25).proportion_ci(), atol=1e-9)
+
+
+@pytest.mark.parametrize("is_death_rare", [True, False])
+def test_a_rare_outcome_of_low_weight_is_no_more_certain_than_none(is_death_rare):
+    weights = np.repeat([1, 10], 500)
+    died = (np.arange(1000) < 2) == is_death_rare
+    data = {"time": np.where(died, 5, 11), "status": died, "w": weights}
+    table = time_lost("Surv(time, status) ~ 1", data, t0=10, q=[], weights="w", rng=1)
+    risk = table.summary_frame().iloc[0]
+    limit = risk["upper"] if is_death_rare else 1 - risk["lower"]
+    of_none = 1 - 0.025 ** (np.sum(weights**2) / weights.sum() ** 2)
+    assert limit == pytest.approx(of_none + (1 - of_none) * 2 / weights.sum())
+
+
+def test_a_plain_proportion_keeps_its_logit_limits():
+    for events in (1, 5, 12, 24):
+        row = two_groups((events, 3), (25, 25)).summary_frame().iloc[0]
+        risk = events / 25
+        half_width = stats.norm.isf(0.025) * row["se"] / (risk * (1 - risk))
+        expected = special.expit(special.logit(risk) + np.array([-1, 1]) * half_width)
+        assert_allclose(row[["lower", "upper"]], expected)
+
+
+def test_a_pooled_rare_risk_has_limits_near_those_of_its_imputations():
+    tables = [two_groups((40, events), (1000, 1000)) for events in (0, 0, 0, 0, 3)]
+    with pytest.warns(QuantInactWarning, match="status of up to 3 subjects"):
+        pooled = pool(tables)
+    upper = pooled.summary_frame().loc[(10, 1, "risk"), "upper"]
+    of_none, of_three = (stats.binomtest(k, 1000).proportion_ci().high for k in (0, 3))
+    assert of_none < upper < 2 * of_three
+    at_its_level = pooled.contrasts(pooled.contrasts()["pvalue"].iloc[0]).iloc[0]
+    assert at_its_level["difference_upper"] == pytest.approx(0, abs=1e-9)
 
 
 def test_a_contrast_with_no_events_combines_the_groups_own_limits(df):

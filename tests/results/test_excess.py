@@ -80,3 +80,21 @@ def test_a_plot_words_a_negative_excess():
     saved = -table.summary_frame()["estimate"][10, "all", "excess_mean"]
     texts = " ".join(text.get_text() for text in table.plot().axes[0].texts)
     assert f"{saved:.2f} less than expected" in texts
+
+
+@pytest.mark.parametrize(
+    ("rounding", "rounded", "start"), [("nearest", np.round, 1), ("down", np.floor, 0.5)]
+)
+def test_a_step_across_the_start_counts_in_part_in_the_expected_figures(
+    rounding, rounded, start
+):
+    data = cohort(20_000, 1)
+    exact = time_lost("Surv(time, died) ~ 1", data, start=start, rng=1, **OPTIONS)
+    options = OPTIONS | {"start": start, "resolution": 1, "rounding": rounding, "rng": 1}
+    table = time_lost(
+        "Surv(time, died) ~ 1", data.assign(time=rounded(data["time"])), **options
+    )
+    exact, found = (
+        t.summary_frame().filter(like="expected", axis=0) for t in (exact, table)
+    )
+    assert ((found["estimate"] - exact["estimate"]).abs() < exact["se"] / 2).all()

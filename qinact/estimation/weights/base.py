@@ -145,12 +145,16 @@ class Weighting(ABC):
 
 
 class Unadjusted(Weighting):
-    """Some subjects' sampling weights, whatever the chance of observing them."""
+    """Some subjects' sampling weights, times any ``shares``, however likely they are to be seen."""
 
-    def __init__(self, observation: Observation, rows: Array) -> None:
+    def __init__(
+        self, observation: Observation, rows: Array, shares: Array | None = None
+    ) -> None:
         self.observation = observation
         self.rows = rows
         self.fitted = observation.subjects.sampling_weights[rows]
+        if shares is not None:
+            self.fitted = self.fitted * shares
 
     def __call__(self, xi: Array, out: Array | None = None) -> Array:
         """See :class:`Weighting`."""
