@@ -38,7 +38,7 @@ class Case(NamedTuple):
     scale: str
     n: int
     is_uneven: bool = False  # the old are followed for a shorter time
-    censor_formula: str | None = None
+    model: dict[str, str] | None = None  # of censoring
 
 
 CASES = {
@@ -48,7 +48,12 @@ CASES = {
     "Age, 150": Case("Age", 300),
     "Since diagnosis, 30": Case("Since diagnosis", 60),
     "The old leave early, 2,000": Case("Since diagnosis", 4000, True),
-    "The same, with a Cox model": Case("Since diagnosis", 4000, True, "age"),
+    "The same, with a Cox model": Case(
+        "Since diagnosis", 4000, True, {"censor_formula": "age"}
+    ),
+    "The same, in 5-year strata": Case(
+        "Since diagnosis", 4000, True, {"censor_strata": "band"}
+    ),
 }
 
 
@@ -83,7 +88,7 @@ def cohort(rng: np.random.Generator, n: int, is_uneven: bool) -> pd.DataFrame:
         end = np.minimum(end, rng.exponential(25 * np.exp((65 - age) / 15)))
     cause = (death <= end) * rng.choice([1, 2, 3], n, p=CAUSES)
     data = {"years": np.minimum(death, end), "cause": cause, "arm": np.arange(n) % 2}
-    data |= {"age": age, "year": year, "born": year - age}
+    data |= {"age": age, "year": year, "born": year - age, "band": age // 5}
     return pd.DataFrame(data | {"sex": np.where(is_male, "male", "female")})
 
 
@@ -94,13 +99,13 @@ def one(rng: np.random.Generator, case: Case) -> np.ndarray:
     """
     formula, window, columns = SCALES[case.scale]
     options = {"unit": "years", "q": 0.5, "by_cause": True, "rng": rng, "progress": False}
-    options |= window | {"censor_formula": case.censor_formula}
+    options |= window | (case.model or {})
     rates = life_table(_rates(), sex="sex", **columns)
     data = cohort(rng, case.n, case.is_uneven)
     try:
         with listening() as heard:
             table = time_lost(formula, data, population=rates, **options)
-    except ValueError:  # for a while, nobody in an arm is at risk
+    except ValueError:  # nobody in an arm or a stratum is at risk, for a while or at t0
         return np.full(14, np.nan)
     excess = ["excess_risk", "excess_mean"]
     own = (

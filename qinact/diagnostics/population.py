@@ -21,6 +21,14 @@ NOTHING = 1e-9
 # many of the excess's standard errors. The bias is smaller than the gap.
 FALSE_ALARMS = 0.005
 SMALLEST_GAP = 0.75
+NAME_A_MODEL = (
+    "Put what follow-up depends on, such as age or the year of entry, in censor_formula=, or its "
+    "bands in censor_strata=."
+)
+OTHER_MODEL = (
+    "The Cox model does not allow for it. Put bands of age, or of the year of entry, in "
+    "censor_strata=."
+)
 
 
 def check_weights(observation: Observation, n_groups: int) -> None:
@@ -51,6 +59,7 @@ class Drift:
         self._risks = GroupSums(codes, n_groups, signs=own_risks[cohort.rows])
         self._totals = GroupSums(codes, n_groups, signs=np.ones(len(codes)))
         self._cohort = cohort
+        self.weighting = cohort.weighting
 
     def __call__(self, weights: Array) -> Array:
         """Return the (B, groups) means."""
@@ -60,7 +69,7 @@ class Drift:
         """Yield a doubt if censoring depends on the expected risk by enough to matter."""
         if fit.expected is None or not fit.expected.is_known:
             return
-        (values,) = self(self._cohort.weighting.fitted[None])
+        (values,) = self(self.weighting.fitted[None])
         expected = fit.expected[:, RISK_COLUMN]
         gap = self._cohort.subjects.scheme.uncertainty(values, replicates) - expected
         excess = fit.uncertainty[:, RISK_COLUMN] - expected
@@ -69,17 +78,32 @@ class Drift:
         if is_wide.any():
             j = np.argmax(np.abs(gap.estimates) * is_wide)
             where = f" in {fit.labels[j]}" if len(values) > 1 else ""
+            is_cox = self.weighting.observation.model is WeightModel.COX
             yield Doubt(
                 Code.CENSORED_BY_RISK,
                 f"Censoring before t0={fit.t0:g} depends on the expected risk, as it does if the "
                 "old are followed for a shorter or longer time. That risk is "
                 f"{expected.estimates[j]:.3g}{where}, but {values[j]:.3g} among the weighted "
-                "subjects whose state at t0 is known. So the observed figures and the excess may "
-                "be biased. Put what follow-up depends on, such as age or the year of entry, in "
-                "censor_formula= or censor_strata=. If the latest entrants cannot be followed to "
-                "t0, choose an earlier t0, or leave them out.",
+                f"subjects whose state at {self._cohort.t0:g} is known. So the observed figures "
+                f"and the excess may be biased. {OTHER_MODEL if is_cox else NAME_A_MODEL} If the "
+                "latest entrants cannot be followed to t0, choose an earlier t0 or leave them out.",
                 topic="censored by risk",
             )
+
+
+def drifts(cohort: Cohort, expected: Expected, groups: Array) -> list[Drift]:
+    """Return the checks of a cohort's weights, of which there are none under delayed entry.
+
+    A Cox model whose hazards are not proportional can be right by t0 and wrong before it, so
+    it is checked midway too.
+    """
+    if expected.own_risks is None:
+        return []
+    observation = cohort.weighting.observation
+    cohorts = [cohort]
+    if observation.model is WeightModel.COX:
+        cohorts.append(Cohort(observation, (cohort.subjects.start + cohort.t0) / 2))
+    return [Drift(each, expected.own_risks, groups) for each in cohorts]
 
 
 def outside(expected: Expected, t0: float) -> Iterator[Doubt]:

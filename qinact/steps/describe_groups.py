@@ -80,7 +80,7 @@ class _AtHorizon:
         )
         self.tasks = [Task(cohort.weighting, self._figures)]
         self._expected = None
-        self._drift = None
+        self._drifts = []
         if wanted.population is not None:
             population.check_weights(
                 self._observed.observation, len(wanted.groups.values)
@@ -94,9 +94,8 @@ class _AtHorizon:
                 t0,
                 wanted.quantiles,
             )
-            if self._expected.own_risks is not None:
-                self._drift = population.Drift(cohort, self._expected.own_risks, codes)
-                self.tasks.append(Task(cohort.weighting, self._drift))
+            self._drifts = population.drifts(cohort, self._expected, codes)
+            self.tasks += [Task(drift.weighting, drift) for drift in self._drifts]
             self.tasks.append(Task(self._expected.weighting, self._expected))
 
     def records(
@@ -154,8 +153,8 @@ class _AtHorizon:
                 expected=s.scheme.uncertainty(expected.values, drawn),
                 expected_curves=expected.curves,
             )
-        if self._drift is not None:
-            doubts += self._drift.doubts(outputs[1], total)
+        checked = zip(self._drifts, outputs[1:-1], strict=True)
+        doubts += [d for drift, drawn in checked for d in drift.doubts(drawn, total)][:1]
         return [replace(total, follow_up=follow_up, doubts=doubts), *by_cause]
 
     def _own(

@@ -74,6 +74,20 @@ def test_under_delayed_entry_a_censoring_model_is_refused_and_not_needed(model):
         assert (excess["estimate"].abs() < 3 * excess["se"]).all()
 
 
+def test_a_cox_model_that_is_wrong_midway_is_warned_of():
+    """The old leave early and the young late, in equal shares by t0."""
+    data = cohort(4000, 1)
+    end = np.random.default_rng(2).uniform(0, 4, 4000) + np.where(data["age"] > 70, 0, 6)
+    is_lost = (data.index % 3 == 0) & (end < data["time"])
+    data = data.assign(time=data["time"].mask(is_lost, end), died=data["died"] & ~is_lost)
+    options = OPTIONS | {"rng": 1}
+    with pytest.warns(QuantInactWarning, match="The Cox model does not allow for it"):
+        time_lost("Surv(time, died) ~ 1", data, censor_formula="age", **options)
+    table = time_lost("Surv(time, died) ~ 1", data, censor_strata="age", **options)
+    excess = table.summary_frame().query("measure in @EXCESS")
+    assert (excess["estimate"].abs() < 3 * excess["se"]).all()
+
+
 def test_a_plot_words_a_negative_excess():
     data = cohort(400, 1).assign(age=75)
     table = time_lost("Surv(time, died) ~ 1", data, rng=1, **OPTIONS)
