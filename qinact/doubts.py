@@ -38,6 +38,7 @@ class Code(Enum):
     FEW_DF = "few degrees of freedom"
     STRATA_OF_CASES = "strata of cases"
     FEW_REPLICATES = "few replicates"
+    OUT_OF_REACH = "precision out of reach"
     NOT_CONVERGED = "not converged"
     ZERO_QUANTILE = "zero quantile"
     STUCK_REPLICATES = "stuck replicates"
@@ -108,8 +109,8 @@ def messages(doubts: Iterable[Doubt]) -> list[str]:
 
 
 def warn_of(doubts: Iterable[Doubt]) -> None:
-    """Warn once of each doubt."""
-    for message in messages(doubts):
+    """Warn once of each doubt. A precision that is out of reach was warned of on the way."""
+    for message in messages(d for d in doubts if d.code is not Code.OUT_OF_REACH):
         warn(message)
 
 

@@ -39,7 +39,7 @@ class GridResults(SavedResults):
     """The results of :meth:`QuantInact.fit_grid`.
 
     ``grid[t0, q]`` is the :class:`QuantInactResults` that ``fit`` gives with the
-    same ``rng``. All cells share their draws, so inference over them is joint.
+    same ``rng`` and replicates. All cells share their draws, so inference over them is joint.
 
     Attributes
     ----------
@@ -89,6 +89,13 @@ class GridResults(SavedResults):
     def bse(self) -> pd.DataFrame:
         """The standard errors, laid out as ``params``."""
         values = [cell.uncertainty.se for cell in self.estimates]
+        return pd.DataFrame(values, self._index, self.model.exog_names)
+
+    @property
+    def mc_error(self) -> pd.DataFrame:
+        """How far each standard error would vary over seeds, as a share of itself."""
+        self.estimates[0].uncertainty.require()
+        values = [cell.mc_error for cell in self.estimates]
         return pd.DataFrame(values, self._index, self.model.exog_names)
 
     def cov_params(self) -> pd.DataFrame:

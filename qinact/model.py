@@ -255,7 +255,8 @@ class QuantInact(BaseModel):
         q: float = 0.5,
         *,
         method: str = "exact",
-        n_perturb: int = 400,
+        n_perturb: int | None = None,
+        precision: float | None = None,
         rng: int | np.random.Generator | None = None,
         n_jobs: int | None = 1,
         progress: bool | None = None,
@@ -273,8 +274,12 @@ class QuantInact(BaseModel):
             "exact" finishes on the optimum. "irls" is statsmodels' ``QuantReg``
             alone, which is slower and stops near the optimum. With ``resolution``,
             both give the optimum.
-        n_perturb : int
-            The number of replicates. 0 gives the estimate alone.
+        n_perturb : int, optional
+            The number of replicates, by default 400. 0 gives the estimate alone. With
+            ``precision``, it is the fewest to run.
+        precision : float, optional
+            Add replicates until no standard error varies over seeds by more than this
+            share of itself. Use 0.01 for a final table. ``mc_error`` has what was reached.
         rng : int, numpy.random.Generator or None
             The source of the seed. Passing the result's ``seed`` repeats the fit.
         n_jobs : int or None
@@ -294,7 +299,7 @@ class QuantInact(BaseModel):
         """
         arguments.reject_unknown(unknown, self.fit, model=self.from_formula)
         q = arguments.probability("q", q)
-        plan = arguments.plan(n_perturb, rng, n_jobs, progress)
+        plan = arguments.plan(n_perturb, precision, rng, n_jobs, progress)
         (estimate,) = self._fit_quantiles(
             [self.t0], [q], method, plan, start_params, is_grid=False
         )
@@ -306,7 +311,8 @@ class QuantInact(BaseModel):
         t0: Any = None,
         *,
         method: str = "exact",
-        n_perturb: int = 400,
+        n_perturb: int | None = None,
+        precision: float | None = None,
         rng: int | np.random.Generator | None = None,
         n_jobs: int | None = 1,
         progress: bool | None = None,
@@ -321,7 +327,7 @@ class QuantInact(BaseModel):
             The quantiles.
         t0 : float, timedelta or list of them, optional
             The horizons. The default is the model's.
-        method, n_perturb, rng, n_jobs, progress, start_params, **unknown
+        method, n_perturb, precision, rng, n_jobs, progress, start_params, **unknown
             See :meth:`fit`.
 
         Returns
@@ -333,9 +339,9 @@ class QuantInact(BaseModel):
         about = self.study.about
         check_t0 = partial(times.horizon, scale=times.scale_of(about), start=about.start)
         horizons = [self.t0] if t0 is None else arguments.axis("t0", t0, check_t0)
-        plan = arguments.plan(n_perturb, rng, n_jobs, progress)
+        plan = arguments.plan(n_perturb, precision, rng, n_jobs, progress)
         n_cells = len(horizons) * len(quantiles)
-        arguments.check_grid_size(n_cells, plan.n_perturb, len(self.exog_names))
+        plan = arguments.for_grid(plan, n_cells, len(self.exog_names))
         cells = self._fit_quantiles(
             horizons, quantiles, method, plan, start_params, is_grid=True
         )
@@ -344,7 +350,8 @@ class QuantInact(BaseModel):
     def fit_risk(
         self,
         *,
-        n_perturb: int = 400,
+        n_perturb: int | None = None,
+        precision: float | None = None,
         rng: int | np.random.Generator | None = None,
         n_jobs: int | None = 1,
         progress: bool | None = None,
@@ -360,7 +367,7 @@ class QuantInact(BaseModel):
 
         Parameters
         ----------
-        n_perturb, rng, n_jobs, progress, start_params, **unknown
+        n_perturb, precision, rng, n_jobs, progress, start_params, **unknown
             See :meth:`fit`. The same ``rng`` gives the same draws.
 
         Returns
@@ -368,13 +375,14 @@ class QuantInact(BaseModel):
         CohortResults
         """
         arguments.reject_unknown(unknown, self.fit_risk, model=self.from_formula)
-        plan = arguments.plan(n_perturb, rng, n_jobs, progress)
+        plan = arguments.plan(n_perturb, precision, rng, n_jobs, progress)
         return self._fit_cohort(RiskEstimate, plan, start_params)
 
     def fit_mean(
         self,
         *,
-        n_perturb: int = 400,
+        n_perturb: int | None = None,
+        precision: float | None = None,
         rng: int | np.random.Generator | None = None,
         n_jobs: int | None = 1,
         progress: bool | None = None,
@@ -389,7 +397,7 @@ class QuantInact(BaseModel):
 
         Parameters
         ----------
-        n_perturb, rng, n_jobs, progress, start_params, **unknown
+        n_perturb, precision, rng, n_jobs, progress, start_params, **unknown
             See :meth:`fit`. The same ``rng`` gives the same draws.
 
         Returns
@@ -397,7 +405,7 @@ class QuantInact(BaseModel):
         CohortResults
         """
         arguments.reject_unknown(unknown, self.fit_mean, model=self.from_formula)
-        plan = arguments.plan(n_perturb, rng, n_jobs, progress)
+        plan = arguments.plan(n_perturb, precision, rng, n_jobs, progress)
         return self._fit_cohort(MeanEstimate, plan, start_params)
 
     def predict(self, params: Any, exog: Any = None, which: str | None = None) -> Array:

@@ -77,6 +77,7 @@ class Weighted:
     t0: float
     start: float
     seed: int | None  # None if fits with different seeds were pooled
+    precision: float | None = None  # that was asked for
     weight_model: WeightModel
     # Those in the window with a positive weight, and their competing events in it. Files
     # from before 0.3.0 have neither, and their other counts are of the whole sample.
@@ -117,12 +118,21 @@ class Estimate(WeightedFit):
     kind: ClassVar[kinds.Kind]
 
     uncertainty: Uncertainty  # of the coefficients
+    mc_error: Array  # of their standard errors, as shares
     slopes_test: HypothesisTest | None = None  # it is slow, so it waits to be asked for
 
     @property
     def params(self) -> Array:
         """The coefficients."""
         return self.uncertainty.estimates
+
+    @property
+    def effective_replicates(self) -> int:
+        """The number of plain replicates that would give as steady a covariance."""
+        size = self.uncertainty.n_draws
+        if self.precision is None or not self.mc_error.any():
+            return size
+        return max(size, int(0.5 / self.mc_error.max() ** 2))
 
     @property
     def measure(self) -> str:
@@ -222,6 +232,7 @@ class GroupEstimate(Weighted):
     reference: int  # the position of the group that contrasts are against
     quantiles: list[float]
     uncertainty: Uncertainty  # (G, M)
+    mc_error: Array  # (G, all measures) of the standard errors, as shares
     medians: Array
     counts: Array  # (G, 4): subjects, events, followed at t0, and the largest weight
     competing: Array | None  # each group's competing events
@@ -240,15 +251,12 @@ class GroupEstimate(Weighted):
     @property
     def measures(self) -> list[str]:
         """The measures' names in frames."""
-        return ["risk", "mean", *(f"q{q}" for q in self.quantiles)]
+        return measure_names(self.quantiles, has_expected=False)
 
     @property
     def all_measures(self) -> list[str]:
         """The same, followed by those of the comparison with a population, if there is one."""
-        if self.expected is None:
-            return self.measures
-        expected = [f"expected_{name}" for name in self.measures]
-        return [*self.measures, *expected, "excess_risk", "excess_mean"]
+        return measure_names(self.quantiles, self.expected is not None)
 
     @property
     def others(self) -> list[int]:
@@ -276,3 +284,12 @@ class GroupEstimate(Weighted):
         curves = self.incidence
         factor = np.array([read(row) for row in curves.factor])
         return replace(curves, estimates=read(curves.estimates), factor=factor)
+
+
+def measure_names(quantiles: list[float], has_expected: bool) -> list[str]:
+    """Name the figures of a group, as frames do."""
+    observed = ["risk", "mean", *(f"q{q}" for q in quantiles)]
+    if not has_expected:
+        return observed
+    expected = [f"expected_{name}" for name in observed]
+    return [*observed, *expected, "excess_risk", "excess_mean"]

@@ -89,8 +89,8 @@ def subgroup_table(
         for one_study, one_fit, table in zip(
             study.each, fit.each, tables_of(data, len(fit.each)), strict=True
         ):
-            size = one_fit.uncertainty.n_draws
-            plan = arguments.plan(size, one_fit.seed, n_jobs, progress)
+            size = None if one_fit.precision else one_fit.uncertainty.n_draws
+            plan = arguments.plan(size, one_fit.precision, one_fit.seed, n_jobs, progress)
             exposure = _exposure(one_study, one_fit, name, request)
             makers.append(SubgroupLines(one_study, one_fit, exposure, request, plan))
             known, column = columns_of(one_study, table, is_imputed=bool(fit.members))

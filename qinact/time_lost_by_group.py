@@ -7,8 +7,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from qinact.estimation.group_figures import POINTS
 from qinact.exceptions import ArgumentError, recording
 from qinact.inputs import arguments, frames, times
 from qinact.inputs.arrays import ArrayDesign
@@ -33,7 +33,8 @@ def time_lost(
     q: Any = (0.25, 0.5, 0.75),
     by_cause: bool = False,
     population: LifeTable | None = None,
-    n_perturb: int = 400,
+    n_perturb: int | None = None,
+    precision: float | None = None,
     rng: int | np.random.Generator | None = None,
     n_jobs: int | None = 1,
     progress: bool | None = None,
@@ -60,7 +61,7 @@ def time_lost(
         From :func:`life_table`. Adds the figures that each group would have at the general
         population's death rates, and the excess over those. It needs ``unit``, unless the
         times are timedeltas.
-    n_perturb, rng, n_jobs, progress
+    n_perturb, precision, rng, n_jobs, progress
         See :meth:`QuantInact.fit`.
     **options
         Any option of :meth:`QuantInact.from_formula`, such as ``cause`` or ``start``,
@@ -89,20 +90,23 @@ def time_lost(
     quantiles = arguments.axis(
         "q", q, partial(arguments.probability, "q"), may_be_empty=True
     )
-    plan = arguments.plan(n_perturb, rng, n_jobs, progress)
+    plan = arguments.plan(n_perturb, precision, rng, n_jobs, progress)
     caller = caller_namespace(options.pop("eval_env", 0))
     given = FormulaOptions(
         formula=formula, data=data, t0=several[0], by_cause=bool(by_cause), **options
     )
+    if isinstance(data, pd.DataFrame) and given.subset is None and given.id is None:
+        arguments.check_horizons(len(data), len(several))  # before the slow reading
     if population is not None:
         read = matching.columns_read(matching.checked(population), frames.as_frame(data))
         given = replace(given, matching=read)
 
     with recording() as warned:
-        variables, groups = by_group(*read_formula(given, caller))
+        variables, groups = by_group(*read_formula(given, caller, builds=False))
         matched = None if population is None else matching.match(population, variables)
         about, sample = validate(variables, given, warned)
     chosen = variables.selection
+    sample = replace(sample, cells=groups.codes)
     if matched is not None:
         checksum = matched.lives.rates.checksum
         about = replace(about, population=matched.text, population_checksum=checksum)
@@ -111,8 +115,10 @@ def time_lost(
         sample = replace(sample, tiebreak=row_key(chosen.cause_codes, *others))
     check_t0 = partial(times.horizon, scale=times.scale_of(about), start=about.start)
     horizons = arguments.axis("t0", several, check_t0)
+    arguments.check_horizons(about.nobs, len(horizons))
     n_cells = len(horizons) * len(groups.values)
-    arguments.check_grid_size(n_cells, plan.n_perturb, POINTS * (1 + len(chosen.causes)))
+    n_figures = (2 + len(quantiles)) * (1 + len(chosen.causes) + (matched is not None))
+    plan = arguments.for_grid(plan, n_cells, n_figures)
     # The groups are the strata of the weights.
     study = Study(
         ArrayDesign(about.exog_names), replace(about, default_weights=False), sample
@@ -122,9 +128,8 @@ def time_lost(
     )
     estimates = describe_groups(study, wanted, plan)
 
+    names = about.names | {"exog": groups.labels}
     if given.censor_strata is None:  # the summary lists only strata that the user named
-        names = {
-            role: held for role, held in about.names.items() if role != "censor_strata"
-        }
-        about = replace(about, names=names)
+        names.pop("censor_strata", None)
+    about = replace(about, names=names, intercepts=[])
     return TimeLost(about, estimates)

@@ -32,7 +32,7 @@ NEW = DF[:2]
 DRAWS = {"n_perturb": 40, "rng": 1}
 LABELS = {"chemo": "Other", "age": "Years"}
 ALPHA = {"alpha": 0.2}
-PLAN = {"n_perturb": 41, "rng": 2}
+PLAN = {"n_perturb": 41, "precision": 0.05, "rng": 2}
 
 
 def seen(value):

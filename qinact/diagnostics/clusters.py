@@ -54,13 +54,17 @@ def of_fit(
     inside = np.flatnonzero(s.in_window(t0))
     x, mass, clusters = s.exog(inside), s.sampling_weights[inside], s.clusters[inside]
     sizes = np.bincount(clusters, mass)[clusters]
-    yield from _uneven(pulls_of(x, mass), pulls_of(x, mass / sizes), clusters, names, t0)
+    effective, if_even = (
+        _effective_number(pulls_of(x, each), clusters, CORRELATION)
+        for each in (mass, mass / sizes)
+    )
+    yield from _uneven(effective, if_even, clusters, names, t0)
 
 
 def of_groups(
     cohort: Cohort, members: list[Array], fit: GroupEstimate
 ) -> Iterator[Doubt]:
-    """Yield a doubt if too few clusters inform some group. ``members`` marks each one's."""
+    """Yield a doubt if too few clusters inform some group. ``members`` lists each one's."""
     s = cohort.subjects
     if s.clusters is None:
         return
@@ -82,12 +86,15 @@ def of_groups(
             f"A group has only {count} clusters, so its intervals tend to be too narrow.",
         )
         return
-    clusters = s.clusters
-    pulls = s.exog().T * s.sampling_weights * s.in_window(fit.t0)
-    sizes = GroupSums(clusters, int(clusters.max()) + 1)(pulls)[:, clusters]
-    yield from _uneven(
-        pulls, pulls / np.where(sizes, sizes, 1), clusters, fit.labels, fit.t0
-    )
+    inside = np.flatnonzero(s.in_window(fit.t0))
+    numbers = []
+    for rows in s.by_cell(inside):
+        mass = s.sampling_weights[inside[rows]]
+        own = np.unique(s.clusters[inside[rows]], return_inverse=True)[1]
+        pulls = np.array([mass, mass / np.bincount(own, mass)[own]])
+        numbers.append(_effective_number(pulls, own, CORRELATION))
+    effective, if_even = np.transpose(numbers)
+    yield from _uneven(effective, if_even, s.clusters, fit.labels, fit.t0)
 
 
 def pulls_of(x: Array, weights: Array) -> Array:
@@ -113,10 +120,8 @@ def _effective_number(pulls: Array, clusters: Array, correlation: float) -> Arra
 
 
 def _uneven(
-    pulls: Array, at_equal_sizes: Array, clusters: Array, names: list[str], t0: float
+    effective: Array, if_even: Array, clusters: Array, names: list[str], t0: float
 ) -> Iterator[Doubt]:
-    effective = _effective_number(pulls, clusters, CORRELATION)
-    if_even = _effective_number(at_equal_sizes, clusters, CORRELATION)
     fewest, share = UNEVEN
     if (few := (effective < fewest) & (effective < share * if_even)).any():
         yield Doubt(

@@ -57,14 +57,14 @@ class Histogram:
         self, s: Subjects, rows: Array, weights: Array, t0: float, step: float
     ) -> None:
         assert s.intervals is not None
-        lower = np.maximum(s.intervals[0], s.start)
+        lower = np.maximum(s.intervals[0, rows], s.start)
         first = s.intervals[1, rows].min()
         below = np.arange(first, s.start + step / 1000, -step)
         edges = np.r_[below[::-1], np.arange(first + step, t0, step)]
         edges = edges[(edges > s.start + step / 1000) & (edges < t0 - step / 1000)]
         self._edges = np.r_[s.start, edges, t0]
         self._widths = np.diff(self._edges)
-        which = edges.searchsorted(lower[rows] + step / 2000, "right")
+        which = edges.searchsorted(lower + step / 2000, "right")
         masses = np.bincount(which, weights / weights.sum(), len(self._widths))
         self._density = masses / self._widths
         self._t0 = t0
@@ -151,7 +151,7 @@ def of_cohort(
         typical = uncertainty.linear((weights @ cohort.x / weights.sum())[None])
         error = float((typical.se * kind.link.log_slope(typical.estimates))[0])
         if error and weights @ cohort.lost:
-            histogram = _histogram(cohort, half, step)
+            histogram = _histogram(cohort, np.flatnonzero(half), step)
             lost = weights @ cohort.lost / (weights @ cohort.event)
             bias = histogram.mean_bias() / lost if kind.is_time else histogram.risk_bias()
             ratios.append(bias / error)
@@ -182,6 +182,6 @@ def of_groups(
 
 
 def _histogram(cohort: Cohort, among: Array, step: float) -> Histogram:
-    events = among & (cohort.event > 0)
-    weights = (cohort.weighting.fitted * cohort.event)[events]
+    events = among[cohort.event[among] > 0]
+    weights = cohort.weighting.fitted[events] * cohort.event[events]
     return Histogram(cohort.subjects, cohort.rows[events], weights, cohort.t0, step)

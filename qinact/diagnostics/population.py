@@ -65,13 +65,15 @@ class Drift:
         """Return the (B, groups) means."""
         return np.asarray(self._risks(weights) / self._totals(weights))
 
-    def doubts(self, replicates: Array, fit: GroupEstimate) -> Iterator[Doubt]:
-        """Yield a doubt if censoring depends on the expected risk by enough to matter."""
-        if fit.expected is None or not fit.expected.is_known:
-            return
+    def doubts(self, moved: Array, fit: GroupEstimate) -> Iterator[Doubt]:
+        """Yield a doubt if censoring depends on the expected risk by enough to matter.
+
+        ``moved`` has the replicates of these means, less those of the expected risks.
+        """
+        assert fit.expected is not None
         (values,) = self(self.weighting.fitted[None])
         expected = fit.expected[:, RISK_COLUMN]
-        gap = self._cohort.subjects.scheme.uncertainty(values, replicates) - expected
+        gap = self._cohort.subjects.scheme.uncertainty(values - expected.estimates, moved)
         excess = fit.uncertainty[:, RISK_COLUMN] - expected
         is_wide = np.abs(gap.estimates) > np.maximum(SMALLEST_GAP * excess.se, NOTHING)
         is_wide[is_wide] = gap[is_wide].pvalues < FALSE_ALARMS / len(values)

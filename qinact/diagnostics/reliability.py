@@ -155,7 +155,7 @@ def group_doubts(
     fit: GroupEstimate,
     about: Description,
 ) -> Iterator[Doubt]:
-    """Yield the doubts about figures by group. ``members`` marks each group's cohort."""
+    """Yield the doubts about figures by group. ``members`` lists each group's cohort."""
     if not fit.n_events.any():
         yield Doubt(
             Code.FEW_EVENTS,
@@ -203,7 +203,7 @@ def _few_for_quantiles(fit: GroupEstimate, at: str) -> Iterator[Doubt]:
 
 def joint_doubts(fit: Estimate, df: int) -> Iterator[Doubt]:
     """Yield the doubts about a Wald test of df constraints."""
-    yield from few_replicates(fit.uncertainty.n_draws, df)
+    yield from few_replicates(fit.effective_replicates, df)
     yield from few_df(fit, df)
     if isinstance(fit, QuantileEstimate):
         yield from thin_side(fit, df, "Wald")

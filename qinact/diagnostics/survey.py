@@ -25,7 +25,7 @@ SMALLEST_STRATUM = 10
 def doubts(
     s: Subjects, rows: Array, weights: Array, names: list[str], t0: float
 ) -> Iterator[Doubt]:
-    """Yield the doubts about the design, and about the coefficients of a fit to these rows."""
+    """Yield the doubts about the design, and about the coefficients or groups of these rows."""
     if s.psu_counts is None:
         return
     yield from _strata_of_cases(s)
@@ -37,7 +37,12 @@ def doubts(
             "whole survey, or combine several of its rounds.",
         )
         return
-    effective = _effective_df(s, rows, pulls_of(s.exog(rows), weights))
+    if s.cells is None:
+        effective = _effective_df(s, rows, pulls_of(s.exog(rows), weights))
+    else:
+        effective = np.array(
+            [overall_df(s, rows[m], weights[m]) for m in s.by_cell(rows)]
+        )
     if (few := true_coverage(effective, df) < LEAST_COVERAGE).any():
         yield Doubt(
             Code.FEW_DF,

@@ -104,6 +104,10 @@ class Expected:
                 gaps = influence[:, RISK_COLUMN] * self.weighting.fitted[part].sum()
                 self.own_risks[rows[part]] = values[RISK_COLUMN] + gaps
 
+    def influence(self) -> Array:
+        """Return each subject's (figures, n) pull on its own group's figures."""
+        return self.weighting.influence(np.nan_to_num(np.vstack(self._influences)))
+
     def __call__(self, weights: Array) -> Array:
         """Return the (B, groups, figures) values. Each group's influences add up to 0."""
         moves = []

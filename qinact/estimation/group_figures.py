@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from qinact.estimation.cohort import Cohort
-from qinact.estimation.quantiles import log_time_lost
-from qinact.estimation.solvers.response import Quantiles
+from qinact.estimation.quantiles import effective_size, log_time_lost
+from qinact.estimation.replication import WithSums
+from qinact.estimation.solvers.response import Quantiles, Response
 from qinact.linalg import Array, GroupSums
 
 # Enough points to draw a curve of incidence.
@@ -20,23 +21,35 @@ FIRST_QUANTILE = 2
 
 
 class GroupFigures:
-    """Maps a block of weights to each group's figures, for cohorts that differ in their events.
+    """Each group's figures and incidence, for cohorts that differ in their events.
 
-    The output is (B, cohorts, groups, 2 + quantiles + POINTS): the risk, the mean, the
-    quantiles, and the cumulative incidence at the group's ``times``.
+    ``values`` is (cohorts, groups, 2 + quantiles): the risk, the mean and the quantiles.
+    ``curves`` has the cumulative incidence at each group's ``times``.
     """
 
-    def __init__(
-        self, cohorts: Sequence[Cohort], groups: Array, n_groups: int, q: Sequence[float]
-    ) -> None:
+    def __init__(self, cohorts: Sequence[Cohort], q: Sequence[float]) -> None:
+        self._weighting = cohorts[0].weighting
+        cells = cohorts[0].subjects.cells
+        assert cells is not None
+        groups, n_groups = cells[cohorts[0].rows], int(cells.max()) + 1
         self._totals = GroupSums(groups, n_groups, signs=np.ones(len(groups)))
         self._outcomes = [_Outcome(cohort, groups, n_groups, q) for cohort in cohorts]
         self.times = [outcome.times for outcome in self._outcomes]
-
-    def __call__(self, weights: Array) -> Array:
-        """Return the figures of each weighting."""
+        weights = self._weighting.fitted[None]
         total = self._totals(weights)[:, :, None]
-        return np.stack([outcome(weights, total) for outcome in self._outcomes], axis=1)
+        self.values = np.vstack([each.figures(weights, total) for each in self._outcomes])
+        self.curves = np.vstack([each.curves(weights, total) for each in self._outcomes])
+
+    def __call__(self, weights: Array) -> WithSums:
+        """Return each weighting's figures. Of the curves' errors, sum them and their squares."""
+        total = self._totals(weights)[:, :, None]
+        sums = np.empty((2, *self.curves.shape))
+        for j, outcome in enumerate(self._outcomes):
+            errors = outcome.curves(weights, total)
+            errors -= self.curves[j]
+            sums[:, j] = errors.sum(axis=0), np.einsum("bgp,bgp->gp", errors, errors)
+        figures = [outcome.figures(weights, total) for outcome in self._outcomes]
+        return WithSums(np.stack(figures, axis=1), sums)
 
 
 class _Outcome:
@@ -60,9 +73,7 @@ class _Outcome:
         self._quantiles: dict[int, Quantiles] = {}  # of each group that has an event
         self.times = np.full((n_groups, POINTS), cohort.t0, float)
         bins = np.zeros(len(groups), np.intp)
-        for group in np.unique(groups[events]):
-            rows = events[groups[events] == group]
-            response, _ = log_time_lost(s, cohort.rows[rows], cohort.t0)
+        for group, rows, response in _events_by_group(cohort):
             self._quantiles[group] = Quantiles(response, rows, cohort.event[rows])
             distinct = np.unique(ends[rows])
             kept = np.linspace(0, len(distinct) - 1, POINTS).round().astype(int)
@@ -72,14 +83,49 @@ class _Outcome:
             bins[events], n_groups * POINTS, events, len(groups), cohort.event[events]
         )
 
-    def __call__(self, weights: Array, total: Array) -> Array:
+    def figures(self, weights: Array, total: Array) -> Array:
         events, lost = (sums(weights)[:, :, None] for sums in self._sums)
         quantiles = np.full((*total.shape[:2], len(self._q)), np.nan)
         for group, find in self._quantiles.items():
             quantiles[:, group] = np.exp(find(weights, self._q))
         # An event at t0 stands far below the others on the log scale. It loses nothing.
         quantiles[quantiles < 1e-11 * self._window] = 0
+        return np.concatenate([events / total, lost / total, quantiles], axis=2)
+
+    def curves(self, weights: Array, total: Array) -> Array:
         incidence = self._steps(weights).reshape(*total.shape[:2], POINTS).cumsum(axis=2)
-        return np.concatenate(
-            [events / total, lost / total, quantiles, incidence / total], axis=2
-        )
+        incidence /= total
+        return incidence
+
+
+def _events_by_group(cohort: Cohort) -> Iterator[tuple[int, Array, Response]]:
+    """Yield each group that has events, with their positions in the cohort and their responses."""
+    s = cohort.subjects
+    events = np.flatnonzero(cohort.event)
+    for group, members in enumerate(s.by_cell(cohort.rows[events])):
+        if len(rows := events[members]):
+            yield group, rows, log_time_lost(s, cohort.rows[rows], cohort.t0)[0]
+
+
+def influence(cohort: Cohort, q: Sequence[float]) -> Array:
+    """Return each subject's (2 + quantiles, n) pull on its own group's figures, on some scale.
+
+    A quantile's is smoothed by a rough standard error.
+    """
+    weights = cohort.weighting.fitted
+    terms = np.zeros((FIRST_QUANTILE + len(q), len(weights)))
+    terms[RISK_COLUMN], terms[MEAN_COLUMN] = cohort.event, cohort.lost
+    for _, rows, response in _events_by_group(cohort):
+        mass = weights[rows] * cohort.event[rows]
+        find = Quantiles(response)
+        for j, share in enumerate(q, FIRST_QUANTILE):
+            error = np.sqrt(share * (1 - share) / effective_size(mass))
+            around = np.clip([share - error, share, share + error], 1e-9, 1 - 1e-9)
+            ((low, middle, high),) = find(mass[None], around.tolist())
+            below = response.smoothly_below(middle, (high - low) / 2)
+            terms[j, rows] = cohort.event[rows] * (below - mass @ below / mass.sum())
+    for rows in cohort.subjects.by_cell(cohort.rows):
+        total = weights[rows].sum()
+        gaps = terms[:, rows] - (terms[:, rows] @ weights[rows] / total)[:, None]
+        terms[:, rows] = gaps / total
+    return cohort.weighting.widened_influence(terms.T)

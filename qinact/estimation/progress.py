@@ -30,7 +30,16 @@ class Progress:
 
     def __exit__(self, *exception: object) -> None:
         if self._bar is not None:
+            if exception[0] is None:  # a precision may be reached sooner than expected
+                self._bar.total = self._done
             self._bar.close()
+
+    def aim(self, total: int) -> None:
+        """Change the number of replicates that is expected."""
+        self._total = total
+        if self._bar is not None:
+            self._bar.total = total
+            self._bar.refresh()
 
     def advance(self, count: int) -> None:
         """Record finished replicates."""

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import ceil
 from typing import NamedTuple
 
 import numpy as np
 
-from qinact.estimation.replication import Plan, Task, perturb
+from qinact.estimation.replication import Task
 from qinact.estimation.solvers.interval_regression import IntervalRegression
 from qinact.estimation.solvers.regression import (
     ExactRegression,
@@ -26,8 +26,6 @@ from qinact.linalg import Array
 # An event at t0 has response log 0. This far below log t0 it is lower than any
 # other response can be, and a fit that stays above it is the same for any depth.
 ZERO_DEPTH = 30.0
-# QuantReg is slow, so its blocks are small enough to report progress.
-IRLS_BLOCK = 8
 # Quantiles share pivots in groups of at most this many, which workers can then divide.
 CELLS_PER_TASK = 5
 
@@ -118,6 +116,13 @@ class Cell:
         self.q = regression.q
         self.params = regression.params
 
+    def replicates(self, fits: Array) -> Replicates:
+        """Read this cell's (B, k + 1) output."""
+        params, converged = fits[:, :-1], fits[:, -1]
+        return Replicates(
+            params, int(np.sum(converged == 0)), int(self.is_zero(params).sum())
+        )
+
     def is_zero(self, params: Array) -> Array:
         """Say, for each row of params, whether the fit reaches an event at t0."""
         x = self.horizon.subjects.exog(self.horizon.rows[self.horizon.at_t0])
@@ -171,19 +176,14 @@ class _Refit:
         return np.stack([np.column_stack(fit) for fit in fits], axis=1)
 
 
-def replicate(grid: Sequence[Sequence[Cell]], plan: Plan) -> list[list[Replicates]]:
-    """Perturb cells, listed by horizon, with shared draws."""
+def tasks_of(grid: Sequence[Sequence[Cell]]) -> tuple[list[Task], list[tuple[int, int]]]:
+    """Return the tasks that refit cells, listed by horizon, and each cell's task and place."""
     first = grid[0][0]
-    if not plan.n_perturb:
-        none = Replicates(np.empty((0, len(first.params))), 0, 0)
-        return [[none] * len(row) for row in grid]
-    if isinstance(first.regression, IrlsRegression):
-        plan = replace(plan, block_limit=IRLS_BLOCK)
-
     latest = max(
         (row[0].horizon for row in grid), key=lambda horizon: horizon.t0
     ).weighting
-    tasks = []
+    tasks: list[Task] = []
+    places = []
     for row in grid:
         weighting = row[0].horizon.weighting
         positions = None
@@ -193,16 +193,8 @@ def replicate(grid: Sequence[Sequence[Cell]], plan: Plan) -> list[list[Replicate
         if positions is not None:
             weighting = latest
         for share in np.array_split(np.arange(len(row)), ceil(len(row) / CELLS_PER_TASK)):
+            places += [(len(tasks), j) for j in range(len(share))]
             tasks.append(
                 Task(weighting, _Refit([row[j].regression for j in share], positions))
             )
-    by_cell = (fits for output in perturb(tasks, plan) for fits in output.swapaxes(0, 1))
-    return [[_replicates(cell, next(by_cell)) for cell in row] for row in grid]
-
-
-def _replicates(cell: Cell, fits: Array) -> Replicates:
-    params = fits[:, :-1].copy()
-    converged = fits[:, -1]
-    return Replicates(
-        params, int(np.sum(converged == 0)), int(cell.is_zero(params).sum())
-    )
+    return tasks, places

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import groupby, product
+from itertools import cycle, groupby, product
 from math import ceil
 from typing import NamedTuple
 
@@ -17,6 +17,8 @@ from qinact.estimation.weights.base import Weighting
 from qinact.inference.schemes import streams
 from qinact.linalg import Array
 
+DEFAULT_SIZE = 400
+MOST_REPLICATES = 100_000
 # A block's weights take about 32 MB, within these limits on its replicates.
 BLOCK_ELEMENTS = 2**22
 SMALLEST_BLOCK = 5
@@ -28,20 +30,40 @@ CHUNK_ELEMENTS = 2**17
 # With this many pieces of work each, workers finish at about the same time.
 PIECES_PER_WORKER = 3
 
+
+class WithSums(NamedTuple):
+    """A block's rows, and its sums of what is too large to keep for each replicate."""
+
+    rows: Array
+    sums: Array
+
+
 # Maps the (B, m) weights of a block to an array with one row per replicate. It
 # must not change them.
-Refit = Callable[[Array], Array]
+Refit = Callable[[Array], Array | WithSums]
 
 
 @dataclass(frozen=True)
 class Plan:
     """How many replicates to run, from which seed, and how."""
 
-    n_perturb: int
+    n_perturb: int  # with a precision, the fewest
     seed: int
     n_jobs: int | None = 1
     progress: bool | None = None
     block_limit: int = LARGEST_BLOCK
+    precision: float | None = None
+    most: int = MOST_REPLICATES
+
+
+def plain_size(precision: float) -> int:
+    """Return the plain replicates that give a standard error to this precision."""
+    return ceil(round(0.5 / precision**2, 6))
+
+
+def quantile_size(precision: float) -> int:
+    """Return the replicates that give the critical value of a 95% band to this precision."""
+    return max(ceil(round(0.3 / precision**2, 6)), DEFAULT_SIZE)
 
 
 class Task(NamedTuple):
@@ -49,6 +71,7 @@ class Task(NamedTuple):
 
     weighting: Weighting
     refit: Refit
+    is_raw: bool = False  # it reads the (B, n) multipliers in place of the weights
 
 
 class _Job:
@@ -76,40 +99,63 @@ class _Job:
 
 def perturb(tasks: Sequence[Task], plan: Plan) -> list[Array]:
     """Run each task, all of the same subjects, on the same draws."""
-    if not plan.n_perturb:
-        return [np.empty(0)] * len(tasks)
-    n_blocks = _count_blocks(len(tasks[0].weighting.subjects), plan)
-    blocks = np.array_split(streams(plan.seed, plan.n_perturb), n_blocks)
-    workers = _Workers.configured(plan.n_jobs)
-    # Few blocks leave workers idle, so then the tasks are shared out too. That cannot
-    # change a result, as the size of a block might in its last digits.
-    n_shares = 1
-    if workers.n_jobs > 1:
-        n_shares = min(ceil(PIECES_PER_WORKER * workers.n_jobs / n_blocks), len(tasks))
-    shares = np.array_split(np.arange(len(tasks)), n_shares)
-    jobs = [_Job([tasks[j] for j in share]) for share in shares]
-
-    work = list(product(blocks, jobs))
-    by_block: list[list[Array]] = []
+    run = Run(tasks, plan)
     with Progress(plan.n_perturb, plan.progress) as progress:
+        run.extend(plan.n_perturb, progress)
+    return run.outputs
+
+
+class Run:
+    """Some tasks of the same subjects, and their replicates so far, on the same draws."""
+
+    def __init__(self, tasks: Sequence[Task], plan: Plan) -> None:
+        self._tasks = tasks
+        self._plan = plan
+        self.size = 0
+        self.outputs = [np.empty(0)] * len(tasks)
+        self.sums: list[Array | float] = [0.0] * len(tasks)
+
+    def extend(self, size: int, progress: Progress) -> None:
+        """Go on to this many replicates. Each has the draws that it would have in one run."""
+        if size == self.size:
+            return
+        states = streams(self._plan.seed, size)[self.size :]
+        n_subjects = len(self._tasks[0].weighting.subjects)
+        n_blocks = _count_blocks(n_subjects, len(states), self._plan.block_limit)
+        workers = _Workers.configured(self._plan.n_jobs)
+        # Few blocks leave workers idle, so then the tasks are shared out too. That cannot
+        # change a result, as the size of a block might in its last digits.
+        n_shares = 1
+        if workers.n_jobs > 1:
+            n_pieces = PIECES_PER_WORKER * workers.n_jobs
+            n_refits = sum(not task.is_raw for task in self._tasks)
+            n_shares = min(ceil(n_pieces / n_blocks), n_refits)
+        shares = np.array_split(np.arange(len(self._tasks)), n_shares)
+        jobs = [_Job([self._tasks[j] for j in share]) for share in shares]
+
+        work = list(product(np.array_split(states, n_blocks), jobs))
+        parts = [[output] if self.size else [] for output in self.outputs]
+        positions = cycle(range(len(self._tasks)))
         for (block, job), outputs in zip(work, workers.run(work), strict=True):
-            if job is jobs[0]:
-                by_block.append([])
-            by_block[-1] += outputs
+            for output, j in zip(outputs, positions, strict=False):
+                if isinstance(output, WithSums):
+                    self.sums[j] += output.sums
+                parts[j].append(output.rows if isinstance(output, WithSums) else output)
             if job is jobs[-1]:
                 progress.advance(len(block))
-    return [np.concatenate(parts) for parts in zip(*by_block, strict=True)]
+        self.outputs = [np.concatenate(each) for each in parts]
+        self.size = size
 
 
-def _count_blocks(n_subjects: int, plan: Plan) -> int:
+def _count_blocks(n_subjects: int, n_replicates: int, limit: int) -> int:
     size = BLOCK_ELEMENTS // n_subjects
     if size < USUAL_BLOCK:
         size = min(4 * BLOCK_ELEMENTS // n_subjects, USUAL_BLOCK)
-    size = min(max(size, SMALLEST_BLOCK), plan.block_limit)
-    count = ceil(plan.n_perturb / size)
+    size = min(max(size, SMALLEST_BLOCK), limit)
+    count = ceil(n_replicates / size)
     if count > 1 and count % 2 == 1:
         count += 1  # so that two workers get equal shares
-    return count
+    return min(count, n_replicates)
 
 
 class _Workers(NamedTuple):
@@ -130,7 +176,7 @@ class _Workers(NamedTuple):
                 n_jobs = settings["n_jobs"]
         return cls(1 if n_jobs == 1 else effective_n_jobs(n_jobs), prefer)
 
-    def run(self, work: list[tuple[Array, _Job]]) -> Iterable[list[Array]]:
+    def run(self, work: list[tuple[Array, _Job]]) -> Iterable[list[Array | WithSums]]:
         """Return each block's outputs, in order."""
         if self.n_jobs == 1:
             return (_run_block(states, job) for states, job in work)
@@ -141,13 +187,20 @@ class _Workers(NamedTuple):
         return parallel(delayed(_run_block)(states, job) for states, job in work)
 
 
-def _run_block(states: Array, job: _Job) -> list[Array]:
+def _run_block(states: Array, job: _Job) -> list[Array | WithSums]:
     scheme = job.subjects.scheme
-    is_mixed = any(task.weighting is not job.tasks[0].weighting for task in job.tasks)
+    is_mixed = any(
+        task.is_raw or task.weighting is not job.tasks[0].weighting for task in job.tasks
+    )
     shared = scheme.multipliers(states) if is_mixed else None
-    outputs: list[Array] = []
+    outputs: list[Array | WithSums] = []
     with job.memory(len(states)) as room:
-        for weighting, tasks in groupby(job.tasks, key=lambda task: task.weighting):
+        for (weighting, is_raw), tasks in groupby(
+            job.tasks, key=lambda task: (task.weighting, task.is_raw)
+        ):
+            if is_raw and shared is not None:
+                outputs += [task.refit(shared) for task in tasks]
+                continue
             shape = len(states), len(weighting.rows)
             weights = room[: shape[0] * shape[1]].reshape(shape)
             step = max(weighting.least_chunk, CHUNK_ELEMENTS // len(job.subjects))
@@ -155,11 +208,10 @@ def _run_block(states: Array, job: _Job) -> list[Array]:
             for start in range(0, len(states), step):
                 chunk = slice(start, start + step)
                 xi = (
-                    scheme.multipliers(states[chunk])
-                    if shared is None
-                    else shared[chunk].copy()
+                    scheme.multipliers(states[chunk]) if shared is None else shared[chunk]
                 )
                 if len(widened):
+                    xi = xi if shared is None else xi.copy()
                     xi[:, widened] = scheme.widened(xi[:, widened], factors)
                 weighting(xi, out=weights[chunk])
             outputs += [task.refit(weights) for task in tasks]

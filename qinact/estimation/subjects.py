@@ -10,7 +10,7 @@ import numpy as np
 
 from qinact.inference.schemes import Perturbation, Scheme
 from qinact.inference.survey import SurveyBootstrap
-from qinact.linalg import Array, row_key
+from qinact.linalg import Array, centre_within, residuals, row_key
 
 EVENT, COMPETING, CENSORED = 0, 1, 2
 # Times this close, relatively, are one time: 0.1 * 3 must tie with 0.3.
@@ -52,6 +52,9 @@ class Subjects:
     tolerance: float = TIME_TOLERANCE
     survey_strata: Array | None = None  # positions in psu_counts
     psu_counts: Array | None = None  # in each stratum of the whole survey
+    # Each subject's group, where the figures are by group. A dummy for each would be too
+    # large, so the design is then a column of ones.
+    cells: Array | None = None
 
     @classmethod
     def arrange(
@@ -71,6 +74,7 @@ class Subjects:
         survey_strata: Array | None = None,
         psu_counts: Array | None = None,
         tiebreak: Array | None = None,
+        cells: Array | None = None,
     ) -> Subjects:
         """Sort the subjects. Strata and clusters are integer codes."""
         rows = np.argsort(time)
@@ -115,6 +119,7 @@ class Subjects:
             tolerance=tolerance,
             survey_strata=None if survey_strata is None else survey_strata[rows],
             psu_counts=psu_counts,
+            cells=None if cells is None else cells[rows],
         )
 
     def __len__(self) -> int:
@@ -123,6 +128,12 @@ class Subjects:
     def exog(self, which: Array | slice = slice(None)) -> Array:
         """Return some subjects' rows of the design."""
         return self.design.take(self.rows[which], axis=0)
+
+    def beyond_design(self, values: Array, which: Array) -> Array:
+        """Return what a constant and the design leave of some subjects' (m, p) values."""
+        if self.cells is not None:
+            return centre_within(values.copy(), self.cells[which])
+        return residuals(values, np.column_stack([np.ones(len(which)), self.exog(which)]))
 
     @property
     def sampling_weights(self) -> Array:
@@ -177,6 +188,13 @@ class Subjects:
         """Return the positions of each stratum's subjects, in order."""
         order = np.argsort(self.strata, kind="stable")
         return np.split(order, np.flatnonzero(np.diff(self.strata[order])) + 1)
+
+    def by_cell(self, which: Array | slice = slice(None)) -> list[Array]:
+        """Return, for each group, the positions of its members among some subjects."""
+        assert self.cells is not None
+        cells = self.cells[which]
+        sizes = np.bincount(cells, minlength=self.cells.max() + 1)
+        return np.split(np.argsort(cells, kind="stable"), np.cumsum(sizes)[:-1])
 
     def short_strata(self, t0: float) -> Array:
         """Return the strata whose follow-up ends before t0, in a censoring."""

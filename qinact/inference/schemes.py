@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from qinact.inference.uncertainty import Uncertainty
 from qinact.linalg import Array, GroupSums
@@ -19,14 +20,23 @@ def streams(seed: int, n_replicates: int) -> Array:
     return np.asarray(np.random.PCG64(seed).random_raw((n_replicates, 4)))
 
 
+class _Spare(threading.local):
+    """Each thread's generator. Making one is slow, and holds Python's lock."""
+
+    def __init__(self) -> None:
+        self.generator = np.random.Generator(np.random.SFC64(0))
+
+
+_spare = _Spare()
+
+
 def generators(states: Array) -> Iterator[np.random.Generator]:
     """Yield one generator, set to each replicate's state in turn."""
-    bits = np.random.SFC64(0)
-    generator = np.random.Generator(bits)
-    state: Any = bits.state
+    generator = _spare.generator
+    state: Any = {"bit_generator": "SFC64", "has_uint32": 0, "uinteger": 0}
     for words in states:
         state["state"] = {"state": words}
-        bits.state = state
+        generator.bit_generator.state = state
         yield generator
 
 
@@ -50,6 +60,20 @@ class Scheme(ABC):
     @abstractmethod
     def score_covariance(self, influence: Array) -> Array:
         """Return the exact covariance of ``influence @ multipliers``, for (k, n) influences."""
+
+    @abstractmethod
+    def sparse_score_covariance(self, influence: sparse.csr_array) -> Array:
+        """Do as :meth:`score_covariance`, for influences that are mostly 0."""
+
+    @abstractmethod
+    def variances(self, sums: Array, squares: Array, size: int) -> Array:
+        """Return variances, from the sums of replicates' errors and of their squares."""
+
+
+def totals_of(influence: sparse.csr_array, units: Array, size: int) -> sparse.csr_array:
+    """Sum the columns of a sparse matrix within units."""
+    places = np.arange(len(units)), units
+    return influence @ sparse.csr_array((np.ones(len(units)), places), (len(units), size))
 
 
 class Perturbation(Scheme):
@@ -85,6 +109,16 @@ class Perturbation(Scheme):
         if self._clusters is not None:
             influence = self._cluster_sums(influence)
         return np.asarray(influence @ influence.T)
+
+    def sparse_score_covariance(self, influence: sparse.csr_array) -> Array:
+        """See :class:`Scheme`."""
+        if self._clusters is not None:
+            influence = totals_of(influence, self._clusters, self._n_units)
+        return np.asarray((influence @ influence.T).toarray())
+
+    def variances(self, sums: Array, squares: Array, size: int) -> Array:
+        """See :class:`Scheme`."""
+        return np.asarray((squares - sums**2 / size).clip(0) / (size - 1))
 
     @cached_property
     def _cluster_sums(self) -> GroupSums:

@@ -1,8 +1,8 @@
 """Sup-t inference for a coefficient or a term over the cells of a grid.
 
-For a band, ``draws`` is (B, cells). For a test of d coefficients it is (B, cells, d), and
-``estimates`` is (cells, d). Nothing inverts the covariance of the cells, so there may be
-more of them than replicates.
+For a band, ``draws`` is (B, cells). For a test of d coefficients it is (B, cells, d), as is a
+``factor``. Nothing inverts the covariance of the cells, so there may be more of them than
+replicates.
 """
 
 from __future__ import annotations
@@ -27,26 +27,21 @@ def critical_value(draws: Array, alpha: float) -> float:
     return float(np.sort(np.abs(standardised).max(axis=1))[rank - 1])
 
 
-def largest_distances(estimates: Array, draws: Array) -> Array:
-    """Return the largest distance from 0 of any cell, in standard errors.
-
-    The first is that of the estimates, and the others are those of the centred draws.
-    """
+def largest_distances(draws: Array) -> Array:
+    """Return each centred draw's largest distance from 0 in any cell, in standard errors."""
     centred = draws - draws.mean(axis=0)
-    largest = np.zeros(1 + len(draws))
-    for estimate, cell in zip(estimates, centred.swapaxes(0, 1), strict=True):
-        kept = np.delete(np.arange(len(estimate)), dependent_columns(cell))
-        whitener = orthogonaliser(cell[:, kept], len(cell) - 1)
-        whitened = np.vstack([estimate, cell])[:, kept] @ whitener
+    largest = np.zeros(len(draws))
+    for cell in centred.swapaxes(0, 1):
+        kept = np.delete(cell, dependent_columns(cell), axis=1)
+        whitened = kept @ orthogonaliser(kept, len(cell) - 1)
         largest = np.maximum(largest, np.linalg.norm(whitened, axis=1))
     return largest
 
 
-def precision_shares(draws: Array) -> Array:
+def precision_shares(factor: Array) -> Array:
     """Return each cell's share in their precision-weighted mean."""
-    centred = draws - draws.mean(axis=0)
     # The generalised variance, which does not depend on how a term is coded.
     log_spreads = [
-        np.log(np.abs(np.diag(triangle(cell)))).mean() for cell in centred.swapaxes(0, 1)
+        np.log(np.abs(np.diag(triangle(cell)))).mean() for cell in factor.swapaxes(0, 1)
     ]
     return np.asarray(special.softmax(-2 * np.array(log_spreads)))

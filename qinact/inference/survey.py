@@ -5,8 +5,9 @@ from __future__ import annotations
 from math import ceil
 
 import numpy as np
+from scipy import sparse
 
-from qinact.inference.schemes import Scheme, generators, streams
+from qinact.inference.schemes import Scheme, generators, streams, totals_of
 from qinact.inference.uncertainty import Uncertainty
 from qinact.linalg import Array, GroupSums
 
@@ -91,3 +92,15 @@ class SurveyBootstrap(Scheme):
         n_empty = sizes - np.bincount(self._strata)  # each has a total of 0
         of_empty = (means * n_empty * sizes / (sizes - 1)) @ means.T
         return np.asarray((gaps * self._rescaling) @ gaps.T + of_empty)
+
+    def sparse_score_covariance(self, influence: sparse.csr_array) -> Array:
+        """See :class:`Scheme`."""
+        totals = totals_of(influence, self._psus, len(self._places))
+        by_stratum = totals_of(totals, self._strata, len(self._sizes))
+        squares = (totals.multiply(self._rescaling) @ totals.T).toarray()
+        of_means = (by_stratum.multiply(1 / (self._sizes - 1)) @ by_stratum.T).toarray()
+        return np.asarray(squares - of_means)
+
+    def variances(self, sums: Array, squares: Array, size: int) -> Array:
+        """See :class:`Scheme`."""
+        return np.asarray(squares / size / DAMPING**2)

@@ -153,11 +153,6 @@ class Uncertainty:
             self, estimates=estimates, factor=self.factor @ matrix.T, draws=draws
         )
 
-    def pointwise(self) -> Uncertainty:
-        """Keep the standard errors alone, in a factor of one row. No covariance is left."""
-        assert not self.n_imputations
-        return self._derived(self.estimates, self.or_missing().se[None])
-
     def or_missing(self) -> Uncertainty:
         """Make unknown errors NaN, for tables that show the estimates regardless."""
         if self.is_known:
@@ -282,17 +277,18 @@ class Uncertainty:
 
     def zero_test(self) -> HypothesisTest:
         """Test that (cells, d) estimates are 0 in every cell."""
-        largest = simultaneous.largest_distances(self.estimates, self.require_draws())
-        if self.uses_t:  # each cell counts by its own p-value
-            every = np.eye(self.estimates.shape[1])
-            tests = [self[j].joint_test(every) for j in range(len(self.estimates))]
-            largest[0] = np.sqrt(np.max([test.chi2 for test in tests]))
-        return resampled_test(largest[0], largest[1:])
+        every = np.eye(self.estimates.shape[1])
+        # Under t, each cell counts by its own p-value.
+        tests = [self[j].joint_test(every) for j in range(len(self.estimates))]
+        largest = np.sqrt(np.max([test.chi2 for test in tests]))
+        return resampled_test(
+            largest, simultaneous.largest_distances(self.require_draws())
+        )
 
     def constancy_test(self) -> HypothesisTest:
         """Test each cell of (cells, d) estimates against their precision-weighted mean."""
         draws = self.require_draws()
-        shares = simultaneous.precision_shares(draws)
+        shares = simultaneous.precision_shares(self.factor)
         gaps = replace(
             self,
             estimates=self.estimates - shares @ self.estimates,

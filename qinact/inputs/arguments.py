@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import secrets
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from itertools import islice
 from numbers import Integral, Real
 from typing import Any
@@ -12,17 +13,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinact.estimation.replication import Plan
+from qinact.estimation.replication import DEFAULT_SIZE, MOST_REPLICATES, Plan
 from qinact.exceptions import ArgumentError, listing, suggestion
 from qinact.inputs import idioms
 from qinact.linalg import Array
 
-MAX_REPLICATES = 100_000
+# Fewer replicates could not say how precise they are.
+FEWEST_FOR_PRECISION = 48
+FINEST_PRECISION, COARSEST_PRECISION = 1e-6, 0.2
 MAX_COLUMNS = 500
 MAX_CELLS = 1_000
 MAX_DIGITS = 30
+# Rows x horizons that time_lost may hold at once: about 6 GB.
+MAX_ROW_HORIZONS = 40_000_000
 # Replicates x cells x coefficients that a grid may keep: 2 GB.
 MAX_STORED_VALUES = 250_000_000
+# On the way to a precision, each of those values is held in this many forms.
+COPIES_FOR_PRECISION = 4
 
 
 def is_number(value: object, kind: type) -> bool:
@@ -111,18 +118,23 @@ def axis(
     return checked
 
 
-def plan(n_perturb: Any, rng: Any, n_jobs: Any, progress: Any) -> Plan:
+def plan(n_perturb: Any, precision: Any, rng: Any, n_jobs: Any, progress: Any) -> Plan:
     """Check the options of perturbation, and settle the seed."""
+    if n_perturb is None:
+        n_perturb = DEFAULT_SIZE if precision is None else FEWEST_FOR_PRECISION
     if not is_number(n_perturb, Integral) or n_perturb < 0 or n_perturb == 1:
         raise ValueError(
             f"n_perturb must be a whole number of 2 or more, or 0 for the estimate "
             f"alone, not {n_perturb!r}."
         )
-    if n_perturb > MAX_REPLICATES:
+    if n_perturb > MOST_REPLICATES:
         raise ValueError(
-            f"n_perturb={n_perturb:,} is past the limit of {MAX_REPLICATES:,}. "
-            "2,000 replicates already give standard errors to about 2%."
+            f"n_perturb={n_perturb:,} is past the limit of {MOST_REPLICATES:,}. "
+            "For standard errors that don't move with the seed, pass precision=0.01."
         )
+    if precision is not None:
+        precision = _precision(precision, n_perturb)
+        n_perturb = max(n_perturb, FEWEST_FOR_PRECISION)
     if n_jobs is not None and (not is_number(n_jobs, Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be a count, or -1 for all cores, not {n_jobs!r}.")
     if progress not in (None, True, False):
@@ -135,16 +147,40 @@ def plan(n_perturb: Any, rng: Any, n_jobs: Any, progress: Any) -> Plan:
         raise ValueError(
             f"rng must be a non-negative int, a numpy Generator or None, not {rng!r}."
         )
-    return Plan(int(n_perturb), int(rng), n_jobs, progress)
+    return Plan(int(n_perturb), int(rng), n_jobs, progress, precision=precision)
 
 
-def check_grid_size(n_cells: int, n_perturb: int, k: int) -> None:
-    """Refuse a grid that is too large, before fitting any of it."""
-    if n_cells > MAX_CELLS or n_cells * n_perturb * k > MAX_STORED_VALUES:
+def _precision(value: Any, n_perturb: int) -> float:
+    if not is_number(value, Real) or not FINEST_PRECISION <= value <= COARSEST_PRECISION:
         raise ValueError(
-            f"A grid of {n_cells:,} cells, {n_perturb:,} replicates and {k} coefficients "
+            f"precision is a share of each standard error, such as 0.01 for 1%. It must be from "
+            f"{FINEST_PRECISION:g} to {COARSEST_PRECISION:g}, not {value!r}."
+        )
+    if not n_perturb:
+        raise ArgumentError(
+            "precision needs replicates, but n_perturb=0 asks for none. Leave one of them out."
+        )
+    return float(value)
+
+
+def for_grid(plan: Plan, n_cells: int, k: int) -> Plan:
+    """Refuse a grid that is too large, before fitting any of it. Limit its replicates."""
+    if n_cells > MAX_CELLS or n_cells * plan.n_perturb * k > MAX_STORED_VALUES:
+        raise ValueError(
+            f"A grid of {n_cells:,} cells, {plan.n_perturb:,} replicates and {k} coefficients "
             f"is past the limit of {MAX_CELLS:,} cells and {MAX_STORED_VALUES:,} stored "
             "values. Use fewer values of q or t0, or fewer replicates."
+        )
+    most = MAX_STORED_VALUES // (COPIES_FOR_PRECISION * n_cells * k)
+    return replace(plan, most=min(plan.most, max(most, plan.n_perturb)))
+
+
+def check_horizons(n_rows: int, n_horizons: int) -> None:
+    """Refuse a table with too many horizons for its rows, each of which has its own weights."""
+    if n_horizons > (most := max(MAX_ROW_HORIZONS // max(n_rows, 1), 1)):
+        raise ValueError(
+            f"{n_rows:,} rows at {n_horizons} horizons are past the limit of {MAX_ROW_HORIZONS:,} "
+            f"rows times horizons. Ask for up to {most} values of t0 at a time, with one rng."
         )
 
 

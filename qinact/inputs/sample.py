@@ -29,6 +29,7 @@ class Sample:
     stratum_labels: list[str]
     spells: tuple[Array, Array, Array] | None = None  # the fields of Spells
     tiebreak: Array | None = None  # tells apart subjects whose columns are all equal
+    cells: Array | None = None  # see Subjects
 
     def __post_init__(self) -> None:
         for values in self.columns.values():
@@ -70,6 +71,7 @@ class Sample:
             tolerance=about.tolerance,
             psu_counts=about.psu_counts,
             tiebreak=self.tiebreak,
+            cells=self.cells,
         )
 
 

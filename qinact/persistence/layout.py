@@ -34,9 +34,8 @@ DESCRIPTION = """t0 start default_weights n_outside
     n_dropped n_missing tolerance n_censored n_competing n_clusters names competing
     columns doubts unit psu_counts population population_checksum"""
 SAMPLE = "index columns stratum_labels spells"
-WEIGHTED = (
-    "t0 start seed weight_model n_late smallest_risk_set doubts n_subjects n_competing"
-)
+WEIGHTED = """t0 start seed weight_model n_late smallest_risk_set doubts n_subjects
+    n_competing precision mc_error"""
 ESTIMATE = f"""{WEIGHTED} uncertainty n_events n_censored_by_t0 largest_weight
     effective_events effective_df counts dummies censoring_test slopes_test"""
 # For each kind of fit, its record and the keys that it adds.

@@ -7,6 +7,8 @@ from dataclasses import replace
 from math import inf
 from typing import Any
 
+from qinact.inference.control import Spread
+from qinact.inference.schemes import Perturbation
 from qinact.linalg import Array
 from qinact.records import Estimate
 from qinact.steps.count import level_counts
@@ -139,7 +141,7 @@ def _about(found: re.Match[str]) -> str:
 
 
 def _estimate(numbers: dict[str, Any], tests: dict[str, Any]) -> dict[str, Any]:
-    numbers["uncertainty"] = _perturbed(numbers.pop("params"), numbers.pop("replicates"))
+    numbers |= _perturbed(numbers.pop("params"), numbers.pop("replicates"))
     return numbers | {
         "dummies": [],
         "effective_df": inf,
@@ -149,7 +151,7 @@ def _estimate(numbers: dict[str, Any], tests: dict[str, Any]) -> dict[str, Any]:
 
 
 def _groups(numbers: dict[str, Any], about: dict[str, Any]) -> dict[str, Any]:
-    numbers["uncertainty"] = _perturbed(numbers.pop("values"), numbers.pop("replicates"))
+    numbers |= _perturbed(numbers.pop("values"), numbers.pop("replicates"))
     numbers["quantiles"] = [float(name[1:]) for name in numbers.pop("measures")[2:]]
     numbers["curve_times"], incidence, se = numbers.pop("curves")
     numbers |= {"reference": 0, "in_steps": about["resolution"] is None}
@@ -168,4 +170,6 @@ def _groups(numbers: dict[str, Any], about: dict[str, Any]) -> dict[str, Any]:
 
 
 def _perturbed(estimates: Array, replicates: Array) -> dict[str, Any]:
-    return {"estimates": estimates, "factor": None, "df": inf, "draws": replicates}
+    stored = {"estimates": estimates, "factor": None, "df": inf, "draws": replicates}
+    spread = Spread.of_plain(Perturbation.uncertainty(estimates, replicates).factor)
+    return {"uncertainty": stored, "mc_error": spread.mc_errors(estimates)}

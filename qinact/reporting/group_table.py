@@ -18,7 +18,7 @@ from qinact.reporting.effect_rows import (
 )
 from qinact.reporting.labels import horizon_text, level_percent, level_text, with_unit
 from qinact.reporting.naming import Labels
-from qinact.reporting.sampling import replicates_text
+from qinact.reporting.sampling import mc_error_text, replicates_text
 from qinact.reporting.summary import NO_INFERENCE, design_notes, pvalue_cell
 from qinact.reporting.tables import Summary, Table
 
@@ -239,6 +239,7 @@ def _reading(
     if fits[0].uncertainty.n_draws:
         source = replicates_text(fits[0])
         sentences.append(f"{level_percent(alpha)} intervals from {source}.")
+        sentences.append(mc_error_text(fits))
     else:
         sentences.append(NO_INFERENCE)
     return " ".join(sentences)

@@ -35,9 +35,22 @@ def seed_text(fit: Weighted) -> str:
 def replicates_text(fit: Any, with_seed: bool = True) -> str:
     """Say how many replicates a record's intervals come from."""
     text = f"{fit.uncertainty.n_draws} replicates"
+    if len({each.uncertainty.n_draws for each in fit.each}) > 1:
+        text = f"at least {text}"
     if fit.members:
         text += f" of each of {len(fit.members)} imputations"
     return f"{text}, seed {fit.seed}" if with_seed and fit.seed is not None else text
+
+
+def largest_mc_error(fits: Sequence[Any]) -> str:
+    """Write the largest Monte Carlo error of any standard error."""
+    largest = max(np.nan_to_num(fit.mc_error).max() for fit in fits)
+    return f"{largest:.1%}" if largest >= 0.0195 else f"{largest:.2%}"
+
+
+def mc_error_text(fits: Sequence[Any]) -> str:
+    """Say how far the standard errors would move with the seed."""
+    return f"Standard errors have a Monte Carlo error of up to {largest_mc_error(fits)}."
 
 
 def survey_text(about: Description) -> str:
@@ -53,8 +66,12 @@ def survey_text(about: Description) -> str:
 
 
 def facts(about: Description, fit: Any) -> list[tuple[Fact, Fact]]:
-    """Return the lines that a survey or pooling adds to the heading of a summary."""
+    """Return the lines that replicates, a survey or pooling add to the heading of a summary."""
     lines = []
+    if fit.uncertainty.is_known:
+        asked = "none" if fit.precision is None else f"{100 * fit.precision:g}%"
+        error = "Largest MC error:", largest_mc_error([fit])
+        lines.append((error, ("Precision asked:", asked)))
     if (counts := about.psu_counts) is not None:
         sizes = "Strata, PSUs:", f"{len(counts)}, {counts.sum()}"
         lines.append((sizes, ("Design df:", str(counts.sum() - len(counts)))))

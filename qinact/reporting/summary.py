@@ -392,7 +392,8 @@ def of_grid(
     inference = NO_INFERENCE
     if size:
         source = sampling.replicates_text(cells[0])
-        inference = f"Pointwise {level_percent(alpha)} intervals from {source}."
+        inference = f"Pointwise {level_percent(alpha)} intervals from {source}. "
+        inference += sampling.mc_error_text(cells)
     reading = (
         f"Coefficients of {with_unit('log time lost', about)} among those with the event by "
         f"t0; exp(coef) is a ratio of quantiles. {inference} Dep. variable: "

@@ -16,7 +16,8 @@ from statsmodels.base.wrapper import ResultsWrapper, populate_wrapper
 from qinact import prediction
 from qinact._compat import register_with_stargazer
 from qinact.base_model import BaseModel
-from qinact.doubts import Doubt, without_data
+from qinact.diagnostics.precision import few_for_percentiles
+from qinact.doubts import Doubt, warn_of, without_data
 from qinact.exceptions import UnavailableError, recording
 from qinact.inference.hypotheses import HypothesisTest
 from qinact.inference.uncertainty import Uncertainty
@@ -66,6 +67,16 @@ class BaseResults(SavedResults, Plots, WaldTests):
         )
 
     @property
+    def mc_error(self) -> pd.Series | Array:
+        """How far each standard error would vary over seeds, as a share of itself.
+
+        It is a standard deviation, estimated from the replicates. ``precision`` lowers it.
+        """
+        self.estimate.uncertainty.require()
+        index = pd.Index(self.model.exog_names) if self.study.about.is_pandas else None
+        return prediction.labelled(self.estimate.mc_error.copy(), index, None)
+
+    @property
     def perturbed_params(self) -> pd.DataFrame | Array:
         """The replicates, with one row each and a column for each coefficient."""
         replicates = np.array(self._replicated().draws)
@@ -110,7 +121,9 @@ class BaseResults(SavedResults, Plots, WaldTests):
             One row per coefficient, with the lower and upper limit.
         """
         if arguments.choice("method", method, ["normal", "percentile"]) == "percentile":
-            return self._replicated().percentile_limits(alpha).T
+            limits = self._replicated().percentile_limits(alpha).T
+            warn_of(few_for_percentiles(self.estimate))
+            return limits
         return self.estimate.uncertainty.limits(alpha).T
 
     def censoring_test(self) -> HypothesisTest:

@@ -27,6 +27,7 @@ def intervals(fit: GroupEstimate, alpha: float) -> Array:
     if fit.expected is None:
         return own
     observed, expected, excess = figures(fit)
+    unseen = _unseen(fit, observed, excess)
     limits = expected.bounded_limits(group_intervals.ranges(fit), alpha)
     limits = np.where(expected.se == 0, expected.estimates, limits)
     of_expected = np.stack([expected.estimates, expected.se, *limits], axis=-1)
@@ -38,23 +39,23 @@ def intervals(fit: GroupEstimate, alpha: float) -> Array:
     down, up = joint_margin(
         np.abs(margins),
         expected.limits(alpha)[1] - expected.estimates,
-        correlation(observed.se, expected.se, np.hypot(excess.se, _unseen(fit))),
+        correlation(observed.se, expected.se, np.hypot(excess.se, unseen)),
     )
     values = excess.estimates
     of_excess = np.stack([values, excess.se, values - down, values + up], axis=-1)
     return np.concatenate([own, of_expected, of_excess], axis=1)
 
 
-def _unseen(fit: GroupEstimate) -> Array:
+def _unseen(fit: GroupEstimate, observed: Uncertainty, excess: Uncertainty) -> Array:
     """Return the (groups, 2) errors that allow for one subject whose fate defies the table.
 
     The more of the variance the expected figures take off, the more the rest hangs on a few
     such subjects, and a small group may have none.
     """
-    observed, _, excess = (each[:, :FIRST_QUANTILE].se for each in figures(fit))
-    removed = 1 - (excess / np.where(observed > 0, observed, np.inf)) ** 2
+    own = observed[:, :FIRST_QUANTILE].se
+    removed = 1 - (excess.se / np.where(own > 0, own, np.inf)) ** 2
     of_one = group_intervals.ranges(fit)[:FIRST_QUANTILE] / fit.effective_sizes[:, None]
-    return np.asarray(of_one * np.sqrt(removed.clip(0) * (observed > 0)))
+    return np.asarray(of_one * np.sqrt(removed.clip(0) * (own > 0)))
 
 
 def contrasts(fit: GroupEstimate, alpha: float) -> Array:
@@ -74,9 +75,9 @@ def contrasts(fit: GroupEstimate, alpha: float) -> Array:
 
 def _of_excess(fit: GroupEstimate, alpha: float) -> Array:
     """Compare the groups' excesses. They may be 0 or less, so they have no ratio."""
+    own = figures(fit)
     observed, expected, excess = (
-        (each[fit.others] - each[[fit.reference]])[:, :FIRST_QUANTILE]
-        for each in figures(fit)
+        (each[fit.others] - each[[fit.reference]])[:, :FIRST_QUANTILE] for each in own
     )
     limits, pvalues = excess.limits(alpha), excess.pvalues
     if (
@@ -84,7 +85,7 @@ def _of_excess(fit: GroupEstimate, alpha: float) -> Array:
         and (is_scarce := group_intervals.scarce_contrasts(fit)).any()
     ):
         highest = group_intervals.ranges(fit)[:FIRST_QUANTILE]
-        unseen = _unseen(fit)
+        unseen = _unseen(fit, own[0], own[-1])
         unseen = np.hypot(unseen[fit.others], unseen[[fit.reference]])
         between = correlation(observed.se, expected.se, np.hypot(excess.se, unseen))
         offset = Offset(expected.estimates / highest, expected.se / highest, between)

@@ -13,7 +13,7 @@ from qinact.diagnostics.reliability import score_doubts
 from qinact.doubts import Doubt, warn_of
 from qinact.estimation import lack_of_fit, score_tests
 from qinact.estimation.quantiles import Horizon
-from qinact.estimation.replication import Plan
+from qinact.estimation.replication import MOST_REPLICATES, Plan, quantile_size
 from qinact.inference.hypotheses import NOTHING_TO_TEST, HypothesisTest
 from qinact.inputs import arguments
 from qinact.inputs.formula.terms import positions
@@ -143,7 +143,10 @@ class QuantInactResults(BaseResults):
     ) -> list[tuple[fit_checks.Variable, lack_of_fit.Path]]:
         """Return each variable that can be tested, with its path."""
         assert self.seed is not None
-        plan = Plan(len(self.estimate.uncertainty.require_draws()), self.seed)
+        size = len(self.estimate.uncertainty.require_draws())
+        if (precision := self.estimate.precision) is not None:
+            size = max(size, min(quantile_size(precision), MOST_REPLICATES))
+        plan = Plan(size, self.seed)
         variables = fit_checks.variables(self.study, horizon, self.params, name)
         paths = lack_of_fit.paths(
             horizon, self.q, [each.ranks() for each in variables], plan

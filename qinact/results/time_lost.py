@@ -112,6 +112,12 @@ class TimeLost(SavedResults):
         values = np.vstack([block.reshape(-1, len(columns)) for block in blocks])
         return pd.DataFrame(values[order], index, columns)
 
+    @property
+    def mc_error(self) -> pd.Series:
+        """How far each standard error would vary over seeds, as a share of itself."""
+        blocks = [each.mc_error[:, :, None] for each in self.estimates]
+        return self._frame(blocks, ["mc_error"], self.estimates[0].groups)["mc_error"]
+
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return each figure with its standard error and an interval that stays in range.
 

@@ -2,27 +2,38 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qinact.diagnostics import population, reliability
-from qinact.doubts import warn_of
+from qinact.doubts import Doubt, warn_of
 from qinact.estimation.at_risk import at_risk, round_times
 from qinact.estimation.cohort import Cohort
+from qinact.estimation.controls import OfGroups
 from qinact.estimation.expected import Expected
-from qinact.estimation.group_figures import FIRST_QUANTILE, POINTS, GroupFigures
+from qinact.estimation.group_figures import (
+    FIRST_QUANTILE,
+    POINTS,
+    RISK_COLUMN,
+    GroupFigures,
+    influence,
+)
 from qinact.estimation.quantiles import effective_size
-from qinact.estimation.replication import Plan, Task, perturb
-from qinact.estimation.subjects import CENSORED
+from qinact.estimation.replication import BLOCK_ELEMENTS, DEFAULT_SIZE, Plan, Run, Task
+from qinact.estimation.subjects import CENSORED, Subjects
 from qinact.exceptions import listing
+from qinact.inference.uncertainty import Uncertainty
 from qinact.inputs.formula.groups import Groups
 from qinact.inputs.population.matching import Population
 from qinact.inputs.status import ALL_CAUSES
 from qinact.linalg import Array
-from qinact.records import GroupEstimate
+from qinact.records import GroupEstimate, measure_names
 from qinact.reporting.labels import label
+from qinact.steps.replicate import Errors, Target, replicate
 from qinact.steps.weigh import describe_weights, observe, weigh_cohort
 from qinact.study import Study
 
@@ -39,80 +50,137 @@ class Wanted(NamedTuple):
 
 
 def describe_groups(study: Study, wanted: Wanted, plan: Plan) -> list[GroupEstimate]:
-    """Return each horizon's figures, followed by those of its causes.
-
-    The design is a dummy for each group.
-    """
-    n_groups = len(wanted.groups.values)
-    codes = study.subjects.exog().argmax(axis=1)
-    empty = np.setdiff1d(np.arange(n_groups), codes)
-    if len(empty):
+    """Return each horizon's figures, followed by those of its causes."""
+    s = study.subjects
+    labels = wanted.groups.labels
+    assert s.cells is not None
+    if len(empty := np.setdiff1d(np.arange(len(labels)), s.cells)):
         raise ValueError(
-            f"Everyone in {listing(np.array(study.about.exog_names)[empty])} has a weight of 0. "
+            f"Everyone in {listing(np.array(labels)[empty])} has a weight of 0. "
             "Leave that group out with subset=."
         )
-    parts = [_AtHorizon(study, t0, codes, wanted) for t0 in wanted.horizons]
-    outputs = iter(perturb([task for part in parts for task in part.tasks], plan))
-    follow_up = _follow_up(study, codes, n_groups)
+    tasks: list[Task] = []
+    parts = [_AtHorizon(study, t0, wanted, tasks) for t0 in wanted.horizons]
+    targets = [target for part in parts for target in part.targets()]
+    # A block also holds each of its replicates' curves.
+    limit = min(plan.block_limit, BLOCK_ELEMENTS // (len(labels) * POINTS))
+    # No control steadies the curves, so a precision never gives them fewer than the default.
+    run, errors, doubts = replicate(
+        tasks, targets, replace(plan, block_limit=limit), DEFAULT_SIZE
+    )
+    follow_up = _follow_up(s)
+    remaining = iter(errors)
     estimates = []
     for part in parts:
-        estimates += part.records([next(outputs) for _ in part.tasks], plan, follow_up)
+        own = list(islice(remaining, 1 + len(wanted.causes)))
+        estimates += part.records(run, own, plan, follow_up)
+    estimates[0] = replace(estimates[0], doubts=[*estimates[0].doubts, *doubts])
     warn_of(doubt for estimate in estimates for doubt in estimate.doubts)
     return estimates
 
 
 class _AtHorizon:
-    """The groups at one horizon. ``codes`` holds each subject's group."""
+    """The groups at one horizon. It adds its own to the list of ``tasks``."""
 
-    def __init__(self, study: Study, t0: float, codes: Array, wanted: Wanted) -> None:
+    def __init__(
+        self, study: Study, t0: float, wanted: Wanted, tasks: list[Task]
+    ) -> None:
         self._study = study
         self._observed = observe(study, t0)
-        self._codes = codes
         self._wanted = wanted
+        self._size = FIRST_QUANTILE + len(wanted.quantiles)
         cohort = weigh_cohort(study, self._observed)
-        rows = cohort.subjects.rows
-        causes = wanted.cause_codes[rows]
+        s = cohort.subjects
+        assert s.cells is not None
+        self._codes = s.cells
+        causes = wanted.cause_codes[s.rows]
         self._cohorts = [cohort]
         self._cohorts += [cohort.of_cause(causes == j) for j in range(len(wanted.causes))]
         with_median = [*wanted.quantiles, 0.5]  # which the plot marks
-        self._figures = GroupFigures(
-            self._cohorts, codes[cohort.rows], len(wanted.groups.values), with_median
-        )
-        self.tasks = [Task(cohort.weighting, self._figures)]
+        self._figures = GroupFigures(self._cohorts, with_median)
+
+        own = [Task(cohort.weighting, self._figures)]
         self._expected = None
         self._drifts = []
         if wanted.population is not None:
-            population.check_weights(
-                self._observed.observation, len(wanted.groups.values)
-            )
+            observation = self._observed.observation
+            population.check_weights(observation, len(wanted.groups.values))
             lives, years, _ = wanted.population
             self._expected = Expected(
-                self._observed.observation,
-                lives.take(rows),
-                years,
-                codes,
-                t0,
-                wanted.quantiles,
+                observation, lives.take(s.rows), years, s.cells, t0, wanted.quantiles
             )
-            self._drifts = population.drifts(cohort, self._expected, codes)
-            self.tasks += [Task(drift.weighting, drift) for drift in self._drifts]
-            self.tasks.append(Task(self._expected.weighting, self._expected))
+            self._drifts = population.drifts(cohort, self._expected, s.cells)
+            own += [Task(drift.weighting, drift) for drift in self._drifts]
+            own.append(Task(self._expected.weighting, self._expected))
+        # The position of each refit's output.
+        self._place = {task.refit: j for j, task in enumerate(own, len(tasks))}
+        tasks += own
+
+    def targets(self) -> list[Target]:
+        """Return the figures of all events, and then those of each cause."""
+        targets = list(map(self._observed_target, range(len(self._cohorts))))
+        if self._expected is not None:
+            targets[0] = self._with_expected(targets[0], self._expected)
+        return targets
+
+    def _observed_target(self, j: int) -> Target:
+        cohort, values = self._cohorts[j], self._figures.values
+
+        def replicates(outputs: Sequence[Array]) -> Array:
+            drawn = outputs[self._place[self._figures]].reshape(-1, *values.shape)
+            return drawn[:, j, :, : self._size].copy()
+
+        return Target(
+            values[j, :, : self._size],
+            replicates,
+            lambda: OfGroups(
+                cohort.subjects, [influence(cohort, self._wanted.quantiles)]
+            ),
+            lambda: self._names(j, has_expected=False),
+        )
+
+    def _with_expected(self, observed: Target, expected: Expected) -> Target:
+        """Add the expected figures, as further groups, so that an excess is steadied too."""
+        cohort = self._cohorts[0]
+
+        def replicates(outputs: Sequence[Array]) -> Array:
+            drawn = outputs[self._place[expected]].reshape(-1, *expected.values.shape)
+            return np.concatenate([observed.replicates(outputs), drawn], axis=1)
+
+        def control() -> OfGroups:
+            own = influence(cohort, self._wanted.quantiles)
+            return OfGroups(cohort.subjects, [own, expected.influence()])
+
+        def shown(figures: Array) -> Array:
+            own, other = np.split(figures, 2, axis=-2)
+            return np.concatenate([own, other, (own - other)[..., :FIRST_QUANTILE]], -1)
+
+        values = np.vstack([observed.estimates, expected.values])
+        return Target(
+            values, replicates, control, lambda: self._names(0, has_expected=True), shown
+        )
+
+    def _names(self, j: int, has_expected: bool) -> list[str]:
+        wanted = self._wanted
+        measures = measure_names(list(map(label, wanted.quantiles)), has_expected)
+        cause = f", cause {wanted.causes[j - 1]}" if j else ""
+        return [
+            f"{measure} in {group}{cause} at t0={self._observed.t0:g}"
+            for group in wanted.groups.labels
+            for measure in measures
+        ]
 
     def records(
-        self, outputs: list[Array], plan: Plan, follow_up: list[Array]
+        self, run: Run, errors: list[Errors], plan: Plan, follow_up: list[Array]
     ) -> list[GroupEstimate]:
-        """Record the figures, with the replicates of each task and the doubts about them."""
+        """Record the figures, with the errors of each target and the doubts about them."""
         cohort = self._cohorts[0]
         about = self._study.about
         groups, causes = self._wanted.groups, self._wanted.causes
         s = cohort.subjects
         weights = cohort.weighting.fitted
-        members = [self._codes[cohort.rows] == j for j in range(len(groups.values))]
-        (values,) = self._figures(weights[None])
-        replicates = outputs[0].reshape(-1, *values.shape)
-        own = [
-            self._own(j, values[j], replicates[:, j], members) for j in range(len(values))
-        ]
+        members = s.by_cell(cohort.rows)
+        own = [self._own(j, run, each, members) for j, each in enumerate(errors)]
         weighted = describe_weights(
             self._study, self._observed, cohort.weighting, cohort.event > 0, plan
         )
@@ -130,7 +198,7 @@ class _AtHorizon:
             risk_times=risk_times,
             at_risk=at_risk(follow_up, risk_times),
             follow_up=None,
-            labels=about.exog_names,
+            labels=groups.labels,
             quantiles=[label(q) for q in self._wanted.quantiles],
             effective_sizes=np.array([effective_size(weights[rows]) for rows in members]),
             in_steps=not about.resolution,
@@ -147,42 +215,49 @@ class _AtHorizon:
         doubts = [*total.doubts, *reliability.group_doubts(cohort, members, total, about)]
         if (expected := self._expected) is not None:
             doubts += population.outside(expected, cohort.t0)
-            drawn = outputs[-1].reshape(-1, *expected.values.shape)
             total = replace(
                 total,
-                expected=s.scheme.uncertainty(expected.values, drawn),
+                expected=errors[0].uncertainty[len(members) :],
                 expected_curves=expected.curves,
             )
-        checked = zip(self._drifts, outputs[1:-1], strict=True)
-        doubts += [d for drift, drawn in checked for d in drift.doubts(drawn, total)][:1]
+            if run.size:
+                doubts += islice(self._drift_doubts(run, expected, total), 1)
         return [replace(total, follow_up=follow_up, doubts=doubts), *by_cause]
 
+    def _drift_doubts(
+        self, run: Run, expected: Expected, total: GroupEstimate
+    ) -> Iterator[Doubt]:
+        risks = run.outputs[self._place[expected]][:, :, RISK_COLUMN]
+        for drift in self._drifts:
+            yield from drift.doubts(run.outputs[self._place[drift]] - risks, total)
+
     def _own(
-        self, j: int, values: Array, replicates: Array, members: list[Array]
+        self, j: int, run: Run, errors: Errors, members: list[Array]
     ) -> dict[str, Any]:
         """Return the fields of a record that depend on which events count."""
         cohort = self._cohorts[j]
         s = cohort.subjects
-        size = FIRST_QUANTILE + len(self._wanted.quantiles)
-        curves = s.scheme.uncertainty(values[:, -POINTS:], replicates[:, :, -POINTS:])
+        curves = self._figures.curves[j]
+        variances = np.full(curves.shape, np.nan)
+        if run.size:
+            sums, squares = np.asarray(run.sums[self._place[self._figures]])[:, j]
+            variances = s.scheme.variances(sums, squares, run.size)
         sizes = np.bincount(self._codes, s.in_window(cohort.t0))
         return {
-            "uncertainty": s.scheme.uncertainty(
-                values[:, :size], replicates[:, :, :size].copy()
-            ),
-            "medians": values[:, size],
+            "uncertainty": errors.uncertainty[: len(members)],
+            "mc_error": errors.mc_error,
+            "medians": self._figures.values[j, :, self._size],
             "counts": _counts(cohort, sizes, members),
             "curve_times": self._figures.times[j],
-            "incidence": curves.pointwise(),
+            "incidence": Uncertainty(curves, np.sqrt(variances)[None], s.scheme.df),
         }
 
 
-def _follow_up(study: Study, codes: Array, n_groups: int) -> list[Array]:
+def _follow_up(s: Subjects) -> list[Array]:
     """Return each group's entries and exits. Each is sorted, so no subject keeps its pair."""
-    s = study.subjects
     entry = np.full(len(s), -np.inf) if s.entry is None else s.entry
     times = np.array([entry, s.time * (1 + s.tolerance)])
-    return [np.sort(times[:, codes == group]) for group in range(n_groups)]
+    return [np.sort(times[:, rows]) for rows in s.by_cell()]
 
 
 def _counts(cohort: Cohort, sizes: Array, members: list[Array]) -> Array:

@@ -2,40 +2,54 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from qinact.diagnostics import entry, levels, refusals, reliability
+from qinact.diagnostics import entry, levels, precision, refusals, reliability
 from qinact.doubts import warn_of
 from qinact.estimation.cohort import Cohort
-from qinact.estimation.replication import Plan, Task, perturb
+from qinact.estimation.controls import OfRegression
+from qinact.estimation.replication import Plan, Task
 from qinact.estimation.solvers.mean_regression import MeanRegression, SeparationError
 from qinact.kinds import CohortKind
-from qinact.linalg import DependentColumnsError
+from qinact.linalg import Array, DependentColumnsError
 from qinact.records import CohortEstimate, Description
+from qinact.steps.replicate import Target, replicate
 from qinact.steps.weigh import describe_fit, observe, weigh_cohort
 from qinact.study import Study
 
 
 def fit_cohort(study: Study, record: type[CohortEstimate], plan: Plan) -> CohortEstimate:
     """Make the kind of fit that this record is for, and warn of each doubt."""
+    least = precision.least_size(study.subjects, plan, is_grid=False)
     observed = observe(study, study.about.t0)
     cohort = weigh_cohort(study, observed)
     with entry.explaining(study, cohort.t0):
         regression = _solve(cohort, record.kind, study.about)
-    (output,) = perturb([Task(cohort.weighting, regression)], plan)
 
-    output = output.reshape(-1, len(regression.params) + 1)
-    replicates = output[:, :-1].copy()
-    n_unconverged = int(np.sum(output[:, -1] == 0))
-    uncertainty = cohort.subjects.scheme.uncertainty(regression.params, replicates)
+    def fits(outputs: Sequence[Array]) -> Array:
+        return outputs[0].reshape(-1, len(regression.params) + 1)
+
+    target = Target(
+        regression.params,
+        lambda outputs: fits(outputs)[:, :-1].copy(),
+        lambda: OfRegression(cohort.weighting, regression.pull),
+        lambda: study.about.exog_names,
+    )
+    run, [(uncertainty, mc_error)], of_run = replicate(
+        [Task(cohort.weighting, regression)], [target], plan, least
+    )
+
+    n_unconverged = int(np.sum(fits(run.outputs)[:, -1] == 0))
     shared = describe_fit(study, observed, cohort.weighting, cohort.event > 0, plan)
     doubts = [
         *shared.doubts,
         *reliability.cohort_doubts(
             cohort, record.kind, uncertainty, n_unconverged, study.about
         ),
+        *of_run,
     ]
     if plan.n_perturb and record.kind.needs_event_free:
         event_free = cohort.subjects.rows[cohort.rows[cohort.event < 1]]
@@ -44,6 +58,7 @@ def fit_cohort(study: Study, record: type[CohortEstimate], plan: Plan) -> Cohort
     return record(
         **vars(replace(shared, doubts=doubts)),
         uncertainty=uncertainty,
+        mc_error=mc_error,
         n_known=len(cohort.rows),
     )
 

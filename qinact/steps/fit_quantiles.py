@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
+from typing import NamedTuple
 
-from qinact.diagnostics import entry, refusals, reliability
-from qinact.doubts import warn_of
-from qinact.estimation.quantiles import Cell, Horizon, Replicates, regressions, replicate
+import numpy as np
+
+from qinact.diagnostics import entry, precision, refusals, reliability
+from qinact.doubts import Doubt, warn_of
+from qinact.estimation.controls import OfQuantile
+from qinact.estimation.quantiles import Cell, Horizon, Replicates, regressions, tasks_of
 from qinact.estimation.replication import Plan
-from qinact.estimation.solvers.regression import Rows
+from qinact.estimation.solvers.regression import IrlsRegression, Rows
 from qinact.linalg import Array, DependentColumnsError
 from qinact.records import QuantileEstimate
+from qinact.steps.replicate import Errors, Target, replicate
 from qinact.steps.weigh import Observed, describe_fit, observe
 from qinact.study import Study
+
+# QuantReg is slow, so its blocks are small enough to report progress.
+IRLS_BLOCK = 8
 
 # Given t0 and q, a context in which errors are about that cell.
 Naming = Callable[[float, float], AbstractContextManager[None]]
@@ -32,6 +40,7 @@ def fit_quantiles(
 ) -> list[QuantileEstimate]:
     """Fit every cell on the same draws, and warn once of each doubt."""
     naming: Naming = _naming_cell if is_grid else _naming_nothing
+    least = precision.least_size(study.subjects, plan, is_grid)
     observations = []
     grid = []
     for t0 in horizons:
@@ -40,13 +49,53 @@ def fit_quantiles(
             horizon = Horizon(observed.observation, t0)
         observations.append(observed)
         grid.append(_solve(study, horizon, quantiles, method, start, naming))
-    replicates = replicate(grid, plan)
+    results = _perturb(study, grid, plan, least, is_grid)
 
     estimates: list[QuantileEstimate] = []
-    for observed, cells, row in zip(observations, grid, replicates, strict=True):
-        estimates += _record(study, observed, cells, row, method, plan)
+    for observed, cells in zip(observations, grid, strict=True):
+        estimates += _record(study, observed, cells, results, method, plan)
     warn_of(doubt for estimate in estimates for doubt in estimate.doubts)
     return estimates
+
+
+class _Result(NamedTuple):
+    """What the replicates say of one cell."""
+
+    replicates: Replicates
+    errors: Errors
+    doubts: list[Doubt]
+
+
+def _perturb(
+    study: Study, grid: list[list[Cell]], plan: Plan, least: int, is_grid: bool
+) -> dict[Cell, _Result]:
+    """Refit every cell on shared draws."""
+    cells = [cell for row in grid for cell in row]
+    names = study.about.exog_names
+    if isinstance(cells[0].regression, IrlsRegression):
+        plan = replace(plan, block_limit=IRLS_BLOCK)
+    tasks, places = tasks_of(grid)
+
+    def fits(outputs: Sequence[Array], task: int, place: int) -> Array:
+        return (
+            outputs[task][:, place] if plan.n_perturb else np.empty((0, len(names) + 1))
+        )
+
+    def target(cell: Cell, task: int, place: int) -> Target:
+        at = f" at t0={cell.horizon.t0:g}, q={cell.q:g}" if is_grid else ""
+        return Target(
+            cell.params,
+            lambda outputs: fits(outputs, task, place)[:, :-1].copy(),
+            lambda: OfQuantile(cell, plan.precision or 0),
+            lambda: [name + at for name in names],
+        )
+
+    targets = [target(cell, *place) for cell, place in zip(cells, places, strict=True)]
+    run, errors, doubts = replicate(tasks, targets, plan, least)
+    return {
+        cell: _Result(cell.replicates(fits(run.outputs, *place)), own, doubts)
+        for cell, place, own in zip(cells, places, errors, strict=True)
+    }
 
 
 @contextmanager
@@ -93,7 +142,7 @@ def _record(
     study: Study,
     observed: Observed,
     cells: list[Cell],
-    replicates: list[Replicates],
+    results: dict[Cell, _Result],
     method: str,
     plan: Plan,
 ) -> Iterator[QuantileEstimate]:
@@ -101,14 +150,15 @@ def _record(
     horizon = cells[0].horizon
     shared = describe_fit(study, observed, horizon.weighting, slice(None), plan)
     constants = horizon.constants([cell.q for cell in cells])
-    for cell, drawn, constant in zip(cells, replicates, constants, strict=True):
-        uncertainty = horizon.subjects.scheme.uncertainty(cell.params, drawn.params)
+    for cell, constant in zip(cells, constants, strict=True):
+        drawn, (uncertainty, mc_error), of_run = results[cell]
         doubts = reliability.cell_doubts(cell, drawn, uncertainty, study.about)
         fitted = horizon.fitted(cell.params)
         objective, null_objective = cell.losses(fitted, constant)
         yield QuantileEstimate(
-            **vars(replace(shared, doubts=[*shared.doubts, *doubts])),
+            **vars(replace(shared, doubts=[*shared.doubts, *doubts, *of_run])),
             uncertainty=uncertainty,
+            mc_error=mc_error,
             q=cell.q,
             method=method,
             objective=objective,

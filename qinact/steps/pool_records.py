@@ -13,6 +13,7 @@ from qinact.inference.imputation import pooled_test
 from qinact.inference.uncertainty import Uncertainty
 from qinact.linalg import Array
 from qinact.records import Description, Estimate, GroupEstimate
+from qinact.results import excess
 
 Record = TypeVar("Record", bound=Estimate | GroupEstimate)
 
@@ -36,6 +37,7 @@ def record(each: Sequence[Record]) -> Record:
     """Pool one fit, or one horizon's figures by group."""
     first = each[0]
     seeds = {fit.seed for fit in each}
+    precisions = [fit.precision for fit in each if fit.precision is not None]
     smallest = [
         fit.smallest_risk_set for fit in each if fit.smallest_risk_set is not None
     ]
@@ -50,10 +52,30 @@ def record(each: Sequence[Record]) -> Record:
         **fields,
         members=tuple(each),
         uncertainty=Uncertainty.pool([fit.uncertainty for fit in each]),
+        mc_error=_mc_error(each, are_independent=len(seeds) == len(each)),
         seed=first.seed if len(seeds) == 1 else None,
+        precision=max(precisions) if len(precisions) == len(each) else None,
         smallest_risk_set=min(smallest, default=None),
         doubts=merged([fit.doubts for fit in each]),
     )
+
+
+def _mc_error(each: Sequence[Record], are_independent: bool) -> Array:
+    """Return the Monte Carlo errors of the pooled standard errors, for these imputations.
+
+    Fits that share a seed have nearly the same noise, so theirs does not average out.
+    """
+    by_fit = [
+        excess.figures(fit) if isinstance(fit, GroupEstimate) else [fit.uncertainty]
+        for fit in each
+    ]
+    variances = (
+        np.array([np.hstack([part.se for part in parts]) for parts in by_fit]) ** 2
+    )
+    noises = variances * [fit.mc_error for fit in each] / len(each)
+    noise = np.linalg.norm(noises, axis=0) if are_independent else noises.sum(axis=0)
+    total = np.hstack([Uncertainty.pool(parts).se for parts in zip(*by_fit, strict=True)])
+    return np.asarray(noise / np.where(total == 0, np.inf, total**2))
 
 
 def _means(each: Sequence[Any], names: str, *, are_counts: bool) -> dict[str, Any]:

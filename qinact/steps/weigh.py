@@ -80,6 +80,7 @@ def describe_weights(
         n_competing=int(s.is_competing(t0).sum()),
         start=s.start,
         seed=plan.seed,
+        precision=plan.precision,
         weight_model=observation.model,
         n_late=len(s.late(t0)),
         smallest_risk_set=smallest_risk_set,

@@ -51,9 +51,9 @@ class MeanRegression:
         with np.errstate(all="ignore"):
             self._hessian = self._newton.hessians(self._anchor[None], weights)[0]
             fitted = link.mean(x @ self._anchor, slice(None))
-            self._pull = fitted[:, None] * x - self._outcomes
+            self.pull = fitted[:, None] * x - self._outcomes  # each row's gradient
             values, vectors = np.linalg.eigh(self._hessian)
-            step = vectors @ ((weights @ self._pull)[0] @ vectors / values)
+            step = vectors @ ((weights @ self.pull)[0] @ vectors / values)
         is_flat = values[0] < FLAT * np.trace(typical)
         if is_flat or not np.abs(x @ step).max() < RUNAWAY_STEP:
             direction = vectors[:, 0] if is_flat else step
@@ -70,6 +70,6 @@ class MeanRegression:
             self._anchor,
             self._hessian,
             self._tolerance,
-            weights @ self._pull,
+            weights @ self.pull,
         )
         return np.column_stack([params @ self._transform.T, converged])

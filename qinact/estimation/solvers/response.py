@@ -10,6 +10,9 @@ import numpy as np
 from qinact.estimation.solvers.attempts import RESIDUAL_TOLERANCE
 from qinact.linalg import Array
 
+# The means of the sixths of a normal distribution.
+NORMAL_POINTS = (-1.5, -0.68, -0.21, 0.21, 0.68, 1.5)
+
 
 class Response(NamedTuple):
     """Each event's log time lost.
@@ -39,6 +42,11 @@ class Response(NamedTuple):
         lower, upper = self.bounds
         inside = np.clip(fitted, lower, upper) - lower
         return np.asarray(np.expm1(inside) / np.expm1(upper - lower))
+
+    def smoothly_below(self, fitted: Array | float, errors: Array | float) -> Array:
+        """Return :meth:`below`, averaged over normal errors of the fit."""
+        shares = sum(self.below(fitted + z * errors) for z in NORMAL_POINTS)
+        return np.asarray(shares / len(NORMAL_POINTS))
 
     def distance(self, fitted: Array) -> Array:
         """Return how far a fit is from each event, or from its interval."""

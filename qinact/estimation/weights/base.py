@@ -122,18 +122,22 @@ class Weighting(ABC):
 
     @abstractmethod
     def __call__(self, xi: Array, out: Array | None = None) -> Array:
-        """Return the (B, m) weights, estimated again for (B, n) multipliers."""
+        """Return the (B, m) weights, estimated again for (B, n) multipliers, left as they are."""
 
     @abstractmethod
     def influence(self, values: Array) -> Array:
         """Differentiate ``weights(xi) @ values`` in xi at 1: (m, k) gives (k, n)."""
 
-    def score_covariance(self, values: Array) -> Array:
-        """Return the covariance of ``weights @ values``, for (m, k) values."""
+    def widened_influence(self, values: Array) -> Array:
+        """Return :meth:`influence`, allowing for the spread that replicates add for leverage."""
         influence = self.influence(values)
         rows, factors = self.observation.widening()
         influence[:, rows] *= factors
-        return self.subjects.scheme.score_covariance(influence)
+        return influence
+
+    def score_covariance(self, values: Array) -> Array:
+        """Return the covariance of ``weights @ values``, for (m, k) values."""
+        return self.subjects.scheme.score_covariance(self.widened_influence(values))
 
     def positions_in(self, other: Weighting) -> Array | None:
         """Return where a later horizon has these same weights in every replicate, if it does."""

@@ -16,7 +16,7 @@ from qinact.estimation.weights.base import (
 from qinact.estimation.weights.censoring import CensoringModel, KaplanMeier, Paths
 from qinact.estimation.weights.cox import Cox
 from qinact.estimation.weights.risk_sets import RiskSets, Spans
-from qinact.linalg import Array, GroupSums, column_lengths, residuals, row_key
+from qinact.linalg import Array, GroupSums, column_lengths, row_key
 
 # Beside a weight this large, the others are lost to rounding.
 LARGEST_WEIGHT = 1e15
@@ -196,11 +196,10 @@ class HazardModels(Observation):
         What the design can't absorb decides whom the fit describes, so that part of
         each weight's level is kept.
         """
-        x = self.subjects.exog(rows)
-        if _describes(x, self.z, rows, self.subjects.strata[rows]):
+        if _describes(self.subjects, self.z, rows):
             return None
         level = self._log_entrants(rows) - self.log_chance(rows, since)
-        return np.asarray(np.exp(residuals(level, np.column_stack([np.ones(len(x)), x]))))
+        return np.asarray(np.exp(self.subjects.beyond_design(level[:, None], rows)[:, 0]))
 
     def _log_entrants(self, rows: Array) -> Array:
         """Return the log number who ever enter, for each one there at the start."""
@@ -324,9 +323,10 @@ def _medians(times: Array, strata: Array) -> Array:
     return np.asarray(times[np.lexsort([times, strata])][middles[strata]])
 
 
-def _describes(x: Array, z: Array | None, rows: Array, strata: Array) -> bool:
+def _describes(s: Subjects, z: Array | None, rows: Array) -> bool:
     """Say whether the design spans the censoring covariates and the strata."""
     # One uneven combination of the strata's dummies stands for them all.
-    others = np.column_stack([np.exp(np.sin(strata)), *([] if z is None else [z[rows]])])
-    left = residuals(others, np.column_stack([np.ones(len(x)), x]))
+    mixed = np.exp(np.sin(s.strata[rows]))
+    others = np.column_stack([mixed, *([] if z is None else [z[rows]])])
+    left = s.beyond_design(others, rows)
     return bool((np.linalg.norm(left, axis=0) < 1e-7 * column_lengths(others)).all())

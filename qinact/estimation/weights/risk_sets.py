@@ -6,6 +6,7 @@ replicates or a set of columns.
 
 from __future__ import annotations
 
+from itertools import product
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -131,7 +132,7 @@ class RiskSets:
                 a[..., start:stop].reshape(shape)[..., way] for a in (steps, out)
             )
             # Only along a lone axis does accumulate let other threads run.
-            for line in np.ndindex(shape[:-1]) if length > LONG_CURVE else [()]:
+            for line in product(*map(range, shape[:-1])) if length > LONG_CURVE else [()]:
                 combine.accumulate(source[line], axis=-1, out=to[line])
         return out
 

@@ -60,6 +60,8 @@ def of_columns(names: list[str], x: Array) -> Iterator[Covariate]:
 
 
 def _number(name: str, values: Array) -> Covariate:
+    if len(np.unique(values[:50])) > 2:  # this spares most numbers four slow passes
+        return Covariate(name, values)
     low, high = values.min(), values.max()
     is_high = values == high
     if low == high:

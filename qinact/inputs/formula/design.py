@@ -269,8 +269,13 @@ def learn(
     frame: pd.DataFrame,
     constants: dict[str, Any],
     drop_cols: Any = None,
+    *,
+    builds: bool = True,
 ) -> tuple[FormulaDesign, pd.DataFrame]:
-    """Learn levels and transforms from complete, plain data. Return the matrix too."""
+    """Learn levels and transforms from complete, plain data.
+
+    Return the matrix too or, unless it ``builds`` that, a column of ones.
+    """
     codes = factor_codes(terms)
     if patsy.INTERCEPT in terms and any(
         term.factors and term.name() == "Intercept" for term in terms
@@ -345,6 +350,8 @@ def learn(
         references,
         unit_sums,
     )
+    if not builds:
+        return design, pd.DataFrame({"Intercept": np.ones(len(frame))})
     return design, pd.DataFrame(design.build(frame), columns=design.names, copy=False)
 
 

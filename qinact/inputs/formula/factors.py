@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
+from pandas.api.types import infer_dtype
 from patsy.categorical import guess_categorical
 from patsy.contrasts import code_contrast_matrix
 
@@ -62,8 +63,8 @@ class Factor(patsy.EvalFactor):
             return patsy.builtins.C(
                 _as_levels(values, levels), value.contrast, value.levels
             )
-        # patsy reads a category a hundred times faster than whole numbers.
-        is_coded = is_boxed and isinstance(values, pd.Series) and values.dtype.kind == "i"
+        # patsy reads a category a hundred times faster than whole numbers or text.
+        is_coded = is_boxed and isinstance(values, pd.Series) and _is_plain(values)
         if not (is_coded or isinstance(dtype, pd.CategoricalDtype)):
             return value
         values = pd.Categorical(values)
@@ -86,6 +87,12 @@ class Factor(patsy.EvalFactor):
         if not is_boxed:
             return values
         return patsy.builtins.C(values, value.contrast, value.levels)
+
+
+def _is_plain(values: pd.Series) -> bool:
+    """Say whether pandas and patsy would put these values' levels in the same order."""
+    is_text = values.dtype == object and infer_dtype(values, skipna=False) == "string"
+    return is_text or values.dtype.kind == "i"
 
 
 def _as_levels(values: Any, levels: tuple[Any, ...]) -> Array:

@@ -13,6 +13,7 @@ from qinact.inputs.formula.design import FormulaDesign
 from qinact.inputs.formula.parsing import factor_codes, parse
 from qinact.inputs.formula.terms import title_of
 from qinact.inputs.sample import Variables, labels_of
+from qinact.linalg import Array
 
 MOST_GROUPS = 200
 
@@ -24,12 +25,14 @@ class Groups(NamedTuple):
     reference: int
     factors: list[list[str]]  # each one's names: as it is written, and less any coding
     levels: list[tuple[Any, ...]]  # each group's
+    labels: list[str]
+    codes: Array  # each subject's group
 
 
 def by_group(
     variables: Variables, design: FormulaDesign, frame: pd.DataFrame
 ) -> tuple[Variables, Groups]:
-    """Replace the design with a dummy for each group, and stratify by group."""
+    """Find each subject's group, and stratify by group."""
     frame = frame.reset_index(drop=True)
     factors = {}
     infos = {
@@ -47,7 +50,13 @@ def by_group(
                 f"Write pd.cut({code}, [limits]) or, if each value is a group, C({code}). For a "
                 "trend, use quantinact."
             )
-        factors[code] = pd.Categorical(values, pd.Index(levels, dtype=object))
+        if not info.categories:
+            columns.numbers(pd.Series(values, name=code), "design")
+        # By way of the distinct values, since a million objects are slow to look up.
+        positions, distinct = pd.factorize(values.ravel(), use_na_sentinel=False)
+        factors[code] = pd.Categorical(distinct, pd.Index(levels, dtype=object))[
+            positions
+        ]
     table = pd.DataFrame(factors, index=frame.index)
     codes = (
         table.groupby(list(table), observed=True).ngroup().to_numpy()
@@ -56,7 +65,8 @@ def by_group(
     )
     if (count := codes.max() + 1) > MOST_GROUPS:
         raise ValueError(
-            f"The formula makes {count:,} groups, past the limit of {MOST_GROUPS}."
+            f"The formula makes {count:,} groups, past the limit of {MOST_GROUPS}. Merge "
+            "some levels, or describe a subset at a time."
         )
     labels = labels_of(table, codes) if factors else ["all"]
     first = np.unique(codes, return_index=True)[1]
@@ -64,16 +74,14 @@ def by_group(
 
     reference = _reference(table.iloc[first], design.references)
 
-    dummies = pd.DataFrame(np.eye(count)[codes], columns=labels)
     strata = table
     if (named := variables.values.get("censor_strata")) is not None:
         varies = named.groupby(codes).nunique().max().to_numpy() > 1
         strata = pd.concat([table, named.loc[:, varies]], axis=1)
-    added = {"exog": dummies, "censor_strata": strata}
     names = [[code, title_of(code)] for code in factors]
     levels = [tuple(row) for row in table.iloc[first].astype(object).to_numpy().tolist()]
-    found = Groups(groups, reference, names, levels)
-    return variables._replace(values=variables.values | added), found
+    found = Groups(groups, reference, names, levels, labels, codes)
+    return variables._replace(values=variables.values | {"censor_strata": strata}), found
 
 
 def _reference(groups: pd.DataFrame, named: dict[str, int]) -> int:

@@ -48,12 +48,15 @@ def caller_namespace(eval_env: Any) -> Mapping[str, Any]:
 
 
 def read_formula(
-    options: FormulaOptions, caller: Mapping[str, Any]
+    options: FormulaOptions, caller: Mapping[str, Any], *, builds: bool = True
 ) -> tuple[Variables, design.FormulaDesign, pd.DataFrame]:
-    """Return the variables, the design, and a copy of the rows and columns used."""
+    """Return the variables, the design, and a copy of the rows and columns used.
+
+    Unless it ``builds`` the design's matrix, a column of ones stands in for that.
+    """
     table = frames.as_frame(options.data)
     try:
-        return _read(table, options, caller)
+        return _read(table, options, caller, builds)
     except RecursionError:
         raise ValueError(
             "The formula is nested too deeply for Python to read, as a sum of thousands of "
@@ -71,6 +74,7 @@ def _read(
     table: pd.DataFrame,
     options: FormulaOptions,
     caller: Mapping[str, Any],
+    builds: bool,
 ) -> tuple[Variables, design.FormulaDesign, pd.DataFrame]:
     extras = options.by_role()
     desc = parsing.parse(options.formula)
@@ -140,14 +144,21 @@ def _read(
     )
     used = keep_plain(raw, chosen.rows)
     fitted, variables.values["exog"] = design.learn(
-        options.formula, desc.rhs_termlist, used, constants, options.drop_cols
+        options.formula,
+        desc.rhs_termlist,
+        used,
+        constants,
+        options.drop_cols,
+        builds=builds,
     )
     if not fitted.names:
         raise ValueError("The formula has no terms. For an intercept alone, write ~ 1.")
     if censor_terms:
         every_row = raw[_read_by(codes["censor_exog"], raw)]
         variables = _with_censoring(variables, censor_terms, every_row, used, constants)
-    frame = fitted.as_stored(used, variables.values["exog"].to_numpy())
+    frame = (
+        fitted.as_stored(used, variables.values["exog"].to_numpy()) if builds else used
+    )
     frame.index = chosen.index.copy(deep=True)
     return variables, fitted, frame
 
