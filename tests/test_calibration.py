@@ -13,6 +13,7 @@ from common import simulate
 from helpers import assert_rate
 
 N = 120
+pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize("feature", options.REMEDIES)

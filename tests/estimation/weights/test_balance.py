@@ -165,6 +165,7 @@ def test_a_version_2_fit_keeps_its_cox_models_and_a_new_fit_does_not():
     assert "Fit the model again." in " ".join(str(old.summary()).split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
