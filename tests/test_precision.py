@@ -2,7 +2,6 @@
 
 import pickle
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -87,16 +86,77 @@ def test_without_censoring_a_risk_has_the_variance_of_the_bayesian_bootstrap():
     assert error == pytest.approx(np.sqrt(0.3 * 0.7 / 301), rel=3 * 0.002)
 
 
-def test_a_median_has_the_error_of_its_exact_replicates():
+def exact_error(values, q):
     """Without censoring, the weight below an order statistic has a beta distribution."""
-    n = 1501
-    lost = np.sort(np.random.default_rng(0).uniform(0.1, 9.9, n))
+    n = len(values)
     ranks = np.arange(1, n)
-    chances = np.diff(np.r_[0, stats.beta.sf(0.5, ranks, n - ranks), 1])
-    truth = np.sqrt(np.cov(np.log(lost), aweights=chances, ddof=0))
+    chances = np.diff(np.r_[0, stats.beta.sf(q, ranks, n - ranks), 1])
+    return np.sqrt(np.cov(np.sort(values), aweights=chances, ddof=0))
+
+
+def test_a_median_has_the_error_of_its_exact_replicates():
+    lost = np.random.default_rng(0).uniform(0.1, 9.9, 1501)
     model = quantinact("Surv(time, status) ~ 1", {"time": 10 - lost, "status": 1}, t0=10)
     errors = [model.fit(precision=0.01, rng=seed).bse.iloc[0] for seed in range(16)]
-    assert np.mean(errors) == pytest.approx(truth, rel=3 * 0.01 / 4)
+    assert np.mean(errors) == pytest.approx(
+        exact_error(np.log(lost), 0.5), rel=3 * 0.01 / 4
+    )
+
+
+def beside_a_gap(z, n=401):
+    """Three arms. In the middle one, a gap lies z standard deviations above the median."""
+    rng = np.random.default_rng(0)
+    lost = rng.uniform(1, 1.2, (3, n))
+    lost[1, int(n / 2 + z * np.sqrt(n) / 2) :] += 2
+    data = {"time": 10 - lost.ravel(), "status": 1, "arm": np.repeat([0, 1, 2], n)}
+    return pd.DataFrame(data), lost[1]
+
+
+@pytest.mark.parametrize("route", ["fit", "time_lost"])
+def test_a_fit_does_not_stop_before_it_draws_the_rare_jump_across_a_gap(route):
+    """One replicate in 600 jumps, so half of the seeds have no jump in their first 400."""
+    data, lost = beside_a_gap(3)
+    formula = "Surv(time, status) ~ C(arm)"
+    for seed in range(5):
+        drawn = {"precision": 0.1, "rng": seed}
+        if route == "fit":
+            fit = quantinact(formula, data, t0=10).fit(**drawn)
+            error = fit.t_test([1, 1, 0]).sd.item() / exact_error(np.log(lost), 0.5)
+        else:
+            data.loc[:: len(lost), ["time", "status"]] = (
+                11,
+                0,
+            )  # so that someone reaches t0
+            frame = time_lost(formula, data, t0=10, q=0.5, **drawn).summary_frame()
+            error = frame.loc[(10, 1, "q0.5"), "se"] / exact_error(lost[1:], 0.5)
+        assert error == pytest.approx(1, abs=3 * 0.1)
+
+
+def test_a_jump_that_is_too_rare_to_measure_is_warned_of(monkeypatch):
+    monkeypatch.setattr(replicate, "PATIENCE", 400)
+    model = quantinact("Surv(time, status) ~ C(arm)", beside_a_gap(3.8)[0], t0=10)
+    with pytest.warns(
+        QuantInactWarning, match=r"of 'C\(arm\)\[T.1\]', which.*gap in the times"
+    ):
+        fit = model.fit(precision=0.01, rng=1)
+    assert np.abs(fit.perturbed_params - fit.params).max(axis=None) < 0.1  # none jumped
+    assert fit.mc_error.iloc[1] > 0.2
+
+
+def test_contrasts_of_paired_groups_reach_the_precision_too(df):
+    df = df[::10]
+    later = df["years"] * np.exp(np.random.default_rng(0).normal(0.02, 0.05, len(df)))
+    pairs = pd.concat(
+        [df.assign(arm=0), df.assign(arm=1, years=later)], ignore_index=True
+    )
+    options = {"t0": 8, "q": [], "groups": "pid", "precision": 0.02}
+    errors = pd.DataFrame(
+        time_lost("Surv(years, death) ~ arm", pairs, rng=seed, **options).contrasts()[
+            "difference_se"
+        ]
+        for seed in range(30)
+    )
+    assert (errors.std() / errors.mean()).max() < 1.3 * 0.02
 
 
 def test_every_result_uses_the_better_covariance(precise):
@@ -219,16 +279,18 @@ def test_percentile_limits_say_that_they_are_not_steadied(model):
     model.fit_mean(precision=0.01, n_perturb=3000, rng=1).conf_int(method="percentile")
 
 
-def test_a_precision_out_of_reach_warns_at_the_first_look(model):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        fit = model.fit(precision=1e-4, rng=1)
+def test_a_precision_out_of_reach_warns_early_of_one_that_can_be_reached():
+    data = simulation.weibull_trial(100, rng=0)
+    model = quantinact("Surv(time, status) ~ group", data, t0=6)
+    with pytest.warns(QuantInactWarning, match="out of reach") as caught:
+        fit = model.fit_mean(precision=1e-5, rng=1)
     (message,) = (str(each.message) for each in caught)
-    reachable = float(re.search(r"about precision=([\d.]+),", message)[1])
-    # The error falls as the root of the replicates.
-    assert reachable == pytest.approx(fit.mc_error.max() * np.sqrt(400 / 1e5), rel=0.2)
-    assert size_of(fit) == 400
+    assert size_of(fit) == 20_000
     assert "out of reach" in said(fit)
+    advised = float(re.search(r"about precision=([\d.]+)\.", message)[1])
+    again = model.fit_mean(precision=advised, rng=2)
+    assert again.mc_error.max() <= advised
+    assert size_of(again) > 50_000  # so the advice wastes little of the limit
 
 
 def test_bands_that_would_need_too_many_replicates_are_refused_at_once(model):

@@ -14,6 +14,11 @@ from qinact.exceptions import listing
 from qinact.linalg import Array
 from qinact.records import Estimate
 
+# What a figure needs is itself an estimate, so the advice allows for this multiple of it.
+MARGIN = 1.5
+# A figure that needs this many times what normal replicates would is in doubt for that alone.
+FAR_FROM_NORMAL = 20
+
 
 def least_size(s: Subjects, plan: Plan, is_grid: bool) -> int:
     """Return the replicates that a regression needs for what no control steadies.
@@ -39,15 +44,22 @@ def least_size(s: Subjects, plan: Plan, is_grid: bool) -> int:
 def out_of_reach(names: Array, needs: Array, is_hopeless: Array, plan: Plan) -> Doubt:
     """Say which standard errors cannot reach the precision, and what they could reach."""
     worst_first = np.argsort(-needs, kind="stable")[: is_hopeless.sum()]
-    others = "" if is_hopeless.all() else " The others are taken to it."
-    return Doubt(
-        Code.OUT_OF_REACH,
+    most = needs.max()
+    text = (
         f"precision={plan.precision:g} is out of reach for the standard error of "
-        f"{listing(names[worst_first], 4)}, which would take about {_rounded_up(needs.max()):,.0f} "
+        f"{listing(names[worst_first], 4)}, which would take about {_rounded_up(most):,.0f} "
         f"replicates. Within the limit of {plan.most:,}, all can reach about "
-        f"precision={_reachable(needs.max(), plan):g}, so ask for that.{others} mc_error has what "
-        "was reached.",
+        f"precision={_reachable(MARGIN * most, plan):g}."
     )
+    if not is_hopeless.all():
+        text += " The others are taken to the precision that was asked for."
+    assert plan.precision is not None
+    if most > FAR_FROM_NORMAL * plain_size(plan.precision):
+        text += (
+            " A few far replicates hold much of the variance, as when a quantile lies next to "
+            "a gap in the times, so don't rely on that standard error."
+        )
+    return Doubt(Code.OUT_OF_REACH, f"{text} mc_error has what was reached.")
 
 
 def few_for_percentiles(fit: Estimate) -> Iterator[Doubt]:

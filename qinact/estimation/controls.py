@@ -12,12 +12,14 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse, special
 
+from qinact.estimation import gaps
 from qinact.estimation.quantiles import Cell
 from qinact.estimation.solvers.response import Response
 from qinact.estimation.subjects import Subjects
 from qinact.estimation.weights.base import Weighting
 from qinact.inference import control
 from qinact.inference.control import Spread
+from qinact.inference.jumps import Jumps
 from qinact.linalg import Array, pieces, product, row_lengths, weighted_gram
 
 # The density at a fit is read from this many times m^(2/3) of its m rows.
@@ -36,6 +38,7 @@ class Control(ABC):
     """Maps (B, n) multipliers to perturbed scores, and steadies a covariance with those."""
 
     covariance: Array
+    jumps: Sequence[Jumps] = ()  # which no score predicts
 
     @abstractmethod
     def __call__(self, xi: Array) -> Array:
@@ -82,6 +85,9 @@ class OfQuantile(OfRegression):
         below[near] = response.take(near).smoothly_below(fitted[near], errors[near])
         terms = np.multiply(x.T, q - below, order="C")
         super().__init__(cell.horizon.weighting, rows.expand(terms).T)
+        self.jumps = list(
+            gaps.of_regression(cell, fitted, errors, hessian, self.covariance)
+        )
 
         self._bend = None
         s = cell.horizon.subjects

@@ -6,10 +6,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from qinact.estimation import gaps
 from qinact.estimation.cohort import Cohort
 from qinact.estimation.quantiles import effective_size, log_time_lost
 from qinact.estimation.replication import WithSums
 from qinact.estimation.solvers.response import Quantiles, Response
+from qinact.inference.jumps import Jumps
 from qinact.linalg import Array, GroupSums
 
 # Enough points to draw a curve of incidence.
@@ -126,6 +128,19 @@ def influence(cohort: Cohort, q: Sequence[float]) -> Array:
             terms[j, rows] = cohort.event[rows] * (below - mass @ below / mass.sum())
     for rows in cohort.subjects.by_cell(cohort.rows):
         total = weights[rows].sum()
-        gaps = terms[:, rows] - (terms[:, rows] @ weights[rows] / total)[:, None]
-        terms[:, rows] = gaps / total
+        means = terms[:, rows] @ weights[rows] / total
+        terms[:, rows] = (terms[:, rows] - means[:, None]) / total
     return cohort.weighting.widened_influence(terms.T)
+
+
+def jumps(cohort: Cohort, q: Sequence[float], covariances: Array) -> Iterator[Jumps]:
+    """Yield the quantiles' jumps, given the (measures, G, G) covariances of their influences."""
+    weights = cohort.weighting.fitted
+    totals = [weights[rows].sum() for rows in cohort.subjects.by_cell(cohort.rows)]
+    for group, rows, response in _events_by_group(cohort):
+        mass = weights[rows] * cohort.event[rows]
+        for j, share in enumerate(q, FIRST_QUANTILE):
+            direction = np.zeros(covariances.shape[1::-1])
+            direction[group, j] = 1
+            variance = covariances[j, group, group] * totals[group] ** 2
+            yield from gaps.of_group(direction, response, mass, share, variance)

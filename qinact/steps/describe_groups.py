@@ -21,6 +21,7 @@ from qinact.estimation.group_figures import (
     RISK_COLUMN,
     GroupFigures,
     influence,
+    jumps,
 )
 from qinact.estimation.quantiles import effective_size
 from qinact.estimation.replication import BLOCK_ELEMENTS, DEFAULT_SIZE, Plan, Run, Task
@@ -133,40 +134,53 @@ class _AtHorizon:
         return Target(
             values[j, :, : self._size],
             replicates,
-            lambda: OfGroups(
-                cohort.subjects, [influence(cohort, self._wanted.quantiles)]
-            ),
+            lambda: self._control(cohort),
             lambda: self._names(j, has_expected=False),
+            self._with_contrasts,
         )
+
+    def _control(self, cohort: Cohort, *others: Array) -> OfGroups:
+        q = self._wanted.quantiles
+        control = OfGroups(cohort.subjects, [influence(cohort, q), *others])
+        control.jumps = list(jumps(cohort, q, control.covariance))
+        return control
+
+    def _with_contrasts(self, figures: Array) -> Array:
+        """Follow the groups with their differences from the reference, for a precision to hold."""
+        reference = self._wanted.groups.reference
+        others = np.delete(figures, reference, axis=-2)
+        return np.concatenate([figures, others - figures[..., [reference], :]], axis=-2)
 
     def _with_expected(self, observed: Target, expected: Expected) -> Target:
         """Add the expected figures, as further groups, so that an excess is steadied too."""
-        cohort = self._cohorts[0]
 
         def replicates(outputs: Sequence[Array]) -> Array:
             drawn = outputs[self._place[expected]].reshape(-1, *expected.values.shape)
             return np.concatenate([observed.replicates(outputs), drawn], axis=1)
 
-        def control() -> OfGroups:
-            own = influence(cohort, self._wanted.quantiles)
-            return OfGroups(cohort.subjects, [own, expected.influence()])
-
         def shown(figures: Array) -> Array:
             own, other = np.split(figures, 2, axis=-2)
-            return np.concatenate([own, other, (own - other)[..., :FIRST_QUANTILE]], -1)
+            excess = (own - other)[..., :FIRST_QUANTILE]
+            return self._with_contrasts(np.concatenate([own, other, excess], -1))
 
-        values = np.vstack([observed.estimates, expected.values])
         return Target(
-            values, replicates, control, lambda: self._names(0, has_expected=True), shown
+            np.vstack([observed.estimates, expected.values]),
+            replicates,
+            lambda: self._control(self._cohorts[0], expected.influence()),
+            lambda: self._names(0, has_expected=True),
+            shown,
         )
 
     def _names(self, j: int, has_expected: bool) -> list[str]:
         wanted = self._wanted
         measures = measure_names(list(map(label, wanted.quantiles)), has_expected)
         cause = f", cause {wanted.causes[j - 1]}" if j else ""
+        others = list(wanted.groups.labels)
+        reference = others.pop(wanted.groups.reference)
+        contrasts = [f"{group} against {reference}" for group in others]
         return [
             f"{measure} in {group}{cause} at t0={self._observed.t0:g}"
-            for group in wanted.groups.labels
+            for group in [*wanted.groups.labels, *contrasts]
             for measure in measures
         ]
 
@@ -245,7 +259,7 @@ class _AtHorizon:
         sizes = np.bincount(self._codes, s.in_window(cohort.t0))
         return {
             "uncertainty": errors.uncertainty[: len(members)],
-            "mc_error": errors.mc_error,
+            "mc_error": errors.mc_error[: len(members)],
             "medians": self._figures.values[j, :, self._size],
             "counts": _counts(cohort, sizes, members),
             "curve_times": self._figures.times[j],

@@ -16,6 +16,7 @@ from qinact.estimation.progress import Progress
 from qinact.estimation.replication import DEFAULT_SIZE, Plan, Run, Task, plain_size
 from qinact.exceptions import warn
 from qinact.inference.control import Spread
+from qinact.inference.jumps import unseen_errors
 from qinact.inference.schemes import Scheme
 from qinact.inference.uncertainty import Uncertainty
 from qinact.linalg import Array
@@ -29,6 +30,8 @@ MARGIN, GROWTH = 1.15, 8
 FAR, CAUTION = 2, 0.8
 # A figure is given up once it seems to need this many times the limit, or is past the limit itself.
 HOPELESS = 1.25
+# But first it gets this many replicates, if they cost only so many multipliers for each fit.
+PATIENCE, PATIENT_ELEMENTS = 20_000, 60_000_000
 # Scores hold a value for each subject. Past this many values, several fits do without them.
 MOST_INFLUENCES = 2**26
 
@@ -92,12 +95,17 @@ def _to_precision(
         controls = [target.control() for target in targets]
     run = Run([*tasks, *(Task(weighting, each, is_raw=True) for each in controls)], plan)
 
+    patience = min(PATIENCE, PATIENT_ELEMENTS // len(subjects) // len(tasks), plan.most)
     is_told = False
     with Progress(max(size, least), plan.progress) as progress:
         while True:
             run.extend(size, progress)
             errors, needs = _judge(subjects.scheme, targets, controls, run, goal)
             is_hopeless = needs > plan.most * (HOPELESS if size < plan.most else 1)
+            if is_hopeless.any() and size < patience:
+                progress.aim(patience)
+                size = min(GROWTH * size, patience)
+                continue
             if is_hopeless.any() and not is_told:
                 warn(_out_of_reach(targets, needs, is_hopeless, plan).message)
                 is_told = True
@@ -136,6 +144,9 @@ def _judge(
             spread = controls[j].steady(plain.factor, scores)
         shown, values = spread.mapped(target.shown), target.shown(target.estimates)
         mc_error = shown.mc_errors(values)
+        if controls:
+            unseen = unseen_errors(controls[j].jumps, target.shown, shown.factor, goal)
+            mc_error = np.maximum(mc_error, unseen)
         errors.append(Errors(replace(plain, factor=spread.factor), mc_error))
         worst = np.maximum(mc_error, shown.normal_errors(values))
         need = spread.n_slopes + (run.size - spread.n_slopes) * (worst / goal) ** 2
