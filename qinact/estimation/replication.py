@@ -80,17 +80,22 @@ class _Job:
     def __init__(self, tasks: Sequence[Task]) -> None:
         self.tasks = tasks
         self.subjects = tasks[0].weighting.subjects
+        # Then the multipliers are drawn for a whole block, and kept for all the tasks.
+        self.is_mixed = any(
+            task.is_raw or task.weighting is not tasks[0].weighting for task in tasks
+        )
         self._spare: list[Array] = []
 
     @contextmanager
-    def memory(self, n_replicates: int) -> Iterator[Array]:
-        """Lend room for a block's weights. Fresh memory is slow to touch."""
-        size = n_replicates * max(len(task.weighting.rows) for task in self.tasks)
+    def memory(self, n_replicates: int) -> Iterator[list[Array]]:
+        """Lend room for a block's weights, and any multipliers. Fresh memory is slow to touch."""
+        first = n_replicates * max(len(task.weighting.rows) for task in self.tasks)
+        size = first + n_replicates * len(self.subjects) * self.is_mixed
         try:
             room = self._spare.pop()
         except IndexError:
             room = np.empty(size)
-        yield room if len(room) >= size else np.empty(size)
+        yield np.split(room[:size] if len(room) >= size else np.empty(size), [first])
         self._spare.append(room)
 
     def __sizeof__(self) -> int:
@@ -189,12 +194,11 @@ class _Workers(NamedTuple):
 
 def _run_block(states: Array, job: _Job) -> list[Array | WithSums]:
     scheme = job.subjects.scheme
-    is_mixed = any(
-        task.is_raw or task.weighting is not job.tasks[0].weighting for task in job.tasks
-    )
-    shared = scheme.multipliers(states) if is_mixed else None
     outputs: list[Array | WithSums] = []
-    with job.memory(len(states)) as room:
+    with job.memory(len(states)) as (room, for_multipliers):
+        shared = None
+        if job.is_mixed:
+            shared = scheme.multipliers(states, for_multipliers.reshape(len(states), -1))
         for (weighting, is_raw), tasks in groupby(
             job.tasks, key=lambda task: (task.weighting, task.is_raw)
         ):

@@ -46,8 +46,8 @@ class Scheme(ABC):
     df = np.inf  # the degrees of freedom of its covariances
 
     @abstractmethod
-    def multipliers(self, states: Array) -> Array:
-        """Return new (B, n) multipliers of mean 1, for replicates with these streams."""
+    def multipliers(self, states: Array, out: Array | None = None) -> Array:
+        """Return (B, n) multipliers of mean 1, for replicates with these streams."""
 
     @abstractmethod
     def widened(self, xi: Array, factors: Array) -> Array:
@@ -83,12 +83,16 @@ class Perturbation(Scheme):
         self._clusters = clusters
         self._n_units = n_subjects if clusters is None else int(clusters.max()) + 1
 
-    def multipliers(self, states: Array) -> Array:
+    def multipliers(self, states: Array, out: Array | None = None) -> Array:
         """See :class:`Scheme`."""
-        xi = np.empty((len(states), self._n_units))
+        xi = out
+        if xi is None or self._clusters is not None:
+            xi = np.empty((len(states), self._n_units))
         for row, generator in zip(xi, generators(states), strict=True):
             generator.standard_exponential(out=row)
-        return xi if self._clusters is None else xi.take(self._clusters, axis=1)
+        if self._clusters is None:
+            return xi
+        return xi.take(self._clusters, axis=1, out=out, mode="clip")
 
     def widened(self, xi: Array, factors: Array) -> Array:
         """See :class:`Scheme`."""

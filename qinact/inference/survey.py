@@ -50,9 +50,9 @@ class SurveyBootstrap(Scheme):
         self._pick_sizes = self._sizes.repeat(self._sizes - 1)
         self._rescaling = (self._sizes / (self._sizes - 1))[self._strata]
 
-    def multipliers(self, states: Array) -> Array:
+    def multipliers(self, states: Array, out: Array | None = None) -> Array:
         """See :class:`Scheme`."""
-        return self._of_psus(states).take(self._psus, axis=1)
+        return self._of_psus(states).take(self._psus, axis=1, out=out, mode="clip")
 
     def _of_psus(self, states: Array) -> Array:
         n_places = self._sizes.sum()
