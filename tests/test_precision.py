@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FORMULA, said
+from helpers import FORMULA, real_data, said
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
@@ -143,19 +143,17 @@ def test_a_jump_that_is_too_rare_to_measure_is_warned_of(monkeypatch):
     assert fit.mc_error.iloc[1] > 0.2
 
 
-def test_contrasts_of_paired_groups_reach_the_precision_too(df):
-    df = df[::10]
-    later = df["years"] * np.exp(np.random.default_rng(0).normal(0.02, 0.05, len(df)))
-    pairs = pd.concat(
-        [df.assign(arm=0), df.assign(arm=1, years=later)], ignore_index=True
-    )
-    options = {"t0": 8, "q": [], "groups": "pid", "precision": 0.02}
-    errors = pd.DataFrame(
-        time_lost("Surv(years, death) ~ arm", pairs, rng=seed, **options).contrasts()[
-            "difference_se"
-        ]
+def test_contrasts_of_paired_groups_reach_the_precision_too():
+    first = real_data("gbsg").reset_index(names="patient").assign(arm=0)
+    factors = np.exp(np.random.default_rng(0).normal(0.02, 0.05, len(first)))
+    second = first.assign(arm=1, time=first["time"] * factors)
+    pairs = pd.concat([first, second], ignore_index=True)
+    options = {"t0": 1500, "groups": "patient", "precision": 0.02}
+    tables = [
+        time_lost("Surv(time, status) ~ arm", pairs, rng=seed, **options)
         for seed in range(30)
-    )
+    ]
+    errors = pd.DataFrame(table.contrasts()["difference_se"] for table in tables)
     assert (errors.std() / errors.mean()).max() < 1.3 * 0.02
 
 
