@@ -190,10 +190,12 @@ class OfGroups(Control):
     def __init__(self, s: Subjects, influences: Sequence[Array]) -> None:
         assert s.cells is not None
         places = s.cells.astype(np.int32), np.arange(len(s), dtype=np.int32)
-        self._by_measure = [
+        stacks = [
             sparse.vstack([sparse.csr_array((each, places)) for each in rows], "csr")
             for rows in zip(*influences, strict=True)
         ]
+        # SciPy 1.11 stacks arrays into a matrix, whose * and sum differ from an array's.
+        self._by_measure = [sparse.csr_array(stack) for stack in stacks]
         self._at_1 = np.column_stack([each.sum(axis=1) for each in self._by_measure])
         self.covariance = np.array(
             [s.scheme.sparse_score_covariance(each) for each in self._by_measure]
