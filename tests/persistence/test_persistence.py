@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 from helpers import FORMULA
 from numpy.testing import assert_allclose, assert_array_equal
-from persistence import make_version_2
+from persistence import make_version_2, make_version_3
 from persistence.make_version_1 import FOLDER, figures
 
 from qinact import GridResults, QuantInactResults, persistence, quantinact
@@ -49,6 +49,26 @@ def test_version_2_files_open_whole(path):
     expected = json.loads(path.with_name("expected.json").read_text())[path.stem]
     assert_allclose(make_version_2.figures(fit, path.stem), expected, rtol=1e-7)
     assert "t0" in str(fit.summary())
+
+
+@pytest.mark.filterwarnings("ignore:.*joint")
+@pytest.mark.parametrize(
+    "path", sorted(make_version_3.FOLDER.glob("*.pickle")), ids=lambda p: p.stem
+)
+def test_version_3_files_open_whole(path):
+    fit = QuantInactResults.load(path)
+    expected = json.loads(path.with_name("expected.json").read_text())[path.stem]
+    assert_allclose(make_version_3.figures(fit, path.stem), expected, rtol=1e-7)
+    assert "t0" in str(fit.summary())
+
+
+def test_older_files_get_the_monte_carlo_error_of_their_replicates():
+    old = QuantInactResults.load(make_version_2.FOLDER / "entry_mean.pickle")
+    squares = (old.perturbed_params - old.perturbed_params.mean()) ** 2
+    kurtosis = (squares**2).mean() / squares.mean() ** 2
+    # The variance of a sample variance, for 40 replicates.
+    expected = np.sqrt((kurtosis - 37 / 39) / 40) / 2
+    assert_allclose(old.mc_error, expected)
 
 
 def test_a_prediction_that_0_2_0_pickled_keeps_its_limits():
