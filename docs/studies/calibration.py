@@ -15,6 +15,7 @@ import horizons
 import means
 import options
 import population
+import precision
 import surveys
 import tails
 
@@ -35,6 +36,8 @@ TABLES = {
     "balance_checks": balance.checks_table,
     "means": means.table,
     "fit_checks": fit_checks.table,
+    "precision": precision.table,
+    "precision_coverage": precision.coverage_table,
 }
 
 if __name__ == "__main__":

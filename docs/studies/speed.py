@@ -1,6 +1,6 @@
 """Time a default fit against R, statsmodels and the cost of its random draws.
 
-Usage: python docs/studies/speed.py [large] [rivals] [options] [designs]
+Usage: python docs/studies/speed.py [large] [rivals] [options] [designs] [precision]
 Needs Linux or macOS, 6 GB of memory, Dask, and Rscript with quantreg.
 """
 
@@ -21,6 +21,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from functools import partial
+from itertools import count
 from multiprocessing import get_context
 from pathlib import Path
 from subprocess import PIPE, Popen
@@ -43,6 +44,8 @@ from qinact import (
 )
 
 T0, REPLICATES = 15, 400
+# Plain replicates need at least this many for that precision.
+PRECISION, PLAIN_REPLICATES = 0.01, 5000
 ROUNDS, LONG_ROUNDS, LEAST_SECONDS = 5, 3, 20
 warnings.simplefilter("ignore")
 # Subjects, coefficients, and the replicates timed in R and in statsmodels.
@@ -450,8 +453,46 @@ def designs_table() -> None:
     write_table("speed_designs", ["Comparison", "Result"], rows)
 
 
+def _many_groups() -> tuple[float, float]:
+    """Describe 200 groups of a million subjects at three horizons."""
+    data = dataset(1_000_000, 2, levels=200)
+    start = time.perf_counter()
+    time_lost("Surv(time, status) ~ x_site", data, t0=[4, 7, 10], rng=1, progress=False)
+    return time.perf_counter() - start, _peak()
+
+
+def to_precision(data: pd.DataFrame) -> Callable[[], float]:
+    """Return a timer of a fit to the precision. Its length hangs on the seed, so that varies."""
+    seeds = count(1)
+    options = {"precision": PRECISION, "progress": False}
+    return timer(lambda: model_of(data).fit(rng=next(seeds), **options).bse)
+
+
+def precision_table() -> None:
+    """Time fits to a precision, many groups, and two threads in three separate runs."""
+    seconds, peak = in_new_process(_many_groups)
+    small, large, huge = dataset(1_665, 4), dataset(100_000, 10), dataset(1_000_000, 10)
+    with running_r(small, REPLICATES) as (method, in_r):
+        _, (r,) = ratios(to_precision(small), in_r)
+    r *= (PLAIN_REPLICATES + 1) / (REPLICATES + 1)
+    rows = [[f"R ({method}) to 1% / qinact to 1%, 1,665 x 4", f"{r:.0f}"]]
+    for data, shape in [(large, "100,000 x 10"), (huge, "1,000,000 x 10")]:
+        _, (ratio,) = ratios(timer(partial(fit, data)), to_precision(data))
+        rows.append([f"To 1% / the default fit, {shape}", f"{ratio:.2f}"])
+    name = "time_lost, a million subjects, 200 groups, 3 horizons"
+    rows.append([name, f"{seconds:.0f} s, in {peak:.2f} GB"])
+    timers = timer(partial(fit, large)), timer(partial(fit, large, 2))
+    runs = ", ".join(f"{ratios(*timers)[1][0]:.2f}" for _ in range(3))
+    rows.append(["n_jobs=2 / n_jobs=1, 100,000 x 10, in three runs", runs])
+    write_table("speed_precision", ["Comparison", "Result"], rows)
+
+
 if __name__ == "__main__":
-    TABLES = {"large": large_table, "designs": designs_table}
+    TABLES = {
+        "large": large_table,
+        "designs": designs_table,
+        "precision": precision_table,
+    }
     TABLES |= {"rivals": rivals_table, "options": options_table}
     # In this order, so that no other table's memory counts toward a peak.
     for name in sorted(sys.argv[1:] or TABLES, key=list(TABLES).index):
