@@ -42,23 +42,17 @@ def test_version_1_files_open_whole(name):
 
 @pytest.mark.filterwarnings("ignore:.*joint")
 @pytest.mark.parametrize(
-    "path", sorted(make_version_2.FOLDER.glob("*.pickle")), ids=lambda p: p.stem
+    ("maker", "path"),
+    [
+        pytest.param(maker, path, id=f"{maker.FOLDER.name}-{path.stem}")
+        for maker in (make_version_2, make_version_3)
+        for path in sorted(maker.FOLDER.glob("*.pickle"))
+    ],
 )
-def test_version_2_files_open_whole(path):
+def test_later_versions_files_open_whole(maker, path):
     fit = QuantInactResults.load(path)
     expected = json.loads(path.with_name("expected.json").read_text())[path.stem]
-    assert_allclose(make_version_2.figures(fit, path.stem), expected, rtol=1e-7)
-    assert "t0" in str(fit.summary())
-
-
-@pytest.mark.filterwarnings("ignore:.*joint")
-@pytest.mark.parametrize(
-    "path", sorted(make_version_3.FOLDER.glob("*.pickle")), ids=lambda p: p.stem
-)
-def test_version_3_files_open_whole(path):
-    fit = QuantInactResults.load(path)
-    expected = json.loads(path.with_name("expected.json").read_text())[path.stem]
-    assert_allclose(make_version_3.figures(fit, path.stem), expected, rtol=1e-7)
+    assert_allclose(maker.figures(fit, path.stem), expected, rtol=1e-7)
     assert "t0" in str(fit.summary())
 
 
