@@ -33,6 +33,7 @@ class Code(Enum):
     UNUSED_OPTION = "unused option"
     # Standard errors and tests.
     FEW_EVENTS = "few events"
+    LOW_QUANTILE = "low quantile"
     RARE_LEVEL = "rare level"
     FEW_CLUSTERS = "few clusters"
     FEW_DF = "few degrees of freedom"

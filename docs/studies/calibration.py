@@ -23,6 +23,7 @@ TABLES = {
     "options": options.options_table,
     "bands": options.bands_table,
     "tails": tails.table,
+    "low_quantiles": tails.limits_table,
     "horizons": horizons.table,
     "coarse": coarse.table,
     "visits": edges.visits_table,

@@ -20,6 +20,9 @@ from qinact.linalg import Array
 from qinact.records import Description, Estimate, GroupEstimate, QuantileEstimate
 
 FEW_EVENTS = 5
+# The log of a small time lost has a long tail, so a quantile under the first of these needs the
+# second's events below it for normal limits to hold.
+LOW_QUANTILE, EVENTS_BELOW = 0.2, 15
 # With fewer replicates, their spread says too little to be doubted.
 ENOUGH_DRAWS = 20
 # Replicates of a continuous response seldom repeat the estimate.
@@ -64,6 +67,13 @@ def cell_doubts(
             f"{at}, too few events lie {'below' if q < 0.5 else 'above'} the quantile for "
             f"inference: about {thin:.1f} of {m:.1f} effective events, for {k} coefficients. "
             "Standard errors are unreliable. Move q toward 0.5, raise t0 or use fewer terms.",
+        )
+    elif q < LOW_QUANTILE and thin < EVENTS_BELOW - 1e-9:
+        yield Doubt(
+            Code.LOW_QUANTILE,
+            f"{at}, only about {thin:.1f} effective events lie below the quantile. With under "
+            f"{EVENTS_BELOW}, intervals are too narrow, and may cover under 90% of the time. "
+            "Raise q or t0. For a p-value, prefer score_test.",
         )
     if size <= k:
         yield Doubt(
@@ -198,6 +208,15 @@ def _few_for_quantiles(fit: GroupEstimate, at: str) -> Iterator[Doubt]:
             Code.FEW_EVENTS,
             f"{at}, there are too few events in {listing(np.array(fit.labels)[few])} for "
             f"reliable intervals of the quantiles: under {FEW_EVENTS} lie on one side.",
+        )
+    q = min(fit.quantiles, default=1)
+    thin = (fit.n_events > 0) & ~few & (fit.n_events < EVENTS_BELOW / q)
+    if q < LOW_QUANTILE and thin.any():
+        yield Doubt(
+            Code.LOW_QUANTILE,
+            f"{at}, under {EVENTS_BELOW} events lie below q={q:g} in "
+            f"{listing(np.array(fit.labels)[thin])}, so its interval is a little too narrow. "
+            "Raise q or t0.",
         )
 
 

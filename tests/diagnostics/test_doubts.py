@@ -1,9 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import FORMULA, kaplan_meier
 from statsmodels.tools.sm_exceptions import ModelWarning
 
-from qinact import quantinact
+from qinact import quantinact, time_lost
 from qinact.estimation.solvers import irls, regression
 
 pytestmark = pytest.mark.filterwarnings("ignore::qinact.QuantInactWarning")
@@ -99,6 +100,26 @@ def test_doubtful_fits_warn(df, terms, model, fit, message):
         quantinact(f"Surv(years, death) ~ {terms}", df, **{"t0": 10, **model}).fit(
             rng=1, **fit
         )
+
+
+@pytest.mark.parametrize(
+    ("n", "q", "warns"),
+    [
+        (60, 0.1, True),
+        (149, 0.1, True),
+        (150, 0.1, False),
+        (60, 0.2, False),
+        (60, 0.9, False),
+    ],
+)
+def test_a_low_quantile_needs_15_events_below_it_by_either_route(n, q, warns):
+    times = np.r_[np.random.default_rng(0).uniform(0, 10, n), np.full(n, 11)]
+    data = pd.DataFrame({"time": times, "status": times < 10})
+    formula = "Surv(time, status) ~ 1"
+    fit = quantinact(formula, data, t0=10).fit(q, rng=1)
+    table = time_lost(formula, data, t0=10, q=q, rng=1)
+    for result in (fit, table):
+        assert ("too narrow" in " ".join(str(result.summary()).split())) == warns
 
 
 def test_a_zero_quantile_is_an_error_and_replicates_on_it_a_warning(df):
