@@ -55,7 +55,7 @@ def paths(
     bins = [_bins(values) for values in variables]
     sizes = [int(codes.max()) + 1 for codes in bins]
     sums = _Sums(regression, list(map(GroupSums, bins, sizes)))
-    (replicates,) = perturb([Task(horizon.weighting, sums)], plan)
+    (replicates,) = perturb([Task(horizon.weighting, sums)], plan).outputs
 
     unit = horizon.weights.mean()
     observed = sums.at(horizon.weights, regression.below)

@@ -102,12 +102,12 @@ class _Job:
         return int(self.subjects.design.nbytes * (1 + len(self.tasks)))
 
 
-def perturb(tasks: Sequence[Task], plan: Plan) -> list[Array]:
+def perturb(tasks: Sequence[Task], plan: Plan) -> Run:
     """Run each task, all of the same subjects, on the same draws."""
     run = Run(tasks, plan)
     with Progress(plan.n_perturb, plan.progress) as progress:
         run.extend(plan.n_perturb, progress)
-    return run.outputs
+    return run
 
 
 class Run:

@@ -13,7 +13,14 @@ from qinact.diagnostics import precision
 from qinact.doubts import Doubt
 from qinact.estimation.controls import Control
 from qinact.estimation.progress import Progress
-from qinact.estimation.replication import DEFAULT_SIZE, Plan, Run, Task, plain_size
+from qinact.estimation.replication import (
+    DEFAULT_SIZE,
+    Plan,
+    Run,
+    Task,
+    perturb,
+    plain_size,
+)
 from qinact.exceptions import warn
 from qinact.inference.control import Spread
 from qinact.inference.jumps import unseen_errors
@@ -68,9 +75,7 @@ def replicate(
     """Run the tasks. To a precision, there are at ``least`` so many replicates."""
     if plan.precision is not None:
         return _to_precision(tasks, targets, plan, plan.precision, least)
-    run = Run(tasks, plan)
-    with Progress(plan.n_perturb, plan.progress) as progress:
-        run.extend(plan.n_perturb, progress)
+    run = perturb(tasks, plan)
     scheme = tasks[0].weighting.subjects.scheme
     errors = []
     for target in targets:

@@ -164,7 +164,7 @@ def test_workers_are_threads_unless_joblib_is_told_otherwise(
 
     task = replication.Task(model.study.horizon(10).weighting, where)
     with joblib.parallel_config(**config):
-        (places,) = replication.perturb([task], replication.Plan(400, 1, n_jobs))
+        (places,) = replication.perturb([task], replication.Plan(400, 1, n_jobs)).outputs
     process, thread = places[0]
     if process != os.getpid():
         assert expected == "processes"
