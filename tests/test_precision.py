@@ -261,6 +261,18 @@ def test_pooling_uses_each_fits_covariance(df):
     assert "Precision asked: 2%" in said(pooled)
 
 
+def test_a_pooled_mc_error_allows_for_the_noise_that_one_seed_shares(df):
+    df, rng = df[::6], np.random.default_rng(0)
+    sets = [df.assign(age=rng.permutation(df["age"])) for _ in range(8)]
+    models = [quantinact("Surv(years, death) ~ age + meno", each, t0=8) for each in sets]
+    pooled = [
+        pool([m.fit(n_perturb=100, rng=seed) for m in models]) for seed in range(40)
+    ]
+    errors = pd.DataFrame(fit.bse for fit in pooled)
+    claimed = pd.DataFrame(fit.mc_error for fit in pooled).mean()
+    assert (claimed / (errors.std() / errors.mean())).between(1 / 1.5, 1.5).all()
+
+
 def test_subgroups_are_refitted_to_the_same_precision(model, df):
     drawn = {"precision": 0.01, "rng": 1}
     table = subgroup_table(model.fit(**drawn), "node_positive", by="meno", data=df)

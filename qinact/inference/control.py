@@ -70,6 +70,14 @@ class Spread(NamedTuple):
         )
 
 
+def noise_pattern(factor: Array) -> Array:
+    """Return how each replicate adds to the noise of a variance, scaled to a length of 1."""
+    terms = factor**2 - np.mean(factor**2, axis=0)
+    lengths = np.linalg.norm(terms, axis=0)
+    even = np.full(terms.shape, len(terms) ** -0.5)
+    return np.asarray(np.divide(terms, lengths, out=even, where=lengths > 0))
+
+
 def _zeros(like: Array) -> Array:
     return np.broadcast_to(0.0, like.shape)
 

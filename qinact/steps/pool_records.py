@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from qinact.doubts import Doubt, merged
+from qinact.inference.control import noise_pattern
 from qinact.inference.imputation import pooled_test
 from qinact.inference.uncertainty import Uncertainty
 from qinact.linalg import Array
@@ -52,7 +53,7 @@ def record(each: Sequence[Record]) -> Record:
         **fields,
         members=tuple(each),
         uncertainty=Uncertainty.pool([fit.uncertainty for fit in each]),
-        mc_error=_mc_error(each, are_independent=len(seeds) == len(each)),
+        mc_error=_mc_error(each),
         seed=first.seed if len(seeds) == 1 else None,
         precision=max(precisions) if len(precisions) == len(each) else None,
         smallest_risk_set=min(smallest, default=None),
@@ -60,22 +61,31 @@ def record(each: Sequence[Record]) -> Record:
     )
 
 
-def _mc_error(each: Sequence[Record], are_independent: bool) -> Array:
+def _mc_error(each: Sequence[Record]) -> Array:
     """Return the Monte Carlo errors of the pooled standard errors, for these imputations.
 
-    Fits that share a seed have nearly the same noise, so theirs does not average out.
+    Fits that share a seed share much of their noise, so theirs is added replicate by replicate.
     """
     by_fit = [
         excess.figures(fit) if isinstance(fit, GroupEstimate) else [fit.uncertainty]
         for fit in each
     ]
-    variances = (
-        np.array([np.hstack([part.se for part in parts]) for parts in by_fit]) ** 2
-    )
-    noises = variances * [fit.mc_error for fit in each] / len(each)
-    noise = np.linalg.norm(noises, axis=0) if are_independent else noises.sum(axis=0)
+    if not all(fit.uncertainty.n_draws for fit in each):
+        return np.full(each[0].mc_error.shape, np.nan)
+    size = max(fit.uncertainty.n_draws for fit in each)
+    squares = np.zeros(each[0].mc_error.shape)
+    for seed in dict.fromkeys(fit.seed for fit in each):
+        noise = np.zeros((size, *squares.shape))
+        for fit, parts in zip(each, by_fit, strict=True):
+            if fit.seed == seed:
+                factor = np.concatenate([part.factor for part in parts], axis=-1)
+                of_variances = np.sum(factor**2, axis=0) * fit.mc_error
+                noise[: len(factor)] += of_variances * noise_pattern(factor)
+        squares += np.sum(noise**2, axis=0)
     total = np.hstack([Uncertainty.pool(parts).se for parts in zip(*by_fit, strict=True)])
-    return np.asarray(noise / np.where(total == 0, np.inf, total**2))
+    return np.asarray(
+        np.sqrt(squares) / len(each) / np.where(total == 0, np.inf, total**2)
+    )
 
 
 def _means(each: Sequence[Any], names: str, *, are_counts: bool) -> dict[str, Any]:
