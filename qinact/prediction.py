@@ -15,9 +15,6 @@ from qinact.inference.uncertainty import Uncertainty
 from qinact.linalg import Array
 from qinact.records import Estimate
 
-CONTRAST = """difference difference_se difference_lower difference_upper
-    ratio ratio_lower ratio_upper pvalue"""
-
 
 def labelled(
     values: Array, index: pd.Index | None, name: str | None
@@ -218,16 +215,24 @@ def contrast_frame(
     tested: Uncertainty | None = None,
 ) -> pd.DataFrame:
     """Lay out differences and ratios. The p-value is of ``tested``, or else of the ratio."""
-    with np.errstate(invalid="ignore"):  # a figure of 0 has no log
-        ratios = np.exp([log_ratio.estimates, *log_ratio.limits(alpha)])
-    pvalues = (log_ratio if tested is None else tested).pvalues
-    columns = [
-        difference.estimates,
-        difference.se,
-        *difference.limits(alpha),
-        *ratios,
-        pvalues,
-    ]
-    return pd.DataFrame(
-        np.column_stack([np.ravel(c) for c in columns]), index, CONTRAST.split()
-    )
+    columns = contrast_columns(difference, log_ratio, alpha)
+    columns["pvalue"] = (log_ratio if tested is None else tested).pvalues
+    return pd.DataFrame({name: np.ravel(each) for name, each in columns.items()}, index)
+
+
+def contrast_columns(
+    difference: Uncertainty, log_ratio: Uncertainty | None, alpha: float
+) -> dict[str, Array]:
+    """Return the columns of a frame of contrasts, up to the p-value."""
+    lower, upper = difference.limits(alpha)
+    ratios = np.full((3, *lower.shape), np.nan)
+    if log_ratio is not None:
+        with np.errstate(invalid="ignore"):  # a figure of 0 has no log
+            ratios = np.exp([log_ratio.estimates, *log_ratio.limits(alpha)])
+    return {
+        "difference": difference.estimates,
+        "difference_se": difference.se,
+        "difference_lower": lower,
+        "difference_upper": upper,
+        **dict(zip(["ratio", "ratio_lower", "ratio_upper"], ratios, strict=True)),
+    }

@@ -9,6 +9,7 @@ import numpy as np
 
 from qinact import kinds
 from qinact.doubts import Doubt
+from qinact.estimation.group_figures import Figures
 from qinact.estimation.weights.base import WeightModel
 from qinact.inference.hypotheses import HypothesisTest
 from qinact.inference.uncertainty import Uncertainty
@@ -221,7 +222,7 @@ class RiskEstimate(CohortEstimate):
 
 @dataclass(frozen=True, kw_only=True)
 class GroupEstimate(Weighted):
-    """Model-free figures for G groups and M measures: risk, mean, then quantiles."""
+    """Model-free figures for G groups and M measures, which ``Figures`` names."""
 
     cause: Any  # a status code, or "all"; None unless the figures are split by cause
     is_one_cause: bool  # of several, whose total is another record
@@ -250,12 +251,12 @@ class GroupEstimate(Weighted):
 
     @property
     def measures(self) -> list[str]:
-        """The measures' names in frames."""
+        """The names of the columns of ``uncertainty``."""
         return measure_names(self.quantiles, has_expected=False)
 
     @property
     def all_measures(self) -> list[str]:
-        """The same, followed by those of the comparison with a population, if there is one."""
+        """Those of ``mc_error``, which also has the comparison with any population."""
         return measure_names(self.quantiles, self.expected is not None)
 
     @property
@@ -288,7 +289,7 @@ class GroupEstimate(Weighted):
 
 def measure_names(quantiles: list[float], has_expected: bool) -> list[str]:
     """Name the figures of a group, as frames do."""
-    observed = ["risk", "mean", *(f"q{q}" for q in quantiles)]
+    observed = Figures("risk", "mean", [f"q{q}" for q in quantiles]).listed()
     if not has_expected:
         return observed
     expected = [f"expected_{name}" for name in observed]

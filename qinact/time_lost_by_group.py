@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qinact.estimation.group_figures import Figures
 from qinact.exceptions import ArgumentError, recording
 from qinact.inputs import arguments, frames, times
 from qinact.inputs.arrays import ArrayDesign
@@ -117,7 +118,9 @@ def time_lost(
     horizons = arguments.axis("t0", several, check_t0)
     arguments.check_horizons(about.nobs, len(horizons))
     n_cells = len(horizons) * len(groups.values)
-    n_figures = (2 + len(quantiles)) * (1 + len(chosen.causes) + (matched is not None))
+    n_figures = Figures.count(quantiles) * (
+        1 + len(chosen.causes) + (matched is not None)
+    )
     plan = arguments.for_grid(plan, n_cells, n_figures)
     # The groups are the strata of the weights.
     study = Study(

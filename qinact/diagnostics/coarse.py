@@ -8,6 +8,7 @@ import numpy as np
 
 from qinact.doubts import Code, Doubt
 from qinact.estimation.cohort import Cohort
+from qinact.estimation.group_figures import Figures
 from qinact.estimation.quantiles import Cell
 from qinact.estimation.subjects import Subjects
 from qinact.exceptions import listing
@@ -167,9 +168,12 @@ def of_groups(
     ratios = []
     for group in np.flatnonzero(fit.n_events > 1):
         histogram = _histogram(cohort, members[group], step)
-        risk, _, *quantiles = fit.uncertainty.estimates[group]
-        biases = [risk * histogram.risk_bias(), risk * histogram.mean_bias()]
-        biases += map(histogram.quantile_bias, quantiles)
+        figures = Figures.of(fit.uncertainty.estimates[group])
+        biases = Figures(
+            risk=figures.risk * histogram.risk_bias(),
+            mean=figures.risk * histogram.mean_bias(),
+            quantiles=[histogram.quantile_bias(lost) for lost in figures.quantiles],
+        ).joined()
         errors = fit.uncertainty.se[group]
         ratios.append(np.where(errors > 1e-9, biases / np.maximum(errors, 1e-9), 0))
     worst = np.max([np.zeros(len(fit.measures)), *ratios], axis=0)

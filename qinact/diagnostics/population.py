@@ -9,7 +9,7 @@ import numpy as np
 from qinact.doubts import Code, Doubt
 from qinact.estimation.cohort import Cohort
 from qinact.estimation.expected import Expected
-from qinact.estimation.group_figures import RISK_COLUMN
+from qinact.estimation.group_figures import Figures
 from qinact.estimation.weights.base import Observation, WeightModel
 from qinact.inputs.population.table import span_text
 from qinact.linalg import Array, GroupSums
@@ -72,9 +72,9 @@ class Drift:
         """
         assert fit.expected is not None
         (values,) = self(self.weighting.fitted[None])
-        expected = fit.expected[:, RISK_COLUMN]
+        expected = Figures.of(fit.expected).risk
         gap = self._cohort.subjects.scheme.uncertainty(values - expected.estimates, moved)
-        excess = fit.uncertainty[:, RISK_COLUMN] - expected
+        excess = Figures.of(fit.uncertainty).risk - expected
         is_wide = np.abs(gap.estimates) > np.maximum(SMALLEST_GAP * excess.se, NOTHING)
         is_wide[is_wide] = gap[is_wide].pvalues < FALSE_ALARMS / len(values)
         if is_wide.any():

@@ -9,7 +9,7 @@ import numpy as np
 from qinact.diagnostics import clusters, coarse, survey
 from qinact.doubts import Code, Doubt
 from qinact.estimation.cohort import Cohort
-from qinact.estimation.group_figures import FIRST_QUANTILE, MEAN_COLUMN, RISK_COLUMN
+from qinact.estimation.group_figures import Figures
 from qinact.estimation.quantiles import Cell, Replicates, effective_size
 from qinact.estimation.solvers.regression import IrlsRegression
 from qinact.exceptions import listing
@@ -181,10 +181,10 @@ def group_doubts(
     )
     yield from coarse.of_groups(cohort, members, fit, about, at)
     if (varies := fit.n_events > 1).any():
-        se = fit.uncertainty.se[varies]
-        errors = se[:, FIRST_QUANTILE:]
+        figures = Figures.of(fit.uncertainty[varies])
+        errors = figures.quantiles.se
         if not fit.quantiles:  # that of the mean among those with the event
-            errors = se[:, MEAN_COLUMN] / fit.uncertainty.estimates[varies, RISK_COLUMN]
+            errors = figures.mean.se / figures.risk.estimates
         yield from coarse.unstated_steps(
             cohort.times[cohort.event > 0], float(errors.min()), about.resolution, at
         )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qinact.estimation.group_figures import FIRST_QUANTILE, MEAN_COLUMN, RISK_COLUMN
+from qinact.estimation.group_figures import Figures
 from qinact.estimation.population import Lives
 from qinact.estimation.subjects import Subjects
 from qinact.estimation.weights.base import Observation, Unadjusted
@@ -43,7 +43,7 @@ class _Group(NamedTuple):
             yield rows, _Group(self.lives.take(rows), *(a[rows] for a in self[1:]))
 
 
-class _Figures(NamedTuple):
+class _Found(NamedTuple):
     values: Array  # the risk, the mean and the quantiles
     influence: Array  # (subjects, figures), for a unit of weight
     curve: Array  # the risk at the even steps, the start included
@@ -88,7 +88,7 @@ class Expected:
                 invalid="ignore", divide="ignore"
             ):  # no risk has no quantiles
                 found.append(method(group, window, np.array(q)))
-        units = np.r_[1, np.full(1 + len(q), years)]
+        units = Figures(1, years, np.full(len(q), years)).joined()
         self.values = np.array([each.values for each in found]) / units
         self.curves = np.array([each.curve for each in found])
         self._influences = [each.influence for each in found]
@@ -101,8 +101,8 @@ class Expected:
             sizes = self.weighting.fitted[part] @ np.abs(influence)
             influence[:, sizes < ROUNDING * values] = 0
             if self.own_risks is not None:
-                gaps = influence[:, RISK_COLUMN] * self.weighting.fitted[part].sum()
-                self.own_risks[rows[part]] = values[RISK_COLUMN] + gaps
+                gaps = Figures.of(influence).risk * self.weighting.fitted[part].sum()
+                self.own_risks[rows[part]] = Figures.of(values).risk + gaps
 
     def influence(self) -> Array:
         """Return each subject's (figures, n) pull on its own group's figures."""
@@ -125,17 +125,18 @@ def _spans(s: Subjects, rows: Array, t0: float, has_entry: bool) -> Array:
     return np.array([np.maximum(s.entry[rows], s.start), np.minimum(s.time[rows], t0)])
 
 
-def _of_own_curves(group: _Group, window: tuple[float, float], q: Array) -> _Figures:
+def _of_own_curves(group: _Group, window: tuple[float, float], q: Array) -> _Found:
     """Average the subjects' own curves: Ederer I."""
     grid = np.linspace(*window, CURVE_STEPS + 1)
     total = group.weights.sum()
-    own = np.empty((len(group.weights), FIRST_QUANTILE + len(q)))
+    own = np.empty((len(group.weights), Figures.count(q)))
+    named = Figures.of(own)
     survival = np.zeros(len(grid))
     for rows, chunk in group.chunks():
         hazards, lived = _follow(chunk, grid)
         survival += np.exp(-hazards) @ chunk.weights / total
-        own[rows, RISK_COLUMN] = -np.expm1(-hazards[-1])
-        own[rows, MEAN_COLUMN] = np.maximum(window[1] - window[0] - lived, 0)
+        named.risk[rows] = -np.expm1(-hazards[-1])
+        named.mean[rows] = np.maximum(window[1] - window[0] - lived, 0)
 
     # Quantiles are read off the grid, and then corrected by a Newton step from everyone's
     # exact risk by that time.
@@ -146,12 +147,12 @@ def _of_own_curves(group: _Group, window: tuple[float, float], q: Array) -> _Fig
             chunk.begin, chunk.end.clip(None, times.max())
         ):
             hazards += hazard * (np.clip(times[:, None], begin, end) - begin)
-        beyond = -np.expm1(-hazards.T) - np.outer(own[rows, RISK_COLUMN], 1 - q)
-        own[rows, FIRST_QUANTILE:] = window[1] - times + beyond / density
+        beyond = -np.expm1(-hazards.T) - np.outer(named.risk[rows], 1 - q)
+        named.quantiles[rows] = window[1] - times + beyond / density
     values = group.weights @ own / total
     own -= values
     own /= total
-    return _Figures(values, own, 1 - survival)
+    return _Found(values, own, 1 - survival)
 
 
 def _follow(chunk: _Group, grid: Array) -> tuple[Array, Array]:
@@ -199,7 +200,7 @@ def _quantile_times(grid: Array, hazards: Array, q: Array) -> tuple[Array, Array
     return grid[after] - (hazards[after] - wanted) / rate, np.exp(-wanted) * rate
 
 
-def _of_those_at_risk(group: _Group, window: tuple[float, float], q: Array) -> _Figures:
+def _of_those_at_risk(group: _Group, window: tuple[float, float], q: Array) -> _Found:
     """Cumulate the mean hazard of those at risk: Ederer II."""
     grid = np.linspace(*window, BINS + 1)
     width = grid[1] - grid[0]
@@ -216,7 +217,8 @@ def _of_those_at_risk(group: _Group, window: tuple[float, float], q: Array) -> _
     lived = _through(survival[:-1], rates, width)[1]
     times, density = _quantile_times(grid, hazards, q)
     risk = -np.expm1(-hazards[-1])
-    values = np.r_[risk, max(window[1] - window[0] - lived.sum(), 0), window[1] - times]
+    mean_lost = max(window[1] - window[0] - lived.sum(), 0)
+    values = Figures(risk, mean_lost, window[1] - times).joined()
 
     # How each figure moves with the rate in each bin, and so with a death in that bin.
     on_risk = np.full(BINS, survival[-1] * width)
@@ -224,7 +226,7 @@ def _of_those_at_risk(group: _Group, window: tuple[float, float], q: Array) -> _
     by_then = (times - grid[:-1, None]).clip(0, width) * (1 - (1 - q) * risk)
     on_quantiles = (by_then - np.outer(on_risk, 1 - q)) / density
     per_death = np.zeros((BINS, len(values)))
-    per_death[seen] = np.column_stack([on_risk, on_mean, on_quantiles])[seen]
+    per_death[seen] = Figures(on_risk, on_mean, on_quantiles).joined()[seen]
     per_death[seen] /= exposure[seen, None]
     own, mean = _Integral(per_death, grid), _Integral(per_death * rates[:, None], grid)
     influence = np.empty((len(group.weights), len(values)))
@@ -236,7 +238,7 @@ def _of_those_at_risk(group: _Group, window: tuple[float, float], q: Array) -> _
             total += hazard[:, None] * (after - before)
             before = after
         influence[rows] = total
-    return _Figures(values, influence, 1 - survival[:: BINS // CURVE_STEPS])
+    return _Found(values, influence, 1 - survival[:: BINS // CURVE_STEPS])
 
 
 def _spread(heights: Array, begin: Array, end: Array, grid: Array) -> Array:

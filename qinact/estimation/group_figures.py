@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,16 +17,39 @@ from qinact.linalg import Array, GroupSums
 
 # Enough points to draw a curve of incidence.
 POINTS = 240
-# Where a group's figures stand, along the last axis.
-RISK_COLUMN = 0
-MEAN_COLUMN = 1
-FIRST_QUANTILE = 2
+
+
+class Figures(NamedTuple):
+    """The measures that are estimated. Only this class knows their order along a last axis."""
+
+    risk: Any
+    mean: Any
+    quantiles: Any  # these keep the last axis
+
+    @classmethod
+    def of(cls, values: Any) -> Figures:
+        """Name the parts of an array, as views of it, or those of an ``Uncertainty``."""
+        return cls(values[..., 0], values[..., 1], values[..., 2:])
+
+    @staticmethod
+    def count(q: Sequence[float] | Array) -> int:
+        """Return the length of the last axis, with these quantiles."""
+        return 2 + len(q)
+
+    def joined(self) -> Array:
+        """Undo :meth:`of`, for arrays."""
+        averages = np.stack([self.risk, self.mean], axis=-1)
+        return np.concatenate([averages, self.quantiles], axis=-1)
+
+    def listed(self) -> list[Any]:
+        """Return an item for each measure, if the quantiles are a list."""
+        return [self.risk, self.mean, *self.quantiles]
 
 
 class GroupFigures:
     """Each group's figures and incidence, for cohorts that differ in their events.
 
-    ``values`` is (cohorts, groups, 2 + quantiles): the risk, the mean and the quantiles.
+    ``values`` is (cohorts, groups, measures), as in :class:`Figures`.
     ``curves`` has the cumulative incidence at each group's ``times``.
     """
 
@@ -86,13 +110,13 @@ class _Outcome:
         )
 
     def figures(self, weights: Array, total: Array) -> Array:
-        events, lost = (sums(weights)[:, :, None] for sums in self._sums)
+        risk, mean = (sums(weights) / total[:, :, 0] for sums in self._sums)
         quantiles = np.full((*total.shape[:2], len(self._q)), np.nan)
         for group, find in self._quantiles.items():
             quantiles[:, group] = np.exp(find(weights, self._q))
         # An event at t0 stands far below the others on the log scale. It loses nothing.
         quantiles[quantiles < 1e-11 * self._window] = 0
-        return np.concatenate([events / total, lost / total, quantiles], axis=2)
+        return Figures(risk, mean, quantiles).joined()
 
     def curves(self, weights: Array, total: Array) -> Array:
         incidence = self._steps(weights).reshape(*total.shape[:2], POINTS).cumsum(axis=2)
@@ -110,22 +134,23 @@ def _events_by_group(cohort: Cohort) -> Iterator[tuple[int, Array, Response]]:
 
 
 def influence(cohort: Cohort, q: Sequence[float]) -> Array:
-    """Return each subject's (2 + quantiles, n) pull on its own group's figures, on some scale.
+    """Return each subject's (measures, n) pull on its own group's figures, on some scale.
 
     A quantile's is smoothed by a rough standard error.
     """
     weights = cohort.weighting.fitted
-    terms = np.zeros((FIRST_QUANTILE + len(q), len(weights)))
-    terms[RISK_COLUMN], terms[MEAN_COLUMN] = cohort.event, cohort.lost
+    terms = np.zeros((Figures.count(q), len(weights)))
+    named = Figures.of(terms.T)
+    named.risk[:], named.mean[:] = cohort.event, cohort.lost
     for _, rows, response in _events_by_group(cohort):
         mass = weights[rows] * cohort.event[rows]
         find = Quantiles(response)
-        for j, share in enumerate(q, FIRST_QUANTILE):
+        for pulls, share in zip(named.quantiles.T, q, strict=True):
             error = np.sqrt(share * (1 - share) / effective_size(mass))
             around = np.clip([share - error, share, share + error], 1e-9, 1 - 1e-9)
             ((low, middle, high),) = find(mass[None], around.tolist())
             below = response.smoothly_below(middle, (high - low) / 2)
-            terms[j, rows] = cohort.event[rows] * (below - mass @ below / mass.sum())
+            pulls[rows] = cohort.event[rows] * (below - mass @ below / mass.sum())
     for rows in cohort.subjects.by_cell(cohort.rows):
         total = weights[rows].sum()
         means = terms[:, rows] @ weights[rows] / total
@@ -137,10 +162,11 @@ def jumps(cohort: Cohort, q: Sequence[float], covariances: Array) -> Iterator[Ju
     """Yield the quantiles' jumps, given the (measures, G, G) covariances of their influences."""
     weights = cohort.weighting.fitted
     totals = [weights[rows].sum() for rows in cohort.subjects.by_cell(cohort.rows)]
+    variances = np.diagonal(covariances, axis1=1, axis2=2).T
     for group, rows, response in _events_by_group(cohort):
         mass = weights[rows] * cohort.event[rows]
-        for j, share in enumerate(q, FIRST_QUANTILE):
-            direction = np.zeros(covariances.shape[1::-1])
-            direction[group, j] = 1
-            variance = covariances[j, group, group] * totals[group] ** 2
+        for j, share in enumerate(q):
+            direction = np.zeros(variances.shape)
+            Figures.of(direction).quantiles[group, j] = 1
+            variance = Figures.of(variances).quantiles[group, j] * totals[group] ** 2
             yield from gaps.of_group(direction, response, mass, share, variance)

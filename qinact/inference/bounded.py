@@ -1,158 +1,153 @@
-"""Limits and contrasts for the means of outcomes between 0 and 1, where events are scarce.
+"""Limits for figures that have a range, and for contrasts that are built from such limits.
 
-Replicates reweight the outcomes that were seen, so they cannot allow for one that nobody
-had. These limits add a subject with the outcome at the far end, and give the mean a beta
-distribution. For a plain proportion they are Clopper and Pearson's. Two means are compared
-by combining their own limits, as Newcombe did for proportions.
+Each function takes an ``Uncertainty``, and returns one with other limits and the p-values that
+go with them.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
-
 import numpy as np
 from scipy import special
 
-from qinact.inference.hypotheses import checked_alpha, normal_alpha
+from qinact.inference.hypotheses import LEAST_P, as_t
+from qinact.inference.uncertainty import Uncertainty
 from qinact.linalg import Array
 
-# A p-value's log is bracketed by going down these, and then found by this many halvings.
-LOG_LEVELS = -700.0 / 2.0 ** np.arange(12, -1, -1)
-HALVINGS = 40
+# The part of a subject that is added at the far end.
+UNSEEN = 1.0
 
 
-class Shares(NamedTuple):
-    """Means between 0 and 1, with their standard errors and effective numbers of subjects.
+def on_logit_scale(figures: Uncertainty, most: float) -> Uncertainty:
+    """Keep limits between 0 and ``most``. At either end, they are the replicates' percentiles."""
+    share = np.clip(figures.estimates / most, 0, 1)
+    at_end = (share == 0) | (share == 1)
 
-    With finite ``df``, limits are wider by as much as t's are than normal ones.
+    def rule(z: Array | float) -> Array:
+        with np.errstate(all="ignore"):
+            logits = figures.mapped(
+                special.logit(share), 1 / most / (share * (1 - share))
+            )
+            limits = special.expit(logits.limits_at(z)) * most
+        if not at_end.any():
+            return np.asarray(limits)
+        ends = figures.limits_at(z)
+        if figures.n_draws:
+            ends = figures.percentile_limits(2 * special.ndtr(-z))
+        return np.where(at_end, ends.clip(0, most), limits)
+
+    return figures.with_limits(rule)
+
+
+def with_unseen(figures: Uncertainty, most: float, sizes: Array) -> Uncertainty:
+    """Allow, in means of outcomes from 0 to ``most``, for an outcome that nobody had.
+
+    Replicates only reweight the outcomes that were seen. So each limit adds a subject at the far
+    end, who counts as one in ``sizes``, and gives the mean a beta distribution.
     """
+    share, se, df = figures.estimates / most, figures.se / most, figures.t_df
 
-    estimates: Array
-    se: Array
-    sizes: Array
-    df: Any = np.inf  # one, or one for each
+    def rule(z: Array | float) -> Array:
+        tail = np.maximum(special.ndtr(-as_t(z, df)), LEAST_P / 2)
+        lower = _lower_limit(share, se, sizes, tail)
+        return np.array([lower, 1 - _lower_limit(1 - share, se, sizes, tail)]) * most
 
-    def limits(self, alpha: Array | float) -> Array:
-        """Return the lower and upper limits."""
-        return np.array([self.lower(alpha), self.upper(alpha)])
-
-    def lower(self, alpha: Array | float) -> Array:
-        """Return the lower limits."""
-        alpha = normal_alpha(alpha, self.df)
-        return _lower_limit(self.estimates, self.se, self.sizes, alpha)
-
-    def upper(self, alpha: Array | float) -> Array:
-        """Return the upper limits."""
-        alpha = normal_alpha(alpha, self.df)
-        return 1 - _lower_limit(1 - self.estimates, self.se, self.sizes, alpha)
+    return figures.with_limits(rule)
 
 
-def _lower_limit(mean: Array, se: Array, size: Array, alpha: Array | float) -> Array:
+def _lower_limit(mean: Array, se: Array, size: Array, tail: Array) -> Array:
     """Return the limit once a subject with an outcome of 0 is added."""
-    centre = mean * size / (size + 1)
-    variance = (mean**2 / (size + 1) ** 2 + se**2) * size / (size + 2)
+    enlarged = size + UNSEEN
+    centre = mean * size / enlarged
+    variance = (UNSEEN * (mean / enlarged) ** 2 + se**2) * size / (enlarged + 1)
     with np.errstate(all="ignore"):  # a mean of 0 has a limit of 0
         total = np.maximum(centre * (1 - centre) / variance - 1, 1e-3)
-        limit = special.betaincinv(centre * total, (1 - centre) * total, alpha / 2)
+        limit = special.betaincinv(centre * total, (1 - centre) * total, tail)
     return np.where(mean > 0, np.minimum(limit, mean), 0)
 
 
-def joint_margin(first: Array, second: Array, correlation: Array | float) -> Array:
-    """Return how far a difference may be off, from how far each of its two sides may be."""
-    squared = first**2 + second**2 - 2 * correlation * first * second
-    return np.asarray(np.sqrt(np.maximum(squared, 0)))
+def difference(
+    first: Uncertainty, second: Uncertainty, added_se: Array | float = 0.0
+) -> Uncertainty:
+    """Return first - second, with limits that combine their own, as Newcombe's do.
 
-
-def correlation(first_se: Array, second_se: Array, difference_se: Array) -> Array:
-    """Return the correlation of two estimates. It is 0 if either is certain."""
-    covariance = (first_se**2 + second_se**2 - difference_se**2) / 2
-    product = first_se * second_se
-    return np.asarray(covariance / np.where(product > 0, product, np.inf)).clip(-1, 1)
-
-
-class Offset(NamedTuple):
-    """A normal estimate that is taken off a difference, and its correlation with that."""
-
-    estimates: Array | float = 0.0
-    se: Array | float = 0.0
-    correlation: Array | float = 0.0
-
-
-class Comparison(NamedTuple):
-    """Some shares against others, whose estimates may be correlated.
-
-    Ratios ignore the ``offset``.
+    ``added_se`` is an error of the difference that the replicates cannot show.
     """
+    gap = first - second
+    correlation = _correlation(first, second, np.hypot(gap.se, added_se))
 
-    first: Shares
-    second: Shares
-    correlation: Array
-    offset: Offset = Offset()
+    def rule(z: Array | float) -> Array:
+        # The difference is lowest where the first is low and the second high.
+        ours, theirs = _margins(first, z), _margins(second, z)[::-1]
+        squares = ours**2 + theirs**2 - 2 * correlation * ours * theirs
+        down, up = np.sqrt(np.maximum(squares, 0))
+        return np.array([gap.estimates - down, gap.estimates + up])
 
-    def difference_limits(self, alpha: float) -> Array:
-        """Return the limits of the first less the second."""
-        alpha = checked_alpha(alpha)
-        return np.array(
-            [self.least_difference(alpha), -self.swapped.least_difference(alpha)]
-        )
+    return gap.with_limits(rule)
 
-    def ratio_limits(self, alpha: float) -> Array:
-        """Return the limits of the first over the second, which may be 0 and infinity."""
-        alpha = checked_alpha(alpha)
+
+def log_ratio(first: Uncertainty, second: Uncertainty) -> Uncertainty:
+    """Return log(first / second), whose limits are the r at which first - r * second may be 0.
+
+    So they cover a ratio of 1 just when those of :func:`difference` cover 0.
+    """
+    correlation = _correlation(first, second, (first - second).se)
+    a, b = first.estimates, second.estimates
+
+    def rule(z: Array | float) -> Array:
+        (a_down, a_up), (b_down, b_up) = _margins(first, z), _margins(second, z)
+        least = _least_ratio(a, a_down, b, b_up, correlation)
+        least_inverse = _least_ratio(b, b_down, a, a_up, correlation)
         with np.errstate(divide="ignore"):
-            return np.array(
-                [self.least_ratio(alpha), 1 / self.swapped.least_ratio(alpha)]
-            )
+            return np.array([np.log(least), -np.log(least_inverse)])
 
-    @property
-    def pvalues(self) -> Array:
-        """The alpha at which a limit of the difference reaches 0, and one of the ratio 1."""
-        low = np.full(self.first.estimates.shape, LOG_LEVELS[-1])
-        high = np.zeros(low.shape)
-        # Far out, bounded margins stop growing, and correlated ones can even cancel. So the
-        # first level at which the limits cover 0 is taken.
-        is_open = np.ones(low.shape, bool)
-        for level in LOG_LEVELS:
-            low[is_open] = level
-            is_open &= self._excludes_zero(np.exp(level))
-            high[is_open] = level
-        for _ in range(HALVINGS):
-            middle = (low + high) / 2
-            excludes = self._excludes_zero(np.exp(middle))
-            low, high = np.where(excludes, low, middle), np.where(excludes, middle, high)
-        return np.asarray(np.exp(high))
+    with np.errstate(invalid="ignore"):  # the log of 0, less the log of 0
+        return (first.log() - second.log()).with_limits(rule)
 
-    def _excludes_zero(self, alpha: Array | float) -> Array:
-        either = self.least_difference(alpha), self.swapped.least_difference(alpha)
-        return np.asarray(np.maximum(*either) > 0)
 
-    @property
-    def swapped(self) -> Comparison:
-        """The second against the first."""
-        offset = self.offset._replace(estimates=-self.offset.estimates)
-        return self._replace(first=self.second, second=self.first, offset=offset)
+def _least_ratio(a: Array, down: Array, b: Array, up: Array, correlation: Array) -> Array:
+    """Return the lower limit of a / b, if a may be ``down`` lower and b may be ``up`` higher."""
+    constant = a**2 - down**2
+    linear = a * b - correlation * down * up
+    root = np.sqrt(np.maximum(linear**2 - constant * (b**2 - up**2), 0))
+    with np.errstate(all="ignore"):
+        return np.where(constant > 0, constant / (linear + root), 0)
 
-    def margins(self, alpha: Array | float) -> tuple[Array, Array]:
-        """Return how far the first may be lower, and the second higher."""
-        return (
-            self.first.estimates - self.first.lower(alpha),
-            self.second.upper(alpha) - self.second.estimates,
-        )
 
-    def least_difference(self, alpha: Array | float) -> Array:
-        """Return the lower limit of the difference."""
-        margin = joint_margin(*self.margins(alpha), self.correlation)
-        z = -special.ndtri(normal_alpha(alpha, self.first.df) / 2)
-        margin = joint_margin(margin, z * self.offset.se, self.offset.correlation)
-        gap = self.first.estimates - self.second.estimates - self.offset.estimates
-        return np.asarray(gap - margin)
+def _margins(figures: Uncertainty, z: Array | float) -> Array:
+    """Return how far the limits lie below the estimates, and above them."""
+    return np.asarray(np.abs(figures.limits_at(z) - figures.estimates))
 
-    def least_ratio(self, alpha: float) -> Array:
-        """Solve for the r at which the least value of first - r * second is 0."""
-        down, up = self.margins(alpha)
-        a, b = self.first.estimates, self.second.estimates
-        constant = a**2 - down**2
-        linear = a * b - self.correlation * down * up
-        root = np.sqrt(np.maximum(linear**2 - constant * (b**2 - up**2), 0))
-        with np.errstate(all="ignore"):
-            return np.where(constant > 0, constant / (linear + root), 0)
+
+def _correlation(first: Uncertainty, second: Uncertainty, difference_se: Array) -> Array:
+    """Return the correlation of two estimates. It is 0 if either is certain."""
+    a, b = first.se, second.se
+    covariance = (a**2 + b**2 - difference_se**2) / 2
+    return np.asarray(covariance / np.where(a * b > 0, a * b, np.inf)).clip(-1, 1)
+
+
+def blended(plain: Uncertainty, corrected: Uncertainty, shares: Array) -> Uncertainty:
+    """Go these shares of the way from plain estimates and limits to corrected ones."""
+    if not shares.any():
+        return plain
+
+    def between(ours: Array, theirs: Array) -> Array:
+        with np.errstate(invalid="ignore"):  # where either is unused, it may be infinite
+            mixed = (1 - shares) * ours + shares * theirs
+        return np.where(shares == 0, ours, np.where(shares == 1, theirs, mixed))
+
+    def rule(z: Array | float) -> Array:
+        with np.errstate(invalid="ignore"):  # the log of 0 has no plain limits
+            return between(plain.limits_at(z), corrected.limits_at(z))
+
+    estimates = between(plain.estimates, corrected.estimates)
+    is_same = plain.estimates == corrected.estimates
+    return plain.mapped(np.where(is_same, plain.estimates, estimates), 1).with_limits(
+        rule
+    )
+
+
+def withheld(figures: Uncertainty, where: Array) -> Uncertainty:
+    """Leave some estimates with no limits, and so with no p-value."""
+    if not where.any():
+        return figures
+    return figures.with_limits(lambda z: np.where(where, np.nan, figures.limits_at(z)))

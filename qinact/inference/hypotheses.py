@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -15,6 +16,9 @@ from qinact.linalg import Array
 LEAST_P = 1e-300
 # Beyond this many second degrees of freedom F is chi-squared, and SciPy's F loses digits.
 HUGE_DF = 1e9
+# The z of a p-value is bracketed by going up these, and then found by this many halvings.
+BRACKETS = np.geomspace(0.2, 37, 14)
+HALVINGS = 36
 
 
 @dataclass(frozen=True)
@@ -68,19 +72,37 @@ def critical_value(alpha: float) -> float:
     return float(stats.norm.isf(checked_alpha(alpha) / 2))
 
 
-def as_t(z: float, df: Array | float) -> Array | float:
-    """Return the values of t that are as far out as a normal one."""
-    return z if np.all(np.isinf(df)) else np.asarray(stats.t.isf(stats.norm.sf(z), df))
-
-
-def normal_alpha(alpha: Array | float, df: Array | float) -> Array | float:
-    """Return the alpha at which normal limits are as wide as t limits are at this one."""
+def as_t(z: Array | float, df: Array | float) -> Array | float:
+    """Return the values of t that are as far out as positive normal ones."""
     if np.all(np.isinf(df)):
-        return alpha
-    critical = np.abs(
-        stats.t.isf(alpha / 2, df)
-    )  # SciPy's can overflow to minus infinity
-    return np.maximum(2 * stats.norm.sf(critical), LEAST_P)
+        return z
+    # SciPy's can overflow to minus infinity.
+    return np.asarray(np.abs(stats.t.isf(stats.norm.sf(z), df)))
+
+
+def inverted_pvalues(
+    limits_at: Callable[[Array | float], Array], shape: tuple[int, ...]
+) -> Array:
+    """Return the levels at which some limits reach 0. Missing limits give NaN."""
+
+    def excludes_zero(z: Array | float) -> Array:
+        lower, upper = limits_at(z)
+        return np.asarray((lower > 0) | (upper < 0))
+
+    low, high = np.zeros(shape), np.zeros(shape)
+    # Far out, bounded margins stop growing, and correlated ones can even cancel. So the
+    # first level at which the limits cover 0 is taken.
+    is_open = np.ones(shape, bool)
+    for z in BRACKETS:
+        low[is_open], high[is_open] = high[is_open], z
+        is_open &= excludes_zero(z)
+        if not is_open.any():
+            break
+    for _ in range(HALVINGS):
+        middle = (low + high) / 2
+        excludes = excludes_zero(middle)
+        low, high = np.where(excludes, middle, low), np.where(excludes, high, middle)
+    return np.where(np.isnan(limits_at(1.0)[0]), np.nan, two_sided_pvalues(low))
 
 
 def two_sided_pvalues(statistics: Array, df: Array | float = np.inf) -> Array:

@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from qinact.exceptions import UnavailableError
 from qinact.inference import imputation, simultaneous
 from qinact.inference.hypotheses import (
     HypothesisTest,
     as_t,
-    checked_alpha,
     critical_value,
     f_test,
+    inverted_pvalues,
     quadratic_test,
     resampled_test,
     two_sided_pvalues,
@@ -26,6 +25,10 @@ from qinact.linalg import Array, dependent_columns, triangle
 
 # A contrast of cells whose SD is below this share of theirs is rounding.
 NO_VARIATION = 1e-9
+
+# Gives the limits at the level at which normal ones lie z standard errors out. Each estimate
+# may have its own z.
+Rule = Callable[[Array | float], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +49,8 @@ class Uncertainty:
     draws: Array | None = None  # the replicates, which most transforms do not keep
     # If the estimates are pooled, this many last rows hold the spread between imputations.
     n_imputations: int = 0
+    # Replaces the plain limits. Nothing that is made from these estimates inherits it.
+    rule: Rule | None = field(default=None, init=False)
 
     @classmethod
     def pool(cls, parts: Sequence[Uncertainty]) -> Uncertainty:
@@ -123,6 +128,19 @@ class Uncertainty:
     def mapped(self, values: Array, slopes: Array | float) -> Uncertainty:
         """Return a function of each estimate, from its values and its slopes."""
         return self._derived(values, self.factor * slopes)
+
+    def taken_from(self, total: float) -> Uncertainty:
+        """Return what the estimates leave of a total, with its replicates."""
+        draws = None if self.draws is None else total - self.draws
+        return replace(
+            self, estimates=total - self.estimates, factor=-self.factor, draws=draws
+        )
+
+    def with_limits(self, rule: Rule) -> Uncertainty:
+        """Return the same estimates, with their limits and p-values from another rule."""
+        other = replace(self)
+        object.__setattr__(other, "rule", rule)
+        return other
 
     def log(self) -> Uncertainty:
         """Return the logs. That of 0 has no standard error."""
@@ -208,20 +226,19 @@ class Uncertainty:
 
     def limits(self, alpha: float) -> Array:
         """Return pointwise confidence limits."""
-        return self._within(critical_value(alpha))
+        return self.limits_at(critical_value(alpha))
 
-    def bounded_limits(self, most: Array | float, alpha: float) -> Array:
-        """Return limits between 0 and ``most``, from the logit scale. NaN at either end."""
-        share = np.clip(self.estimates / most, 0, 1)
-        with np.errstate(all="ignore"):
-            logits = self.mapped(special.logit(share), 1 / most / (share * (1 - share)))
-            return np.asarray(special.expit(logits.limits(alpha)) * most)
+    def limits_at(self, z: Array | float) -> Array:
+        """Return limits at the level at which normal ones lie z standard errors out."""
+        if self.rule is not None:
+            return self.rule(z)
+        half_width = as_t(z, self.t_df) * self.se
+        return np.array([self.estimates - half_width, self.estimates + half_width])
 
     def percentile_limits(self, alpha: float) -> Array:
         """Return limits that are quantiles of the replicates, moved out as t's are from z's."""
-        tail = checked_alpha(alpha) / 2
-        limits = np.quantile(self.require_draws(), [tail, 1 - tail], axis=0)
         z = critical_value(alpha)
+        limits = np.quantile(self.require_draws(), [alpha / 2, 1 - alpha / 2], axis=0)
         return np.asarray(
             limits + (limits - self.estimates) * (as_t(z, self.t_df) / z - 1)
         )
@@ -234,11 +251,7 @@ class Uncertainty:
         varies = np.ptp(draws, axis=0) > 0
         if varies.any():
             multiple = max(multiple, simultaneous.critical_value(draws[:, varies], alpha))
-        return self._within(multiple)
-
-    def _within(self, z: float) -> Array:
-        half_width = as_t(z, self.t_df) * self.se
-        return np.array([self.estimates - half_width, self.estimates + half_width])
+        return self.limits_at(multiple)
 
     # Tests.
 
@@ -251,6 +264,8 @@ class Uncertainty:
     @property
     def pvalues(self) -> Array:
         """The two-sided p-value that each estimate is 0."""
+        if self.rule is not None:
+            return inverted_pvalues(self.rule, self.estimates.shape)
         return two_sided_pvalues(self.statistics, self.t_df)
 
     def joint_test(self, matrix: Array, values: Array | float = 0.0) -> HypothesisTest:

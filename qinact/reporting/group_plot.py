@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qinact.estimation.group_figures import MEAN_COLUMN, RISK_COLUMN
+from qinact.estimation.group_figures import Figures
+from qinact.inference.bounded import on_logit_scale
 from qinact.records import Description, GroupEstimate
 from qinact.reporting import canvas, group_layers
 from qinact.reporting.labels import level_percent, number_text
@@ -177,7 +178,7 @@ def _draw_curve(
 ) -> float:
     """Draw one group's curve, its band and its median. Return the greatest height."""
     curve = fit.incidence[group]
-    limits = np.nan_to_num(curve.bounded_limits(1.0, alpha), nan=0)
+    limits = np.nan_to_num(on_logit_scale(curve, 1).limits(alpha), nan=0)
     limits[:, curve.estimates > 1 - 1e-12] = 1
     # Each line starts from 0, and runs on to t0.
     times = np.r_[fit.start, fit.curve_times[group], fit.t0]
@@ -211,13 +212,13 @@ def _draw_curve(
 
 def _describe(panel: Any, fit: GroupEstimate, group: int) -> None:
     """Give a group's panel its figures."""
-    values = fit.uncertainty.estimates[group]
+    observed = Figures.of(fit.uncertainty.estimates[group])
     lines = [
-        f"Risk {values[RISK_COLUMN]:.1%}",
-        f"Mean time lost {_three_digits(values[MEAN_COLUMN])}",
+        f"Risk {observed.risk:.1%}",
+        f"Mean time lost {_three_digits(observed.mean)}",
     ]
     if fit.expected is not None:
-        excess = values[MEAN_COLUMN] - fit.expected.estimates[group, MEAN_COLUMN]
+        excess = observed.mean - Figures.of(fit.expected.estimates[group]).mean
         lines.append(
             f"of which excess {_three_digits(excess)}"
             if excess >= 0

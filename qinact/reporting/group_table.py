@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qinact.doubts import messages
-from qinact.estimation.group_figures import FIRST_QUANTILE
 from qinact.linalg import Array
 from qinact.records import Description, GroupEstimate
 from qinact.reporting.effect_rows import (
@@ -22,34 +21,24 @@ from qinact.reporting.sampling import mc_error_text, replicates_text
 from qinact.reporting.summary import NO_INFERENCE, design_notes, pvalue_cell
 from qinact.reporting.tables import Summary, Table
 
-TIME_LIVED = "Restricted mean survival time"
+
+class Intervals(NamedTuple):
+    """A figure for each of some groups."""
+
+    values: Array
+    lower: Array
+    upper: Array
 
 
-class Measure(NamedTuple):
-    """One row of figures."""
+class Row(NamedTuple):
+    """What is shown of one measure. Contrasts are of the groups other than the reference."""
 
-    name: str
+    title: str
     is_time: bool
-    intervals: Array  # (groups, 4): the estimate, its standard error, and its limits
-    contrasts: Array  # (other groups, 8), with the columns of a frame of contrasts
-
-
-def measure_kinds(fit: GroupEstimate) -> list[tuple[str, bool]]:
-    """Name each of a record's measures, and say whether it is a time."""
-    quantiles = [
-        "median time lost, if event" if q == 0.5 else f"quantile {q}, if event"
-        for q in fit.quantiles
-    ]
-    own = [
-        ("risk", False),
-        ("mean time lost", True),
-        *((name, True) for name in quantiles),
-    ]
-    kinds = list(own)
-    if fit.expected is not None:
-        kinds += [(f"expected {name}", is_time) for name, is_time in own]
-        kinds += [(f"excess {name}", is_time) for name, is_time in own[:FIRST_QUANTILE]]
-    return [(name.capitalize(), is_time) for name, is_time in kinds]
+    own: Intervals
+    differences: Intervals
+    ratios: Intervals
+    pvalues: Array
 
 
 def has_competing(about: Description, fit: GroupEstimate) -> bool:
@@ -102,7 +91,7 @@ def group_names(fit: GroupEstimate, labels: Labels) -> list[str]:
 def summary(
     about: Description,
     fits: list[GroupEstimate],
-    measures: list[list[Measure]],
+    measures: list[list[Row]],
     labels: Labels,
     title: str | None,
     alpha: float,
@@ -124,11 +113,11 @@ def summary(
     for fit, rows in zip(fits, measures, strict=True):
         block = [row + [""] * 3 if is_pair else row for row in _counts(about, fit)]
         contrasts = []
-        for name, is_time, intervals, compared in rows:
-            name = with_unit(name, about) if is_time else name
-            places = time_places(fit.t0 - fit.start) if is_time else RISK_PLACES
-            texts = [_contrast(each, places) for each in compared]
-            block.append([name, *(_entry(each, places) for each in intervals)])
+        for row in rows:
+            name = with_unit(row.title, about) if row.is_time else row.title
+            places = time_places(fit.t0 - fit.start) if row.is_time else RISK_PLACES
+            texts = _contrasts(row, places)
+            block.append([name, *_entries(row.own, places)])
             block[-1] += texts[0] if is_pair else []
             for i, (j, text) in enumerate(zip(fit.others, texts, strict=True)):
                 contrasts.append(
@@ -196,20 +185,20 @@ def _counts(about: Description, fit: GroupEstimate) -> list[list[str]]:
     return [*rows, ["Largest weight", *(f"{weight:.2f}" for weight in largest_weight)]]
 
 
-def _entry(figures: Array, places: int) -> str:
-    value, _, lower, upper = figures
-    return (
-        "n/a" if np.isnan(value) else difference_text(value, lower, upper, places, places)
-    )
-
-
-def _contrast(figures: Array, places: int) -> list[str]:
-    difference, se, lower, upper, ratio, ratio_lower, ratio_upper, pvalue = figures
+def _entries(figures: Intervals, places: int) -> list[str]:
     return [
-        _entry(np.array([difference, se, lower, upper]), places),
-        "n/a" if np.isnan(ratio) else ratio_text(ratio, ratio_lower, ratio_upper),
-        pvalue_cell(pvalue),
+        "n/a" if np.isnan(value) else difference_text(value, lower, upper, places, places)
+        for value, lower, upper in zip(*figures, strict=True)
     ]
+
+
+def _contrasts(row: Row, places: int) -> list[list[str]]:
+    ratios = [
+        "n/a" if np.isnan(ratio) else ratio_text(ratio, lower, upper)
+        for ratio, lower, upper in zip(*row.ratios, strict=True)
+    ]
+    columns = _entries(row.differences, places), ratios, map(pvalue_cell, row.pvalues)
+    return [list(cells) for cells in zip(*columns, strict=True)]
 
 
 def _reading(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,20 +11,17 @@ import pandas as pd
 
 from qinact.doubts import without_data
 from qinact.estimation.at_risk import at_risk as count_at_risk
-from qinact.estimation.group_figures import MEAN_COLUMN
 from qinact.inference.hypotheses import checked_alpha
 from qinact.inputs import arguments, times
 from qinact.linalg import Array
-from qinact.prediction import CONTRAST
+from qinact.prediction import contrast_columns
 from qinact.records import Description, GroupEstimate
 from qinact.reporting import group_plot, group_table
-from qinact.reporting.group_table import Measure
 from qinact.reporting.labels import Numbers, label
 from qinact.reporting.naming import Labels
 from qinact.reporting.sampling import t_columns
 from qinact.reporting.tables import Summary
-from qinact.results import excess
-from qinact.results.group_intervals import with_time_lived
+from qinact.results.measures import Measure, measures_of
 from qinact.saveable import SavedResults
 
 if TYPE_CHECKING:
@@ -33,6 +30,8 @@ if TYPE_CHECKING:
 # Without the data, a curve has this many steps.
 EVEN_STEPS = 50
 LEVELS = ["t0", "group", "cause", "measure"]
+
+Columns = dict[str, Array]  # of a frame, each with a value for each group
 
 
 class TimeLost(SavedResults):
@@ -62,12 +61,12 @@ class TimeLost(SavedResults):
         self.estimates = estimates
         self.seed = estimates[0].seed
         self.reference = estimates[0].groups[estimates[0].reference]
-        self.counts = self._frame(
-            [each.counts[:, None] for each in estimates],
-            ["subjects", "events", "followed", "largest_weight"],
-            estimates[0].groups,
-            has_measures=False,
-        ).astype(dict.fromkeys(["subjects", "events", "followed"], int))
+        columns = ["subjects", "events", "followed", "largest_weight"]
+        blocks = [
+            {"": dict(zip(columns, fit.counts.T, strict=True))} for fit in estimates
+        ]
+        self.counts = self._frame(blocks, estimates[0].groups).droplevel("measure")
+        self.counts = self.counts.astype(dict.fromkeys(columns[:-1], int))
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -80,43 +79,69 @@ class TimeLost(SavedResults):
         """The record of each horizon, less those of its causes."""
         return [each for each in self.estimates if not each.is_one_cause]
 
-    def _frame(
-        self,
-        blocks: list[Array],
-        columns: list[str],
-        groups: list[Any],
-        has_measures: bool = True,
-    ) -> pd.DataFrame:
-        """Lay out each record's (groups, measures, columns) figures."""
-        first = self.estimates[0]
-        causes = list(dict.fromkeys(each.cause for each in self.estimates))
-        codes = []
+    def _frame(self, blocks: list[dict[str, Columns]], groups: list[Any]) -> pd.DataFrame:
+        """Lay out the columns of each record's measures."""
+        causes = list(dict.fromkeys(fit.cause for fit in self.estimates))
+        names = list(dict.fromkeys(name for block in blocks for name in block))
+        codes, parts = [], []
         for j, block in enumerate(blocks):
-            group, measure = np.indices(block.shape[:2]).reshape(2, -1)
             horizon, cause = divmod(j, len(causes))
-            codes.append(np.broadcast_arrays(horizon, group, cause, measure))
+            for name, columns in block.items():
+                place = horizon, np.arange(len(groups)), cause, names.index(name)
+                codes.append(np.broadcast_arrays(*place))
+                parts.append(columns)
         levels = [
-            Numbers.of([label(each.t0) for each in self._totals]),
+            Numbers.of([label(fit.t0) for fit in self._totals]),
             pd.Index(groups, dtype=object),
             pd.Index(causes, dtype=object),
-            pd.Index(first.all_measures),
+            pd.Index(names),
         ]
         joined = np.hstack(codes)
         order = np.lexsort(joined[::-1])
-        kept = np.flatnonzero([True, True, first.cause is not None, has_measures])
+        kept = np.flatnonzero([True, True, self.estimates[0].cause is not None, True])
         index = pd.MultiIndex(
             [levels[j] for j in kept],
             joined[kept][:, order],
             names=[LEVELS[j] for j in kept],
         )
-        values = np.vstack([block.reshape(-1, len(columns)) for block in blocks])
-        return pd.DataFrame(values[order], index, columns)
+        values = {
+            column: np.concatenate([part[column] for part in parts])[order]
+            for column in parts[0]
+        }
+        return pd.DataFrame(values, index)
+
+    def _measures(self, *, is_frame: bool) -> list[list[Measure]]:
+        """Return each record's measures."""
+        has_competing = group_table.has_competing(self.about, self._totals[-1])
+        return [
+            [
+                each
+                for each in measures_of(fit, has_competing).values()
+                if each.is_in_frames or not is_frame
+            ]
+            for fit in self.estimates
+        ]
+
+    def _frame_of(
+        self, columns: Callable[[Measure], Columns], groups: list[Any]
+    ) -> pd.DataFrame:
+        blocks = [
+            {each.name: columns(each) for each in measures}
+            for measures in self._measures(is_frame=True)
+        ]
+        return self._frame(blocks, groups)
 
     @property
     def mc_error(self) -> pd.Series:
         """How far each standard error would vary over seeds, as a share of itself."""
-        blocks = [each.mc_error[:, :, None] for each in self.estimates]
-        return self._frame(blocks, ["mc_error"], self.estimates[0].groups)["mc_error"]
+        blocks = [
+            {
+                name: {"mc_error": errors}
+                for name, errors in zip(fit.all_measures, fit.mc_error.T, strict=True)
+            }
+            for fit in self.estimates
+        ]
+        return self._frame(blocks, self.estimates[0].groups)["mc_error"]
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return each figure with its standard error and an interval that stays in range.
@@ -132,13 +157,14 @@ class TimeLost(SavedResults):
             ``estimate``, ``se``, ``lower`` and ``upper``. A group with no event has
             NaN for its quantiles. A survey adds ``df``, and pooling ``missing_share`` too.
         """
-        blocks = []
-        for fit in self.estimates:
-            parts = [t_columns(each) for each in excess.figures(fit)]
-            added = (np.hstack([part[name] for part in parts]) for name in parts[0])
-            blocks.append(np.dstack([excess.intervals(fit, alpha), *added]))
-        columns = ["estimate", "se", "lower", "upper", *parts[0]]
-        return self._frame(blocks, columns, self.estimates[0].groups)
+
+        def columns(measure: Measure) -> Columns:
+            figures = measure.figures
+            lower, upper = measure.own().limits(alpha)
+            found = {"estimate": figures.estimates, "se": figures.se}
+            return found | {"lower": lower, "upper": upper} | t_columns(figures)
+
+        return self._frame_of(columns, self.estimates[0].groups)
 
     def contrasts(self, alpha: float = 0.05) -> pd.DataFrame:
         """Compare each group with the reference.
@@ -160,10 +186,12 @@ class TimeLost(SavedResults):
             An excess has no ratio, and its p-value tests a difference of 0.
         """
         first = self.estimates[0]
-        blocks = [excess.contrasts(each, alpha) for each in self.estimates]
-        frame = self._frame(
-            blocks, CONTRAST.split(), [first.groups[j] for j in first.others]
-        )
+
+        def columns(measure: Measure) -> Columns:
+            contrast = measure.against(first.others, first.reference)
+            return contrast_columns(*contrast, alpha) | {"pvalue": contrast.pvalues()}
+
+        frame = self._frame_of(columns, [first.groups[j] for j in first.others])
         if first.reference:
             frame.columns.name = f"reference: {self.reference}"
         frame.attrs["reference"] = self.reference
@@ -194,29 +222,14 @@ class TimeLost(SavedResults):
         statsmodels.iolib.summary.Summary
             With ``as_text``, ``as_html``, ``as_latex``, ``as_csv`` and ``to_docx``.
         """
-        measures = [self._measures(each, checked_alpha(alpha)) for each in self.estimates]
+        first = self.estimates[0]
+        rows = [
+            [_row(each, first, checked_alpha(alpha)) for each in measures]
+            for measures in self._measures(is_frame=False)
+        ]
         return group_table.summary(
-            self.about, self.estimates, measures, Labels(labels), title, alpha
+            self.about, self.estimates, rows, Labels(labels), title, alpha
         )
-
-    def _measures(self, fit: GroupEstimate, alpha: float) -> list[Measure]:
-        def of(figures: GroupEstimate) -> list[Measure]:
-            own, compared = (
-                excess.intervals(figures, alpha),
-                excess.contrasts(figures, alpha),
-            )
-            return [
-                Measure(*kind, own[:, j], compared[:, j])
-                for j, kind in enumerate(group_table.measure_kinds(fit))
-            ]
-
-        measures = of(fit)
-        if not (
-            fit.is_one_cause or group_table.has_competing(self.about, self._totals[-1])
-        ):
-            lived = of(with_time_lived(fit))[MEAN_COLUMN]
-            measures.insert(MEAN_COLUMN + 1, lived._replace(name=group_table.TIME_LIVED))
-        return measures
 
     def to_docx(self, path: Any) -> None:
         """Write :meth:`summary` to a Word file. It needs python-docx.
@@ -313,6 +326,25 @@ class TimeLost(SavedResults):
     def remove_data(self) -> None:
         """Forget every subject's values. The curves are then kept on an even grid of times."""
         self.estimates = list(map(_without_data, self.estimates))
+
+
+def _row(measure: Measure, fit: GroupEstimate, alpha: float) -> group_table.Row:
+    """Work out what a table shows of one measure."""
+    own = measure.own()
+    contrast = measure.against(fit.others, fit.reference)
+    columns = contrast_columns(*contrast, alpha)
+    return group_table.Row(
+        measure.title.capitalize(),
+        measure.is_time,
+        group_table.Intervals(own.estimates, *own.limits(alpha)),
+        *(
+            group_table.Intervals(
+                *(columns[name + end] for end in ("", "_lower", "_upper"))
+            )
+            for name in ("difference", "ratio")
+        ),
+        contrast.pvalues(),
+    )
 
 
 def _without_data(fit: GroupEstimate) -> GroupEstimate:

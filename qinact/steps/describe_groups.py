@@ -16,9 +16,8 @@ from qinact.estimation.cohort import Cohort
 from qinact.estimation.controls import OfGroups
 from qinact.estimation.expected import Expected
 from qinact.estimation.group_figures import (
-    FIRST_QUANTILE,
     POINTS,
-    RISK_COLUMN,
+    Figures,
     GroupFigures,
     influence,
     jumps,
@@ -89,7 +88,7 @@ class _AtHorizon:
         self._study = study
         self._observed = observe(study, t0)
         self._wanted = wanted
-        self._size = FIRST_QUANTILE + len(wanted.quantiles)
+        self._size = Figures.count(wanted.quantiles)
         cohort = weigh_cohort(study, self._observed)
         s = cohort.subjects
         assert s.cells is not None
@@ -160,8 +159,9 @@ class _AtHorizon:
 
         def shown(figures: Array) -> Array:
             own, other = np.split(figures, 2, axis=-2)
-            excess = (own - other)[..., :FIRST_QUANTILE]
-            return self._with_contrasts(np.concatenate([own, other, excess], -1))
+            gap = Figures.of(own - other)
+            excess = np.stack([gap.risk, gap.mean], axis=-1)
+            return self._with_contrasts(np.concatenate([own, other, excess], axis=-1))
 
         return Target(
             np.vstack([observed.estimates, expected.values]),
@@ -241,7 +241,7 @@ class _AtHorizon:
     def _drift_doubts(
         self, run: Run, expected: Expected, total: GroupEstimate
     ) -> Iterator[Doubt]:
-        risks = run.outputs[self._place[expected]][:, :, RISK_COLUMN]
+        risks = Figures.of(run.outputs[self._place[expected]]).risk
         for drift in self._drifts:
             yield from drift.doubts(run.outputs[self._place[drift]] - risks, total)
 
@@ -260,7 +260,7 @@ class _AtHorizon:
         return {
             "uncertainty": errors.uncertainty[: len(members)],
             "mc_error": errors.mc_error[: len(members)],
-            "medians": self._figures.values[j, :, self._size],
+            "medians": Figures.of(self._figures.values[j]).quantiles[:, -1],
             "counts": _counts(cohort, sizes, members),
             "curve_times": self._figures.times[j],
             "incidence": Uncertainty(curves, np.sqrt(variances)[None], s.scheme.df),

@@ -14,7 +14,7 @@ from qinact.inference.imputation import pooled_test
 from qinact.inference.uncertainty import Uncertainty
 from qinact.linalg import Array
 from qinact.records import Description, Estimate, GroupEstimate
-from qinact.results import excess
+from qinact.results.measures import measures_of
 
 Record = TypeVar("Record", bound=Estimate | GroupEstimate)
 
@@ -66,10 +66,7 @@ def _mc_error(each: Sequence[Record]) -> Array:
 
     Fits that share a seed share much of their noise, so theirs is added replicate by replicate.
     """
-    by_fit = [
-        excess.figures(fit) if isinstance(fit, GroupEstimate) else [fit.uncertainty]
-        for fit in each
-    ]
+    by_fit = list(map(_columns, each))
     if not all(fit.uncertainty.n_draws for fit in each):
         return np.full(each[0].mc_error.shape, np.nan)
     size = max(fit.uncertainty.n_draws for fit in each)
@@ -86,6 +83,14 @@ def _mc_error(each: Sequence[Record]) -> Array:
     return np.asarray(
         np.sqrt(squares) / len(each) / np.where(total == 0, np.inf, total**2)
     )
+
+
+def _columns(fit: Estimate | GroupEstimate) -> list[Uncertainty]:
+    """Return the estimates that a record's ``mc_error`` is of, in blocks of columns."""
+    if not isinstance(fit, GroupEstimate):
+        return [fit.uncertainty]
+    measures = measures_of(fit)
+    return [measures[name].figures[:, None] for name in fit.all_measures]
 
 
 def _means(each: Sequence[Any], names: str, *, are_counts: bool) -> dict[str, Any]:

@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from qinact import QuantInactWarning, pool, quantinact, time_lost
-from qinact.inference.bounded import Shares
+from qinact.inference.bounded import with_unseen
+from qinact.inference.uncertainty import Uncertainty
 
 FORMULA = "Surv(time, status) ~ arm"
 
@@ -28,7 +29,8 @@ def two_groups(events, sizes):
 @pytest.mark.parametrize("events", [0, 1, 7, 24, 25])
 def test_the_limits_of_a_plain_proportion_are_clopper_and_pearsons(events):
     share = np.array(events / 25)
-    limits = Shares(share, np.sqrt(share * (1 - share) / 26), np.array(25)).limits(0.05)
+    figures = Uncertainty(share, np.sqrt(share * (1 - share) / 26)[None])
+    limits = with_unseen(figures, 1, np.array(25)).limits(0.05)
     assert_allclose(limits, stats.binomtest(events, 25).proportion_ci(), atol=1e-9)
 
 

@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from qinact import QuantInactWarning, life_table, time_lost
-from qinact.inference.bounded import Comparison, Shares
+from qinact.inference import bounded
+from qinact.inference.uncertainty import Uncertainty
 
 HAZARDS = np.array([0.005, 0.2])
 RATES = life_table({"age": [0, "70+"], "mx": HAZARDS}, age="age")
@@ -40,10 +41,12 @@ def test_in_small_groups_p_agrees_with_the_limits_and_neither_collapses(seed):
 
 
 def test_p_is_the_first_level_at_which_correlated_limits_reach_0():
-    first, second = (Shares(np.array([p]), np.array([0.1]), 20) for p in (0.58, 0.42))
-    compared = Comparison(first, second, np.array([0.9]))
+    factor = 0.1 * np.linalg.cholesky([[1, 0.9], [0.9, 1]]).T
+    both = Uncertainty(np.array([0.58, 0.42]), factor)
+    first, second = (bounded.with_unseen(both[[j]], 1, np.array(20)) for j in (0, 1))
+    compared = bounded.difference(first, second)
     alphas = np.geomspace(0.5, 1e-12, 2000)
-    covers = [compared.difference_limits(alpha)[0, 0] <= 0 for alpha in alphas]
+    covers = [compared.limits(alpha)[0, 0] <= 0 for alpha in alphas]
     assert_allclose(compared.pvalues, alphas[covers][0], rtol=0.02)
 
 
