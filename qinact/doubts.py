@@ -52,6 +52,7 @@ class Code(Enum):
     OTHER_OUTCOMES = "outcomes differ"
     # Saved files.
     RETIRED_WEIGHTS = "retired weights"
+    UNKNOWN_SIZES = "unknown sizes"
     UNCLASSIFIED = "unclassified"  # saved before doubts had codes
 
 

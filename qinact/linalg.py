@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -105,6 +106,23 @@ class GroupSums:
                 out[:] = matrix @ row
             return sums
         return np.ascontiguousarray((matrix @ values.T).T)
+
+
+class RunSums:
+    """Weighted sums of (k, n) values within groups whose members lie in a few long runs."""
+
+    def __init__(self, groups: Array, n_groups: int, values: Array) -> None:
+        bounds = np.flatnonzero(np.diff(groups, prepend=-1, append=-1))
+        self._runs = [(groups[a], slice(a, b)) for a, b in pairwise(bounds)]
+        self._n_groups = n_groups
+        self._values = values
+
+    def __call__(self, weights: Array) -> Array:
+        """Return the (B, groups, k) sums, for (B, n) weights."""
+        sums = np.zeros((len(weights), self._n_groups, len(self._values)))
+        for group, run in self._runs:
+            sums[:, group] += weights[:, run] @ self._values[:, run].T
+        return sums
 
 
 def product(a: Array, b: Array) -> Array:

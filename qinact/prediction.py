@@ -11,9 +11,12 @@ import pandas as pd
 
 from qinact.exceptions import warn
 from qinact.inference.schemes import Perturbation
-from qinact.inference.uncertainty import Uncertainty
+from qinact.inference.uncertainty import Method, Uncertainty
+from qinact.inputs import arguments
 from qinact.linalg import Array
 from qinact.records import Estimate
+
+TESTS = ["ratio", "difference"]
 
 
 def labelled(
@@ -123,23 +126,60 @@ class PredictionResults:
         )
 
 
-def compare(
-    fit: Estimate,
-    x: Array,
-    base: Array,
-    index: pd.Index | None,
-    alpha: float,
-) -> pd.DataFrame:
-    """Return differences and ratios of time lost between rows of the design."""
+class Contrast(NamedTuple):
+    """Some figures against a reference."""
+
+    difference: Uncertainty
+    log_ratio: Uncertainty | None  # figures that may be 0 or less have none
+
+    def pvalues(self, test: str) -> Array:
+        """Test the ratio or the difference. Without a ratio, it is always the difference."""
+        tested = self.difference
+        if (
+            arguments.choice("test", test, TESTS) == "ratio"
+            and self.log_ratio is not None
+        ):
+            tested = self.log_ratio
+        # Plain limits say nothing of figures that did not vary.
+        is_stuck = (self.difference.se == 0) & (tested.methods == Method.PLAIN)
+        return np.where(is_stuck, np.nan, tested.pvalues)
+
+    def ratios(self, alpha: float) -> Array:
+        """Return the ratios, their lower limits and their upper limits."""
+        if self.log_ratio is None:
+            return np.full((3, *self.difference.estimates.shape), np.nan)
+        with np.errstate(invalid="ignore"):  # a figure of 0 has no log
+            return np.asarray(
+                np.exp([self.log_ratio.estimates, *self.log_ratio.limits(alpha)])
+            )
+
+    def columns(self, alpha: float, test: str) -> dict[str, Array]:
+        """Return the columns of a frame of contrasts."""
+        lower, upper = self.difference.limits(alpha)
+        ratio, ratio_lower, ratio_upper = self.ratios(alpha)
+        columns = {
+            "difference": self.difference.estimates,
+            "difference_se": self.difference.se,
+            "difference_lower": lower,
+            "difference_upper": upper,
+            "ratio": ratio,
+            "ratio_lower": ratio_lower,
+            "ratio_upper": ratio_upper,
+            "pvalue": self.pvalues(test),
+        }
+        return {name: np.ravel(values) for name, values in columns.items()}
+
+
+def compare(fit: Estimate, x: Array, base: Array) -> Contrast:
+    """Compare the predictions for rows of the design."""
     if len(base) not in (1, len(x)):
         raise ValueError(
             f"reference has {len(base)} rows. Give one, or one for each of the "
             f"{len(x)} rows of exog."
         )
-    # Equal predictions have equal linear predictors, so this is the coefficients' own test.
-    tested = fit.uncertainty.linear(x - base)
-    difference, log_ratio = _contrasts(fit, _predict(fit, x), _predict(fit, base))
-    return contrast_frame(difference, log_ratio, index, alpha, tested)
+    a, b = _predict(fit, x), _predict(fit, base)
+    function = fit.uncertainty.function
+    return Contrast(function(*a.less(b)), function(*a.log_ratio(b)))
 
 
 def average_effects(
@@ -197,42 +237,3 @@ def _predict(fit: Estimate, x: Array) -> _Predicted:
     warn_past_horizon(linear, fit)
     values = fit.kind.link.inverse(linear)
     return _Predicted(values, (values * fit.kind.link.log_slope(linear))[:, None] * x)
-
-
-def _contrasts(
-    fit: Estimate, a: _Predicted, b: _Predicted
-) -> tuple[Uncertainty, Uncertainty]:
-    """Return a - b, and log(a / b)."""
-    function = fit.uncertainty.function
-    return function(*a.less(b)), function(*a.log_ratio(b))
-
-
-def contrast_frame(
-    difference: Uncertainty,
-    log_ratio: Uncertainty,
-    index: pd.Index | None,
-    alpha: float,
-    tested: Uncertainty | None = None,
-) -> pd.DataFrame:
-    """Lay out differences and ratios. The p-value is of ``tested``, or else of the ratio."""
-    columns = contrast_columns(difference, log_ratio, alpha)
-    columns["pvalue"] = (log_ratio if tested is None else tested).pvalues
-    return pd.DataFrame({name: np.ravel(each) for name, each in columns.items()}, index)
-
-
-def contrast_columns(
-    difference: Uncertainty, log_ratio: Uncertainty | None, alpha: float
-) -> dict[str, Array]:
-    """Return the columns of a frame of contrasts, up to the p-value."""
-    lower, upper = difference.limits(alpha)
-    ratios = np.full((3, *lower.shape), np.nan)
-    if log_ratio is not None:
-        with np.errstate(invalid="ignore"):  # a figure of 0 has no log
-            ratios = np.exp([log_ratio.estimates, *log_ratio.limits(alpha)])
-    return {
-        "difference": difference.estimates,
-        "difference_se": difference.se,
-        "difference_lower": lower,
-        "difference_upper": upper,
-        **dict(zip(["ratio", "ratio_lower", "ratio_upper"], ratios, strict=True)),
-    }

@@ -241,7 +241,10 @@ class GroupEstimate(Weighted):
     at_risk: Array | None  # (G, times)
     # Each group's sorted (2, n) entries and exits, until the data is removed.
     follow_up: list[Array] | None
-    effective_sizes: Array
+    small_sample: bool | None  # as it was asked for
+    # Each group's size: a measure's range, over the most that one more event could move it.
+    risk_sizes: Array
+    mean_sizes: Array
     curve_times: Array  # (G, points)
     incidence: Uncertainty  # at those times, and pointwise only
     in_steps: bool  # the curves jump at those times, and don't run straight between them

@@ -34,6 +34,7 @@ def time_lost(
     q: Any = (0.25, 0.5, 0.75),
     by_cause: bool = False,
     population: LifeTable | None = None,
+    small_sample: bool | None = None,
     n_perturb: int | None = None,
     precision: float | None = None,
     rng: int | np.random.Generator | None = None,
@@ -62,6 +63,11 @@ def time_lost(
         From :func:`life_table`. Adds the figures that each group would have at the general
         population's death rates, and the excess over those. It needs ``unit``, unless the
         times are timedeltas.
+    small_sample : bool, optional
+        The method of the limits and p-values of risks and means, for a plan that fixes it
+        beforehand. With False, a difference's limits are the estimate plus and minus z standard
+        errors. With True, all allow for an outcome that nobody had. The default does so only
+        where a group has few events or few subjects at risk, and the summary marks those.
     n_perturb, precision, rng, n_jobs, progress
         See :meth:`QuantInact.fit`.
     **options
@@ -87,6 +93,7 @@ def time_lost(
             "by_cause gives every cause, so cause= cannot apply. Leave it out and, to merge "
             "causes, recode the status."
         )
+    small_sample = arguments.optional_flag("small_sample", small_sample)
     several = arguments.listed("t0", t0)
     quantiles = arguments.axis(
         "q", q, partial(arguments.probability, "q"), may_be_empty=True
@@ -127,7 +134,13 @@ def time_lost(
         ArrayDesign(about.exog_names), replace(about, default_weights=False), sample
     )
     wanted = Wanted(
-        groups, horizons, quantiles, chosen.causes, chosen.cause_codes, matched
+        groups,
+        horizons,
+        quantiles,
+        chosen.causes,
+        chosen.cause_codes,
+        matched,
+        small_sample,
     )
     estimates = describe_groups(study, wanted, plan)
 

@@ -32,6 +32,8 @@ NEW = DF[:2]
 DRAWS = {"n_perturb": 40, "rng": 1}
 LABELS = {"chemo": "Other", "age": "Years"}
 ALPHA = {"alpha": 0.2}
+TEST = {"test": "difference"}
+MEASURES = {"measures": "rmst"}
 PLAN = {"n_perturb": 41, "precision": 0.05, "rng": 2}
 
 
@@ -103,6 +105,7 @@ BY_FORMULA = {
 OF_TABLE = {
     "q": 0.4,
     "by_cause": True,
+    "small_sample": True,
     "population": qinact.life_table({"age": [0], "mx": 0.01}, age=0),
 }
 X = DF[["chemo"]].assign(const=1)
@@ -134,11 +137,11 @@ CALLS = {
     "res.conf_int": ({}, ALPHA | {"method": "percentile"}),
     "res.compare": (
         {"exog": NEW, "reference": DF[5:6]},
-        ALPHA | {"exog": DF[2:4], "reference": DF[6:7]},
+        ALPHA | TEST | {"exog": DF[2:4], "reference": DF[6:7]},
     ),
     "res.compare_average": (
         {"values": {"chemo": 1}, "reference": {}},
-        ALPHA | {"values": {"age": 50}, "reference": {"chemo": 0}},
+        ALPHA | TEST | {"values": {"age": 50}, "reference": {"chemo": 0}},
     ),
     "res.summary_frame": ({}, ALPHA),
     "res.summary": ({}, NAMES),
@@ -190,9 +193,9 @@ CALLS = {
         {"exog": NEW},
         ALPHA | {"exog": DF[2:4], "over": "t0", "labels": LABELS},
     ),
-    "table.summary": ({}, ALPHA | {"labels": LABELS, "title": "T"}),
-    "table.summary_frame": ({}, ALPHA),
-    "table.contrasts": ({}, ALPHA),
+    "table.summary": ({}, ALPHA | MEASURES | {"labels": LABELS, "title": "T"}),
+    "table.summary_frame": ({}, ALPHA | MEASURES),
+    "table.contrasts": ({}, ALPHA | MEASURES | TEST),
     "table.plot": (
         {},
         ALPHA | {"t0": 8, "labels": LABELS, "at_risk": [1, 2], "overlay": True},

@@ -129,7 +129,12 @@ def test_every_route_to_a_pooled_contrast_has_its_own_t_limits(kind):
     assert_allclose(found, estimates - stats.t.ppf(0.975, df) * se)
     compared = res.compare(new | {"age": 70}, new | {"age": 40}).iloc[0]
     assert compared["difference"] == pytest.approx(np.diff(res.predict(new))[0])
-    assert compared["pvalue"] == pytest.approx(res.pvalues["age"])
+    if (
+        kind != "fit_risk"
+    ):  # whose coefficient is of the odds ratio, and not of the ratio shown
+        assert compared["pvalue"] == pytest.approx(res.pvalues["age"])
+    at_its_level = res.compare(new | {"age": 70}, new | {"age": 40}, compared["pvalue"])
+    assert np.abs(at_its_level[["ratio_lower", "ratio_upper"]].iloc[0] - 1).min() < 1e-6
     assert "Imputations: 4" in said(res) and "Wald test, F(4, " in said(res.summary2())
 
 
@@ -148,7 +153,8 @@ def test_averages_are_taken_in_each_imputation_and_then_pooled(kind):
     for average in ("ratio", "difference"):
         row = ratio_table(res, terms="size", average=average).to_frame().iloc[2]
         columns = [average, f"{average}_lower", f"{average}_upper", "pvalue"]
-        assert_allclose(row[[average, "lower", "upper", "pvalue"]], found[columns])
+        tested = res.compare_average(*pair, test=average).iloc[0]
+        assert_allclose(row[[average, "lower", "upper", "pvalue"]], tested[columns])
 
 
 def test_subgroups_of_an_imputed_variable_are_the_pooled_interaction():

@@ -18,6 +18,7 @@ import population
 import precision
 import surveys
 import tails
+import trials
 
 TABLES = {
     "options": options.options_table,
@@ -28,6 +29,9 @@ TABLES = {
     "coarse": coarse.table,
     "visits": edges.visits_table,
     "contrasts": edges.contrasts_table,
+    "trial_levels": trials.levels_table,
+    "trial_power": trials.power_table,
+    "trial_switches": trials.switches_table,
     "clusters": edges.clusters_table,
     "surveys": surveys.tables,
     "population": population.table,

@@ -94,6 +94,7 @@ def _settings(analysis: Analysis) -> Iterator[Setting]:
     first = records[0]
     if isinstance(first, GroupEstimate):
         yield Setting("q", first.quantiles)
+        yield Setting("small_sample", first.small_sample)
         causes = list(dict.fromkeys(fit.cause for fit in records))
         yield Setting("their causes", causes, SAME_CAUSES)
         yield Setting("their groups", first.labels, SAME_LEVELS)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -36,6 +37,14 @@ WORST_SIZE = 0.07
 WORST_F_SIZE = 0.08
 
 
+def thin_quantile(effective_events: float, q: float, k: int) -> Code | None:
+    """Say what is wrong, if too few events lie on one side of a quantile with k coefficients."""
+    thin = effective_events * min(q, 1 - q) + 1e-9  # so that rounding cannot decide
+    if thin < max(FEW_EVENTS, k):
+        return Code.FEW_EVENTS
+    return Code.LOW_QUANTILE if q < LOW_QUANTILE and thin < EVENTS_BELOW else None
+
+
 def cell_doubts(
     cell: Cell, replicates: Replicates, uncertainty: Uncertainty, about: Description
 ) -> Iterator[Doubt]:
@@ -61,14 +70,16 @@ def cell_doubts(
         )
     if not size:
         return
-    if (thin := m * min(q, 1 - q)) < max(FEW_EVENTS, k) - 1e-9:
+    thin = m * min(q, 1 - q)
+    fault = thin_quantile(m, q, k)
+    if fault is Code.FEW_EVENTS:
         yield Doubt(
             Code.FEW_EVENTS,
             f"{at}, too few events lie {'below' if q < 0.5 else 'above'} the quantile for "
             f"inference: about {thin:.1f} of {m:.1f} effective events, for {k} coefficients. "
             "Standard errors are unreliable. Move q toward 0.5, raise t0 or use fewer terms.",
         )
-    elif q < LOW_QUANTILE and thin < EVENTS_BELOW - 1e-9:
+    elif fault is Code.LOW_QUANTILE:
         yield Doubt(
             Code.LOW_QUANTILE,
             f"{at}, only about {thin:.1f} effective events lie below the quantile. With under "
@@ -173,8 +184,8 @@ def group_doubts(
         )
     if not fit.uncertainty.is_known:
         return
-    at = f"At t0={fit.t0:g}"
-    yield from _few_for_quantiles(fit, at)
+    at = _where(fit)
+    yield from _thin_groups(cohort, members, fit)
     yield from clusters.of_groups(cohort, members, fit)
     yield from survey.doubts(
         cohort.subjects, cohort.rows, cohort.weighting.fitted, fit.labels, fit.t0
@@ -195,28 +206,58 @@ def cause_doubts(
 ) -> Iterator[Doubt]:
     """Yield the doubts about one cause's figures that those about all causes don't cover."""
     if fit.uncertainty.is_known:
-        at = f"At t0={fit.t0:g}, for the cause {listing([fit.cause])}"
-        yield from _few_for_quantiles(fit, at)
-        yield from coarse.of_groups(cohort, members, fit, about, at)
+        yield from _thin_groups(cohort, members, fit)
+        yield from coarse.of_groups(cohort, members, fit, about, _where(fit))
 
 
-def _few_for_quantiles(fit: GroupEstimate, at: str) -> Iterator[Doubt]:
-    thinnest_side = min((min(q, 1 - q) for q in fit.quantiles), default=np.inf)
-    few = (fit.n_events > 0) & (fit.n_events < FEW_EVENTS / thinnest_side)
-    if few.any():
+def _where(fit: GroupEstimate) -> str:
+    cause = f", for the cause {listing([fit.cause])}" if fit.is_one_cause else ""
+    return f"At t0={fit.t0:g}{cause}"
+
+
+def _thin_groups(
+    cohort: Cohort, members: list[Array], fit: GroupEstimate
+) -> Iterator[Doubt]:
+    """Check each group's quantiles, as those of a fit with one coefficient."""
+    found: dict[Code | None, list[tuple[str, float]]] = defaultdict(list)
+    for name, rows in zip(fit.labels, members, strict=True):
+        if len(weights := cohort.weighting.fitted[rows[cohort.event[rows] > 0]]):
+            events = effective_size(weights)
+            for q in fit.quantiles:
+                found[thin_quantile(events, q, 1)].append((name, q))
+
+    def listed(code: Code) -> tuple[str, str]:
+        names, quantiles = zip(*found[code], strict=True)
+        return listing(dict.fromkeys(names)), listing(sorted(set(quantiles)))
+
+    if found[Code.FEW_EVENTS]:
+        groups, quantiles = listed(Code.FEW_EVENTS)
         yield Doubt(
             Code.FEW_EVENTS,
-            f"{at}, there are too few events in {listing(np.array(fit.labels)[few])} for "
-            f"reliable intervals of the quantiles: under {FEW_EVENTS} lie on one side.",
+            f"{_where(fit)}, there are too few events in {groups} for reliable intervals of the "
+            f"quantiles: in effect, under {FEW_EVENTS} lie on one side of q={quantiles}. Raise t0, "
+            "or report the risk and the mean alone, with q=[].",
         )
-    q = min(fit.quantiles, default=1)
-    thin = (fit.n_events > 0) & ~few & (fit.n_events < EVENTS_BELOW / q)
-    if q < LOW_QUANTILE and thin.any():
+    if found[Code.LOW_QUANTILE]:
+        groups, quantiles = listed(Code.LOW_QUANTILE)
         yield Doubt(
             Code.LOW_QUANTILE,
-            f"{at}, under {EVENTS_BELOW} events lie below q={q:g} in "
-            f"{listing(np.array(fit.labels)[thin])}, so its interval is a little too narrow. "
-            "Raise q or t0.",
+            f"{_where(fit)}, in effect under {EVENTS_BELOW} events lie below q={quantiles} in "
+            f"{groups}, so its interval is a little too narrow. Raise q or t0.",
+        )
+
+
+def plain_limits(events: dict[str, Array], fit: GroupEstimate) -> Iterator[Doubt]:
+    """Yield a doubt if some measures' effective events are too few for plain limits."""
+    is_few = {name: each < FEW_EVENTS - 1e-9 for name, each in events.items()}
+    if names := [name for name, few in is_few.items() if few.any()]:
+        groups = np.array(fit.labels)[np.any(list(is_few.values()), axis=0)]
+        yield Doubt(
+            Code.FEW_EVENTS,
+            f"{_where(fit)}, in effect under {FEW_EVENTS} subjects in {listing(groups)} have the "
+            f"event, or are known not to. The plain limits of the {' and the '.join(names)} may be "
+            "far too narrow, and their p-values too small. Leave out small_sample=False, or "
+            "choose another t0.",
         )
 
 

@@ -8,14 +8,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
 from qinact.estimation import gaps
 from qinact.estimation.quantiles import Cell
 from qinact.estimation.solvers.response import Response
-from qinact.estimation.subjects import Subjects
 from qinact.estimation.weights.base import Weighting
 from qinact.inference import control
 from qinact.inference.control import Spread
@@ -92,23 +92,21 @@ class OfQuantile(OfRegression):
         self._bend = None
         s = cell.horizon.subjects
         is_plain = s.clusters is None and s.psu_counts is None and response.bounds is None
-        if is_plain and len(x) == len(cell.horizon.rows) and self._is_normal(precision):
-            self._bend = _Bend(
-                cell, near, fitted, hessian, self._influence, self.covariance
+        is_plain &= len(x) == len(cell.horizon.rows)
+        if is_plain and are_normal(self._influence, self.covariance, precision):
+            subjects = cell.horizon.rows[near]
+            events = Near(
+                x[near], rows.weights[near], rows.y[near] - fitted[near], subjects
             )
-
-    def _is_normal(self, precision: float) -> bool:
-        """Say whether no subject holds more than a sliver of any score's variance."""
-        whitener = np.linalg.pinv(_root(self.covariance)).T
-        share = _lengths(self._influence.T, whitener).max() ** 2
-        return bool(share < min(SHARE_PER_PRECISION * precision, LARGEST_SHARE))
+            self._bend = Bend(events, hessian, self._influence, self.covariance)
+        self._transform = rows.transform
 
     def __call__(self, xi: Array) -> Array:
         """See :class:`Control`. Any bends follow the scores."""
         scores = super().__call__(xi)
-        return (
-            scores if self._bend is None else np.hstack([scores, self._bend(xi, scores)])
-        )
+        if self._bend is None:
+            return scores
+        return np.hstack([scores, self._bend(xi, scores) @ self._transform.T])
 
     def steady(self, plain: Array, scores: Array) -> Spread:
         """See :class:`Control`."""
@@ -118,28 +116,34 @@ class OfQuantile(OfRegression):
         return control.on_all_scores(plain, scores, self.covariance, bends)
 
 
-class _Bend:
+def are_normal(influence: Array, covariance: Array, precision: float) -> bool:
+    """Say whether no subject holds more than a sliver of any score's variance."""
+    whitener = np.linalg.pinv(_root(covariance)).T
+    share = _lengths(influence.T, whitener).max() ** 2
+    return bool(share < min(SHARE_PER_PRECISION * precision, LARGEST_SHARE))
+
+
+class Near(NamedTuple):
+    """The events that lie near a fitted quantile."""
+
+    x: Array
+    weights: Array
+    residuals: Array
+    subjects: Array
+
+
+class Bend:
     """A Newton step from a replicate's linear prediction, on the events that it may cross.
 
     The step's slope on normal scores is known by Stein's lemma, and is taken off.
     """
 
     def __init__(
-        self,
-        cell: Cell,
-        near: Array,
-        fitted: Array,
-        hessian: Array,
-        influence: Array,
-        covariance: Array,
+        self, events: Near, hessian: Array, influence: Array, covariance: Array
     ) -> None:
-        rows = cell.regression.rows
-        x, weights = rows.x[near], rows.weights[near]
+        x, weights, self._residuals, self._subjects = events
         self._x = x
         self._weighted = x * weights[:, None]
-        self._residuals = rows.y[near] - fitted[near]
-        self._subjects = cell.horizon.rows[near]
-        self._transform = rows.transform
         self._hessian = hessian
         for _ in range(SMOOTHING_STEPS):
             self._newton = np.linalg.inv(0.95 * self._hessian + 0.05 * hessian)
@@ -153,13 +157,14 @@ class _Bend:
         )
 
     def __call__(self, xi: Array, scores: Array) -> Array:
+        """Return each replicate's (B, k) step, from its multipliers and its scores."""
         moves = scores @ self._newton
         xi = xi.take(self._subjects, axis=1)
         # Each event is set against the others' prediction, which is independent of its weight.
         predicted = moves @ self._x.T - (xi - 1) * self._own_pulls
         surprises = xi * (self._chances - (predicted > self._residuals))
         gradient = surprises @ self._weighted + moves @ self._hessian
-        return np.asarray(gradient @ self._newton @ self._transform.T)
+        return np.asarray(gradient @ self._newton)
 
 
 def _lengths(x: Array, matrix: Array) -> Array:
@@ -179,33 +184,3 @@ def _densities(response: Response, fitted: Array) -> Array:
 def _root(covariance: Array) -> Array:
     values, vectors = np.linalg.eigh(covariance)
     return np.asarray(vectors * np.sqrt(values.clip(0)))
-
-
-class OfGroups(Control):
-    """A score for each figure of each group, from that group's own subjects.
-
-    Each of the ``influences`` is (M, n). The groups of the second follow those of the first.
-    """
-
-    def __init__(self, s: Subjects, influences: Sequence[Array]) -> None:
-        assert s.cells is not None
-        places = s.cells.astype(np.int32), np.arange(len(s), dtype=np.int32)
-        stacks = [
-            sparse.vstack([sparse.csr_array((each, places)) for each in rows], "csr")
-            for rows in zip(*influences, strict=True)
-        ]
-        # SciPy 1.11 stacks arrays into a matrix, whose * and sum differ from an array's.
-        self._by_measure = [sparse.csr_array(stack) for stack in stacks]
-        self._at_1 = np.column_stack([each.sum(axis=1) for each in self._by_measure])
-        self.covariance = np.array(
-            [s.scheme.sparse_score_covariance(each) for each in self._by_measure]
-        )
-
-    def __call__(self, xi: Array) -> Array:
-        """See :class:`Control`."""
-        scores = [[each @ row for each in self._by_measure] for row in xi]
-        return np.asarray(np.swapaxes(scores, 1, 2) - self._at_1)
-
-    def steady(self, plain: Array, scores: Array) -> Spread:
-        """See :class:`Control`."""
-        return control.on_own_scores(plain, scores, self.covariance)

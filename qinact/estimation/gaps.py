@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from qinact.estimation.quantiles import Cell
-from qinact.estimation.solvers.response import Quantiles, Response
+from qinact.estimation.solvers.response import Response
 from qinact.inference import jumps
 from qinact.inference.jumps import Jumps
 from qinact.linalg import Array
@@ -66,11 +66,15 @@ def of_regression(
 
 
 def of_group(
-    direction: Array, response: Response, mass: Array, q: float, variance: float
+    direction: Array,
+    response: Response,
+    mass: Array,
+    q: float,
+    fitted: float,
+    variance: float,
 ) -> Iterator[Jumps]:
-    """Look on each side of one group's quantile, whose score has this variance."""
-    fitted = np.exp(Quantiles(response)(mass[None], [q])[0, 0])
-    crossings = np.exp(_points(response)) - fitted
+    """Look on each side of one group's log quantile, whose score has this variance."""
+    crossings = np.exp(_points(response)) - np.exp(fitted)
     return jumps.along(direction, crossings, mass, q, _design_effect(variance, mass, q))
 
 

@@ -7,12 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qinact.estimation import gaps
 from qinact.estimation.cohort import Cohort
-from qinact.estimation.quantiles import effective_size, log_time_lost
+from qinact.estimation.quantiles import log_time_lost
 from qinact.estimation.replication import WithSums
 from qinact.estimation.solvers.response import Quantiles, Response
-from qinact.inference.jumps import Jumps
 from qinact.linalg import Array, GroupSums
 
 # Enough points to draw a curve of incidence.
@@ -99,8 +97,10 @@ class _Outcome:
         self._quantiles: dict[int, Quantiles] = {}  # of each group that has an event
         self.times = np.full((n_groups, POINTS), cohort.t0, float)
         bins = np.zeros(len(groups), np.intp)
-        for group, rows, response in _events_by_group(cohort):
-            self._quantiles[group] = Quantiles(response, rows, cohort.event[rows])
+        for group, rows, response in events_by_group(cohort):
+            self._quantiles[group] = Quantiles(
+                response, rows, cohort.event[rows], len(groups)
+            )
             distinct = np.unique(ends[rows])
             kept = np.linspace(0, len(distinct) - 1, POINTS).round().astype(int)
             self.times[group] = distinct[kept]
@@ -124,49 +124,10 @@ class _Outcome:
         return incidence
 
 
-def _events_by_group(cohort: Cohort) -> Iterator[tuple[int, Array, Response]]:
+def events_by_group(cohort: Cohort) -> Iterator[tuple[int, Array, Response]]:
     """Yield each group that has events, with their positions in the cohort and their responses."""
     s = cohort.subjects
     events = np.flatnonzero(cohort.event)
     for group, members in enumerate(s.by_cell(cohort.rows[events])):
         if len(rows := events[members]):
             yield group, rows, log_time_lost(s, cohort.rows[rows], cohort.t0)[0]
-
-
-def influence(cohort: Cohort, q: Sequence[float]) -> Array:
-    """Return each subject's (measures, n) pull on its own group's figures, on some scale.
-
-    A quantile's is smoothed by a rough standard error.
-    """
-    weights = cohort.weighting.fitted
-    terms = np.zeros((Figures.count(q), len(weights)))
-    named = Figures.of(terms.T)
-    named.risk[:], named.mean[:] = cohort.event, cohort.lost
-    for _, rows, response in _events_by_group(cohort):
-        mass = weights[rows] * cohort.event[rows]
-        find = Quantiles(response)
-        for pulls, share in zip(named.quantiles.T, q, strict=True):
-            error = np.sqrt(share * (1 - share) / effective_size(mass))
-            around = np.clip([share - error, share, share + error], 1e-9, 1 - 1e-9)
-            ((low, middle, high),) = find(mass[None], around.tolist())
-            below = response.smoothly_below(middle, (high - low) / 2)
-            pulls[rows] = cohort.event[rows] * (below - mass @ below / mass.sum())
-    for rows in cohort.subjects.by_cell(cohort.rows):
-        total = weights[rows].sum()
-        means = terms[:, rows] @ weights[rows] / total
-        terms[:, rows] = (terms[:, rows] - means[:, None]) / total
-    return cohort.weighting.widened_influence(terms.T)
-
-
-def jumps(cohort: Cohort, q: Sequence[float], covariances: Array) -> Iterator[Jumps]:
-    """Yield the quantiles' jumps, given the (measures, G, G) covariances of their influences."""
-    weights = cohort.weighting.fitted
-    totals = [weights[rows].sum() for rows in cohort.subjects.by_cell(cohort.rows)]
-    variances = np.diagonal(covariances, axis1=1, axis2=2).T
-    for group, rows, response in _events_by_group(cohort):
-        mass = weights[rows] * cohort.event[rows]
-        for j, share in enumerate(q):
-            direction = np.zeros(variances.shape)
-            Figures.of(direction).quantiles[group, j] = 1
-            variance = Figures.of(variances).quantiles[group, j] * totals[group] ** 2
-            yield from gaps.of_group(direction, response, mass, share, variance)

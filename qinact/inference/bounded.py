@@ -10,11 +10,12 @@ import numpy as np
 from scipy import special
 
 from qinact.inference.hypotheses import LEAST_P, as_t
-from qinact.inference.uncertainty import Uncertainty
+from qinact.inference.uncertainty import Method, Uncertainty
 from qinact.linalg import Array
 
-# The part of a subject that is added at the far end.
-UNSEEN = 1.0
+# The part of a subject that is added at the far end. A whole one gives a plain proportion Clopper
+# and Pearson's limits, which are wider than they need be.
+UNSEEN = 0.5
 
 
 def on_logit_scale(figures: Uncertainty, most: float) -> Uncertainty:
@@ -35,27 +36,37 @@ def on_logit_scale(figures: Uncertainty, most: float) -> Uncertainty:
             ends = figures.percentile_limits(2 * special.ndtr(-z))
         return np.where(at_end, ends.clip(0, most), limits)
 
-    return figures.with_limits(rule)
+    is_percentile = at_end & (figures.n_draws > 0)
+    return figures.with_limits(
+        rule, np.where(is_percentile, Method.PERCENTILE, Method.PLAIN)
+    )
 
 
-def with_unseen(figures: Uncertainty, most: float, sizes: Array) -> Uncertainty:
+def with_unseen(
+    figures: Uncertainty, most: float, sizes: Array, *, is_proportion: bool = False
+) -> Uncertainty:
     """Allow, in means of outcomes from 0 to ``most``, for an outcome that nobody had.
 
-    Replicates only reweight the outcomes that were seen. So each limit adds a subject at the far
-    end, who counts as one in ``sizes``, and gives the mean a beta distribution.
+    Replicates only reweight the outcomes that were seen. So each limit adds half a subject at the
+    far end, where a whole one is one in ``sizes``, and gives the mean a beta distribution.
     """
-    share, se, df = figures.estimates / most, figures.se / most, figures.t_df
+    share, se, df = (figures.estimates / most).clip(0, 1), figures.se / most, figures.t_df
 
     def rule(z: Array | float) -> Array:
         tail = np.maximum(special.ndtr(-as_t(z, df)), LEAST_P / 2)
-        lower = _lower_limit(share, se, sizes, tail)
-        return np.array([lower, 1 - _lower_limit(1 - share, se, sizes, tail)]) * most
+        # The upper limit is the lower one of what is left.
+        lower, left = (_lower_limit(mean, se, sizes, tail) for mean in (share, 1 - share))
+        if is_proportion:
+            # It is no more certain than Clopper and Pearson find one of 0 or 1, even if its
+            # few events have low weights.
+            lower, left = np.minimum([lower, left], tail ** (1 / sizes))
+        return np.array([lower, 1 - left]) * most
 
-    return figures.with_limits(rule)
+    return figures.with_limits(rule, Method.SMALL_SAMPLE)
 
 
 def _lower_limit(mean: Array, se: Array, size: Array, tail: Array) -> Array:
-    """Return the limit once a subject with an outcome of 0 is added."""
+    """Return the limit once half a subject with an outcome of 0 is added."""
     enlarged = size + UNSEEN
     centre = mean * size / enlarged
     variance = (UNSEEN * (mean / enlarged) ** 2 + se**2) * size / (enlarged + 1)
@@ -82,7 +93,7 @@ def difference(
         down, up = np.sqrt(np.maximum(squares, 0))
         return np.array([gap.estimates - down, gap.estimates + up])
 
-    return gap.with_limits(rule)
+    return gap.with_limits(rule, np.maximum(first.methods, second.methods))
 
 
 def log_ratio(first: Uncertainty, second: Uncertainty) -> Uncertainty:
@@ -101,7 +112,8 @@ def log_ratio(first: Uncertainty, second: Uncertainty) -> Uncertainty:
             return np.array([np.log(least), -np.log(least_inverse)])
 
     with np.errstate(invalid="ignore"):  # the log of 0, less the log of 0
-        return (first.log() - second.log()).with_limits(rule)
+        logs = first.log() - second.log()
+    return logs.with_limits(rule, np.maximum(first.methods, second.methods))
 
 
 def _least_ratio(a: Array, down: Array, b: Array, up: Array, correlation: Array) -> Array:
@@ -139,15 +151,19 @@ def blended(plain: Uncertainty, corrected: Uncertainty, shares: Array) -> Uncert
         with np.errstate(invalid="ignore"):  # the log of 0 has no plain limits
             return between(plain.limits_at(z), corrected.limits_at(z))
 
-    estimates = between(plain.estimates, corrected.estimates)
-    is_same = plain.estimates == corrected.estimates
-    return plain.mapped(np.where(is_same, plain.estimates, estimates), 1).with_limits(
-        rule
+    is_same = plain.estimates == corrected.estimates  # which rounding must not move
+    estimates = np.where(
+        is_same, plain.estimates, between(plain.estimates, corrected.estimates)
     )
+    methods = np.where(shares > 0, corrected.methods, plain.methods)
+    return plain.mapped(estimates, 1).with_limits(rule, methods)
 
 
 def withheld(figures: Uncertainty, where: Array) -> Uncertainty:
     """Leave some estimates with no limits, and so with no p-value."""
     if not where.any():
         return figures
-    return figures.with_limits(lambda z: np.where(where, np.nan, figures.limits_at(z)))
+    return figures.with_limits(
+        lambda z: np.where(where, np.nan, figures.limits_at(z)),
+        np.where(where, Method.PLAIN, figures.methods),
+    )

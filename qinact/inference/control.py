@@ -7,7 +7,7 @@ that part of its spread needs no replicates. Everything here works on factors, a
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +33,13 @@ class Spread(NamedTuple):
     def of_plain(cls, plain: Array) -> Spread:
         """Take the replicates as they are."""
         return cls(plain, plain, _zeros(plain), _zeros(plain), 0)
+
+    @classmethod
+    def stack(cls, parts: Sequence[Spread]) -> Spread:
+        """Join the spreads of some estimates, along a new last axis."""
+        *factors, n_slopes = zip(*parts, strict=True)
+        factor, plain, linear, curved = (np.stack(each, axis=-1) for each in factors)
+        return cls(factor, plain, linear, curved, max(n_slopes))
 
     def mapped(self, linear_map: Callable[[Array], Array]) -> Spread:
         """Return the spread of some linear functions of the estimates."""

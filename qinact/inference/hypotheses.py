@@ -17,8 +17,8 @@ LEAST_P = 1e-300
 # Beyond this many second degrees of freedom F is chi-squared, and SciPy's F loses digits.
 HUGE_DF = 1e9
 # The z of a p-value is bracketed by going up these, and then found by this many halvings.
-BRACKETS = np.geomspace(0.2, 37, 14)
-HALVINGS = 36
+BRACKETS = (1.0, 2.0, 3.0, 4.5, 6.5, 9.0, 13.0, 19.0, 27.0, 37.0)
+HALVINGS = 13
 
 
 @dataclass(frozen=True)
@@ -85,9 +85,10 @@ def inverted_pvalues(
 ) -> Array:
     """Return the levels at which some limits reach 0. Missing limits give NaN."""
 
-    def excludes_zero(z: Array | float) -> Array:
+    def clearance(z: Array | float) -> Array:
+        """Return how far the limits stay from 0, which is negative once they cover it."""
         lower, upper = limits_at(z)
-        return np.asarray((lower > 0) | (upper < 0))
+        return np.asarray(np.maximum(lower, -upper))
 
     low, high = np.zeros(shape), np.zeros(shape)
     # Far out, bounded margins stop growing, and correlated ones can even cancel. So the
@@ -95,14 +96,19 @@ def inverted_pvalues(
     is_open = np.ones(shape, bool)
     for z in BRACKETS:
         low[is_open], high[is_open] = high[is_open], z
-        is_open &= excludes_zero(z)
+        is_open &= clearance(z) > 0
         if not is_open.any():
             break
     for _ in range(HALVINGS):
         middle = (low + high) / 2
-        excludes = excludes_zero(middle)
-        low, high = np.where(excludes, middle, low), np.where(excludes, high, middle)
-    return np.where(np.isnan(limits_at(1.0)[0]), np.nan, two_sided_pvalues(low))
+        is_clear = clearance(middle) > 0
+        low, high = np.where(is_clear, middle, low), np.where(is_clear, high, middle)
+    # What is left is so short that the limits are straight along it.
+    at_low, at_high = clearance(low), clearance(high)
+    with np.errstate(all="ignore"):
+        share = np.where((at_low > 0) & (at_high <= 0), at_low / (at_low - at_high), 0)
+    pvalues = two_sided_pvalues(low + np.nan_to_num(share) * (high - low))
+    return np.where(np.isnan(at_high), np.nan, pvalues)
 
 
 def two_sided_pvalues(statistics: Array, df: Array | float = np.inf) -> Array:

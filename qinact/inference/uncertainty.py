@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from enum import IntEnum
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,9 +27,21 @@ from qinact.linalg import Array, dependent_columns, triangle
 # A contrast of cells whose SD is below this share of theirs is rounding.
 NO_VARIATION = 1e-9
 
-# Gives the limits at the level at which normal ones lie z standard errors out. Each estimate
-# may have its own z.
-Rule = Callable[[Array | float], Array]
+
+class Method(IntEnum):
+    """How an estimate's limits are found. Limits that combine two have the later of these."""
+
+    PLAIN = 0  # normal or t, on some scale
+    PERCENTILE = 1
+    SMALL_SAMPLE = 2
+
+
+class Rule(NamedTuple):
+    """Limits other than the estimate plus and minus z standard errors."""
+
+    # Takes z, of which each estimate may have its own, as in ``Uncertainty.limits_at``.
+    limits_at: Callable[[Array | float], Array]
+    methods: Array | Method
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,10 +149,12 @@ class Uncertainty:
             self, estimates=total - self.estimates, factor=-self.factor, draws=draws
         )
 
-    def with_limits(self, rule: Rule) -> Uncertainty:
+    def with_limits(
+        self, limits_at: Callable[[Array | float], Array], methods: Array | Method
+    ) -> Uncertainty:
         """Return the same estimates, with their limits and p-values from another rule."""
         other = replace(self)
-        object.__setattr__(other, "rule", rule)
+        object.__setattr__(other, "rule", Rule(limits_at, methods))
         return other
 
     def log(self) -> Uncertainty:
@@ -231,9 +246,15 @@ class Uncertainty:
     def limits_at(self, z: Array | float) -> Array:
         """Return limits at the level at which normal ones lie z standard errors out."""
         if self.rule is not None:
-            return self.rule(z)
+            return self.rule.limits_at(z)
         half_width = as_t(z, self.t_df) * self.se
         return np.array([self.estimates - half_width, self.estimates + half_width])
+
+    @property
+    def methods(self) -> Array:
+        """The :class:`Method` of each estimate's limits."""
+        methods = Method.PLAIN if self.rule is None else self.rule.methods
+        return np.broadcast_to(methods, self.estimates.shape)
 
     def percentile_limits(self, alpha: float) -> Array:
         """Return limits that are quantiles of the replicates, moved out as t's are from z's."""
@@ -265,7 +286,7 @@ class Uncertainty:
     def pvalues(self) -> Array:
         """The two-sided p-value that each estimate is 0."""
         if self.rule is not None:
-            return inverted_pvalues(self.rule, self.estimates.shape)
+            return inverted_pvalues(self.limits_at, self.estimates.shape)
         return two_sided_pvalues(self.statistics, self.t_df)
 
     def joint_test(self, matrix: Array, values: Array | float = 0.0) -> HypothesisTest:

@@ -76,6 +76,13 @@ def choice(name: str, value: object, options: Sequence[str]) -> str:
     return value
 
 
+def optional_flag(name: str, value: object) -> bool | None:
+    """Check an option that is True or False, or None to leave it to qinact."""
+    if value is not None and not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be None, True or False, not {value!r}.")
+    return None if value is None else bool(value)
+
+
 def probability(name: str, value: Any) -> float:
     """Check a number strictly between 0 and 1."""
     if not is_number(value, Real) or not 0 < value < 1:

@@ -17,7 +17,7 @@ from qinact.persistence.values import decode, encode
 from qinact.results import QuantInactResultsWrapper, TimeLost
 from qinact.results.pooled import results_of
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def state_of(saved: Any) -> dict[str, Any]:
@@ -63,8 +63,13 @@ def restore(state: dict[str, Any]) -> Any:
         content = migration.from_version_1(content)
     if state["version"] <= 2:
         content = migration.from_version_2(content, state["kind"])
+    if state["version"] <= 3:
+        content = migration.from_version_3(content, state["kind"])
     if state["kind"] == "time lost":
-        return TimeLost(*layout.read_groups(content))
+        about, cells = layout.read_groups(content)
+        if state["version"] <= 3:
+            cells = migration.with_sizes(cells, about)
+        return TimeLost(about, cells)
     study = layout.read_study(content)
     estimates = layout.read_estimates(content)
     if state["version"] <= 2:

@@ -45,8 +45,9 @@ KINDS: dict[str, tuple[type[Estimate], str]] = {
     "mean": (MeanEstimate, "n_known"),
 }
 GROUPS = f"""{WEIGHTED} groups labels quantiles uncertainty medians counts
-    effective_sizes curve_times incidence reference in_steps factors levels
-    competing risk_times at_risk follow_up cause is_one_cause expected expected_curves"""
+    risk_sizes mean_sizes curve_times incidence reference in_steps factors levels
+    competing risk_times at_risk follow_up cause is_one_cause expected expected_curves
+    small_sample"""
 UNCERTAINTY = "estimates factor df draws n_imputations"
 TEST = "statistic pvalue df df_denom"
 

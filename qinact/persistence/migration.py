@@ -7,10 +7,18 @@ from dataclasses import replace
 from math import inf
 from typing import Any
 
+import numpy as np
+
+from qinact.doubts import Code, Doubt
+from qinact.estimation.at_risk import at_risk
+from qinact.estimation.group_figures import Figures
+from qinact.estimation.sizes import Sizes, of_curve, times_to_try
+from qinact.estimation.weights.base import WeightModel
 from qinact.inference.control import Spread
 from qinact.inference.schemes import Perturbation
 from qinact.linalg import Array
-from qinact.records import Estimate
+from qinact.records import Description, Estimate, GroupEstimate
+from qinact.results.measures import CONTRAST_EVENTS, observed_measures
 from qinact.steps.count import level_counts
 from qinact.study import Study
 
@@ -32,6 +40,10 @@ QUOTED_VALUE = re.compile(
 RUN_AGAIN = (
     "This fit was saved by qinact 0.2.0, whose default weights under delayed entry could be "
     "badly biased. Fit the model again."
+)
+UNKNOWN_SIZES = (
+    "This table was saved by an earlier qinact, without the effective numbers at risk. So the "
+    "limits of risks and means may be too wide, and their p-values too large. Call time_lost again."
 )
 
 
@@ -97,6 +109,77 @@ def from_version_2(content: dict[str, Any], kind: str) -> dict[str, Any]:
                 "design": design | moved | {"references": {}, "unit_sums": None}
             }
     return content | {"description": about, "cells": cells, "members": []}
+
+
+def from_version_3(content: dict[str, Any], kind: str) -> dict[str, Any]:
+    """Return version 3's content as version 4's. :func:`with_sizes` does the rest."""
+
+    def upgraded(cell: dict[str, Any]) -> dict[str, Any]:
+        cell = cell | {
+            "small_sample": None,
+            "members": list(map(upgraded, cell["members"])),
+        }
+        sizes = cell.pop("effective_sizes")
+        return cell | {"risk_sizes": sizes, "mean_sizes": sizes}
+
+    if kind != "time lost":
+        return content
+    return content | {"cells": list(map(upgraded, content["cells"]))}
+
+
+def with_sizes(cells: list[GroupEstimate], about: Description) -> list[GroupEstimate]:
+    """Give each measure of an older table its own size, from the curves and numbers at risk.
+
+    Without those, or with sampling weights, it keeps that of the weights, which is smaller.
+    """
+    upgraded = []
+    for fit in cells:
+        if not fit.is_one_cause:
+            total = fit
+        if total.at_risk is not None and not about.named("weights"):
+            fit = _sized(fit, total, about)
+        elif fit.uncertainty.is_known and _rests_on_few_followed(fit):
+            doubt = Doubt(Code.UNKNOWN_SIZES, UNKNOWN_SIZES)
+            fit = replace(fit, doubts=[*fit.doubts, doubt])
+        upgraded.append(fit)
+    return upgraded
+
+
+def _sized(fit: GroupEstimate, total: GroupEstimate, about: Description) -> GroupEstimate:
+    """Work out a record's sizes. ``total`` is the record of all causes at the same horizon."""
+    if fit.members:
+        members = tuple(
+            _sized(*pair, about) for pair in zip(fit.members, total.members, strict=True)
+        )
+        risk, mean = np.mean(
+            [(each.risk_sizes, each.mean_sizes) for each in members], axis=0
+        )
+        return replace(fit, risk_sizes=risk, mean_sizes=mean, members=members)
+    risk, mean = np.transpose([_sizes(fit, total, j) for j in range(len(fit.groups))])
+    if fit.weight_model is WeightModel.PRODUCT_LIMIT and not about.named("censor_strata"):
+        fit = replace(fit, risk_sizes=np.maximum(fit.risk_sizes, risk))
+    return replace(fit, mean_sizes=mean)
+
+
+def _sizes(fit: GroupEstimate, total: GroupEstimate, group: int) -> Sizes:
+    assert total.at_risk is not None and total.risk_times is not None
+    window, n_events = (fit.start, fit.t0), fit.n_events[group]
+    if total.follow_up is None:  # the data was removed, and the times of events with it
+        times = times_to_try(*window, fit.start, n_events)
+        n_at_risk = np.interp(times, total.risk_times, total.at_risk[group])
+    else:
+        times = times_to_try(*window, fit.curve_times[group, 0], n_events)
+        (n_at_risk,) = at_risk([total.follow_up[group]], times)
+    # Events that are not in the curve would lower the survival, so this errs on the safe side.
+    survival = 1 - total.read_curve(group, total.incidence.estimates[group], times)
+    risk = Figures.of(fit.uncertainty.estimates[group]).risk
+    return of_curve(window, risk, times, survival, n_at_risk)
+
+
+def _rests_on_few_followed(fit: GroupEstimate) -> bool:
+    """Say whether a mean's limits are corrected mainly because its size is that of the weights."""
+    events = observed_measures(fit).mean.events
+    return bool(np.any(events < np.minimum(fit.n_events / 2, max(CONTRAST_EVENTS))))
 
 
 def completed(estimate: Estimate, study: Study) -> Estimate:

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qinact.doubts import messages
+from qinact.inference.uncertainty import Method, Uncertainty
 from qinact.linalg import Array
 from qinact.records import Description, GroupEstimate
 from qinact.reporting.effect_rows import (
@@ -21,6 +25,12 @@ from qinact.reporting.sampling import mc_error_text, replicates_text
 from qinact.reporting.summary import NO_INFERENCE, design_notes, pvalue_cell
 from qinact.reporting.tables import Summary, Table
 
+MARKS = {Method.SMALL_SAMPLE: "\N{DAGGER}", Method.PERCENTILE: "\N{DOUBLE DAGGER}"}
+SMALL_SAMPLE = (
+    "small-sample limits, which allow for an outcome that nobody had: beta limits with half a "
+    "subject added for a group, and Newcombe's combination of those for a contrast and its p"
+)
+
 
 class Intervals(NamedTuple):
     """A figure for each of some groups."""
@@ -28,6 +38,14 @@ class Intervals(NamedTuple):
     values: Array
     lower: Array
     upper: Array
+    methods: Array  # of the limits
+    pvalues: Array | None = None
+
+    @classmethod
+    def of(cls, figures: Uncertainty, alpha: float) -> Intervals:
+        """Return some estimates with their limits."""
+        lower, upper = figures.limits(alpha)
+        return cls(figures.estimates, lower, upper, figures.methods)
 
 
 class Row(NamedTuple):
@@ -38,7 +56,6 @@ class Row(NamedTuple):
     own: Intervals
     differences: Intervals
     ratios: Intervals
-    pvalues: Array
 
 
 def has_competing(about: Description, fit: GroupEstimate) -> bool:
@@ -106,18 +123,21 @@ def summary(
     names = group_names(first, labels)
     reference = names[first.reference].replace("\n", ", ")
     level = f"({level_percent(alpha)} CI)"
-    contrast_header = [f"Difference\n{level}", f"Ratio\n{level}", "p"]
+    contrast_header = [f"Difference\n{level}", "p", f"Ratio\n{level}", "p"]
     is_pair = len(names) == 2
+    methods = _methods_shown(measures)
+    marks = MARKS if len(methods) > 1 else {}
     blocks = []
     contrast_blocks = []
     for fit, rows in zip(fits, measures, strict=True):
-        block = [row + [""] * 3 if is_pair else row for row in _counts(about, fit)]
+        blanks = [""] * len(contrast_header) * is_pair
+        block = [row + blanks for row in _counts(about, fit)]
         contrasts = []
         for row in rows:
             name = with_unit(row.title, about) if row.is_time else row.title
             places = time_places(fit.t0 - fit.start) if row.is_time else RISK_PLACES
-            texts = _contrasts(row, places)
-            block.append([name, *_entries(row.own, places)])
+            texts = _contrasts(row, places, marks)
+            block.append([name, *_entries(row.own, places, marks)])
             block[-1] += texts[0] if is_pair else []
             for i, (j, text) in enumerate(zip(fit.others, texts, strict=True)):
                 contrasts.append(
@@ -141,6 +161,7 @@ def summary(
     doubts = messages([*about.doubts, *(doubt for fit in fits for doubt in fit.doubts)])
     notes = [
         _reading(about, totals, reference if len(names) > 1 else None, alpha),
+        *_method_notes(first, methods),
         *_comparisons(about, totals),
         *design_notes(about, totals),
         *(f"Warning: {message}" for message in doubts),
@@ -157,6 +178,9 @@ def _stacked(
     has_contrasts: bool,
 ) -> Table:
     """Stack blocks of rows, each with its ``stubs``. A single horizon is named above the labels."""
+    # A cause may have none of the measures that were chosen.
+    stubs = {name: list(compress(texts, blocks)) for name, texts in stubs.items()}
+    blocks = list(filter(None, blocks))
     rules = np.cumsum([len(block) for block in blocks])[:-1].tolist()
     if not any(stubs["t0"][1:]):
         header = [f"t0 = {stubs['t0'][0]}", *header[1:]]
@@ -168,7 +192,7 @@ def _stacked(
     ]
     header = [*stubs, *header]
     n_labels += len(stubs)
-    joined = [len(header) - 2, len(header) - 1] if has_contrasts else []
+    joined = list(range(len(header) - 3, len(header))) if has_contrasts else []
     align = "l" * n_labels + "r" * (len(header) - n_labels)
     return Table(rows, align, header, title, rules, joined)
 
@@ -185,20 +209,74 @@ def _counts(about: Description, fit: GroupEstimate) -> list[list[str]]:
     return [*rows, ["Largest weight", *(f"{weight:.2f}" for weight in largest_weight)]]
 
 
-def _entries(figures: Intervals, places: int) -> list[str]:
+def _entries(figures: Intervals, places: int, marks: dict[Method, str]) -> list[str]:
+    return _marked(figures, partial(difference_text, least=places, digits=places), marks)
+
+
+def _marked(
+    figures: Intervals,
+    write: Callable[[float, float, float], str],
+    marks: dict[Method, str],
+) -> list[str]:
+    columns = figures.values, figures.lower, figures.upper, figures.methods
     return [
-        "n/a" if np.isnan(value) else difference_text(value, lower, upper, places, places)
-        for value, lower, upper in zip(*figures, strict=True)
+        "n/a" if np.isnan(value) else write(value, lower, upper) + marks.get(method, "")
+        for value, lower, upper, method in zip(*columns, strict=True)
     ]
 
 
-def _contrasts(row: Row, places: int) -> list[list[str]]:
-    ratios = [
-        "n/a" if np.isnan(ratio) else ratio_text(ratio, lower, upper)
-        for ratio, lower, upper in zip(*row.ratios, strict=True)
-    ]
-    columns = _entries(row.differences, places), ratios, map(pvalue_cell, row.pvalues)
+def _contrasts(row: Row, places: int, marks: dict[Method, str]) -> list[list[str]]:
+    """Return each group's difference and ratio, each followed by its own p-value."""
+    columns = (
+        _entries(row.differences, places, marks),
+        _pvalues(row.differences),
+        _marked(row.ratios, ratio_text, marks),
+        _pvalues(row.ratios),
+    )
     return [list(cells) for cells in zip(*columns, strict=True)]
+
+
+def _pvalues(figures: Intervals) -> list[str]:
+    if figures.pvalues is None:
+        return [""] * len(figures.values)
+    missing = np.isnan(figures.values)  # as the ratio of 0 to 0 is
+    return list(map(pvalue_cell, np.where(missing, np.nan, figures.pvalues)))
+
+
+def _methods_shown(measures: list[list[Row]]) -> set[Method]:
+    return {
+        Method(method)
+        for rows in measures
+        for row in rows
+        for figures in (row.own, row.differences)
+        for method in np.unique(figures.methods[~np.isnan(figures.lower)])
+    }
+
+
+def _method_notes(fit: GroupEstimate, methods: set[Method]) -> list[str]:
+    """Name the method of the limits, and explain the marks of any others."""
+    sentences = []
+    if Method.PLAIN in methods:
+        distribution = "t" if fit.uncertainty.uses_t else "normal"
+        sentences.append(
+            f"{'Unmarked limits' if len(methods) > 1 else 'Limits'} are {distribution} ones, on "
+            "the logit scale for a group's figure and the log scale for a ratio."
+        )
+    if Method.SMALL_SAMPLE in methods:
+        whose = f"{MARKS[Method.SMALL_SAMPLE]} These" if len(methods) > 1 else "All"
+        sentences.append(f"{whose} are {SMALL_SAMPLE}.")
+        if fit.small_sample is None:
+            sentences.append(
+                "They are phased in where a group has few events or few subjects at risk."
+            )
+    if Method.PERCENTILE in methods:
+        whose = f"{MARKS[Method.PERCENTILE]} These" if len(methods) > 1 else "All"
+        sentences.append(
+            f"{whose} are percentiles of the replicates, at an end of the range."
+        )
+    if sentences and fit.small_sample is not None:
+        sentences.append(f"The method was fixed by small_sample={fit.small_sample}.")
+    return [" ".join(sentences)] if sentences else []
 
 
 def _reading(
@@ -223,7 +301,7 @@ def _reading(
     if reference is not None:
         sentences.append(
             f"Each group has its own censoring curve. Differences and ratios are against the "
-            f"reference, {reference}, and p tests a ratio of 1."
+            f"reference, {reference}, and each p tests the one before it."
         )
     if fits[0].uncertainty.n_draws:
         source = replicates_text(fits[0])
@@ -253,6 +331,6 @@ def _comparisons(about: Description, fits: list[GroupEstimate]) -> list[str]:
         notes.append(
             f"Expected figures are from {method}, in {about.population}. The table is taken as "
             "known. An excess is the observed less the expected. It is a comparison with the "
-            "population, and not a causal effect. It has no ratio, so p tests a difference of 0."
+            "population, and not a causal effect. It may be 0 or less, so it has no ratio."
         )
     return notes

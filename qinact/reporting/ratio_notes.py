@@ -150,8 +150,6 @@ def reading(fits: Sequence[Fitted], average: str | None) -> str:
             f"Each {average} compares the averages with everyone at a level and at the reference "
             f"or, for a number, with everyone's value raised ({per}) and as it is."
         )
-    if average == "difference":
-        sentences.append("A row's p tests that the ratio of the two averages is 1.")
     if any(row.overall_df for each in fits for row in each.rows):
         sentences.append("An overall p is the joint Wald test of a term's rows.")
     return " ".join(sentences)

@@ -17,26 +17,25 @@ from qinact.results.row_blocks import Block, Line, Request, label_of
 from qinact.study import Study
 
 
-def effects(
+def effect(
     study: Study,
     fit: Estimate,
     x: Array,
     base: Array,
     weights: Array,
     average: str | None,
-) -> tuple[Uncertainty, Uncertainty]:
-    """Return the contrast of two designs over weighted subjects, as shown and as tested.
+) -> Uncertainty:
+    """Return the contrast of two designs over weighted subjects: a difference, or a log ratio.
 
     Without ``average`` it is their mean log ratio, which for most models is everyone's.
     """
     counted = weights > 0
     x, base, weights = x[counted], base[counted], weights[counted]
     if average is None:
-        effect = fit.uncertainty.linear(weights @ (x - base) / weights.sum())
-        return effect, effect
+        return fit.uncertainty.linear(weights @ (x - base) / weights.sum())
     resample = profiles.resampler(study, fit, counted)
     difference, log_ratio = average_effects(fit, x, base, weights, resample)
-    return difference if average == "difference" else log_ratio, log_ratio
+    return difference if average == "difference" else log_ratio
 
 
 class VariableRows:
@@ -74,7 +73,7 @@ class VariableRows:
         )
         rows = row_blocks.estimated(lines, request)
         if exposure.part.levels:
-            tested = [line.effects[1] for line in lines if line.effects]
+            tested = [line.effect for line in lines if line.effect]
             return block._replace(rows=row_blocks.with_overall(rows, tested, self._fit))
         row = row_blocks.with_step_hint(rows[0], lines[0], exposure.part.title, request)
         return block._replace(rows=[row])
@@ -135,7 +134,5 @@ class _Averages:
         derived.check(self._study, x, base)
         return Line(
             row,
-            effects(
-                self._study, self._fit, x, base, self._weights, self._request.average
-            ),
+            effect(self._study, self._fit, x, base, self._weights, self._request.average),
         )

@@ -205,7 +205,9 @@ class BaseResults(SavedResults, Plots, WaldTests):
         x, index = self.study.rows(exog, transform)
         return prediction.PredictionResults(self.estimate, x, index, which)
 
-    def compare(self, exog: Any, reference: Any, alpha: float = 0.05) -> pd.DataFrame:
+    def compare(
+        self, exog: Any, reference: Any, alpha: float = 0.05, *, test: str = "ratio"
+    ) -> pd.DataFrame:
         """Compare the predictions for profiles with that for a reference.
 
         Parameters
@@ -216,20 +218,29 @@ class BaseResults(SavedResults, Plots, WaldTests):
             One profile, or one for each row of ``exog``, paired by position.
         alpha : float
             1 - the confidence level.
+        test : {"ratio", "difference"}
+            Whether ``pvalue`` tests a ratio of 1 or a difference of 0. It agrees with the
+            limits of the one that it tests.
 
         Returns
         -------
         DataFrame
             One row per profile: ``difference`` in units of time or risk, with ``difference_se``,
             ``difference_lower`` and ``difference_upper``; ``ratio``, with
-            ``ratio_lower`` and ``ratio_upper``; and the ``pvalue`` of a ratio of 1.
+            ``ratio_lower`` and ``ratio_upper``; and ``pvalue``.
         """
         x, index = self.study.rows(exog)
         base = self.study.rows(reference)[0]
-        return prediction.compare(self.estimate, x, base, index, alpha)
+        contrast = prediction.compare(self.estimate, x, base)
+        return pd.DataFrame(contrast.columns(alpha, test), index)
 
     def compare_average(
-        self, values: Mapping[str, Any], reference: Mapping[str, Any], alpha: float = 0.05
+        self,
+        values: Mapping[str, Any],
+        reference: Mapping[str, Any],
+        alpha: float = 0.05,
+        *,
+        test: str = "ratio",
     ) -> pd.DataFrame:
         """Compare average predictions, with some variables set for everyone.
 
@@ -242,14 +253,15 @@ class BaseResults(SavedResults, Plots, WaldTests):
         values, reference : dict
             A value for each variable to set, such as ``{"hormon": 1}`` and
             ``{"hormon": 0}``. An empty dict leaves the subjects as they are.
-        alpha : float
-            1 - the confidence level.
+        alpha, test
+            See :meth:`compare`.
 
         Returns
         -------
         DataFrame
             One row, with the columns of :meth:`compare`. The ratio is of the averages.
         """
+        arguments.choice("test", test, prediction.TESTS)
         effects = []
         with recording(is_pooled=bool(self.estimate.members)):
             for study, fit in zip(self.study.each, self.estimate.each, strict=True):
@@ -263,8 +275,8 @@ class BaseResults(SavedResults, Plots, WaldTests):
                     prediction.average_effects(fit, x, base, weights, resample)
                 )
             imputed_columns.check_derived(self.study, [*values, *reference])
-        difference, log_ratio = map(Uncertainty.pool, zip(*effects, strict=True))
-        return prediction.contrast_frame(difference, log_ratio, None, alpha)
+        contrast = prediction.Contrast(*map(Uncertainty.pool, zip(*effects, strict=True)))
+        return pd.DataFrame(contrast.columns(alpha, test))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the coefficients as a tidy frame.

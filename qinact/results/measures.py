@@ -6,9 +6,9 @@ Frames, tables and plots loop over these. To add one, list it in :func:`measures
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,25 +16,16 @@ from qinact.estimation.group_figures import Figures
 from qinact.inference import bounded
 from qinact.inference.uncertainty import Uncertainty
 from qinact.linalg import Array
+from qinact.prediction import Contrast
 from qinact.records import GroupEstimate
 
 # A share this near to 1 is 1.
 ROUNDING = 1e-12
-
-
-class Contrast(NamedTuple):
-    """Some groups against a reference."""
-
-    difference: Uncertainty
-    log_ratio: Uncertainty | None  # figures that may be 0 or less have none
-
-    def pvalues(self) -> Array:
-        """Test the ratio, or the difference if there is none."""
-        tested = self.difference if self.log_ratio is None else self.log_ratio
-        if tested.rule is not None:
-            return tested.pvalues
-        # Groups whose figures cannot vary differ for certain, or not at all.
-        return np.where(self.difference.se == 0, np.nan, tested.pvalues)
+# By default, limits are corrected in full up to the first number of effective events, and not at
+# all from the second. In between the correction fades, so that no result jumps. Plain limits of a
+# contrast need more, since the errors of unlike groups don't cancel their skew.
+OWN_EVENTS = (5, 10)
+CONTRAST_EVENTS = (20, 30)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -93,40 +84,37 @@ class Average(Measure):
     """A mean over everyone, whose limits allow for an outcome that nobody had."""
 
     sizes: Array  # the range, over the most that one more event could move the figure
-    # How far each group's own limits are corrected, from 0 to 1, and how far its contrasts'.
-    own_correction: Array
-    contrast_correction: Array
-    has_floor: bool = False
+    events: Array  # the effective number of whichever outcome is scarce
+    small_sample: bool | None
 
     def corrected(self, groups: Any) -> Uncertainty:
-        """Return some groups' figures, with limits that are corrected in full."""
-        return bounded.with_unseen(self.figures[groups], self.most, self.sizes[groups])
+        """Return some groups' figures, with small-sample limits."""
+        return bounded.with_unseen(
+            self.figures[groups],
+            self.most,
+            self.sizes[groups],
+            is_proportion=not self.is_time,
+        )
 
     def correction(self, groups: list[int], reference: int) -> Array:
         """Return how far some contrasts are corrected: as far as their scarcer group needs."""
-        needs = self.contrast_correction
-        return np.asarray(np.maximum(needs[groups], needs[reference]))
+        fewer = np.minimum(self.events[groups], self.events[reference])
+        return self._correction(fewer, CONTRAST_EVENTS)
+
+    def _correction(self, events: Array, bounds: tuple[int, int]) -> Array:
+        if self.small_sample is None:
+            return np.asarray(np.interp(events, bounds, [1, 0]))
+        return np.full(len(events), float(self.small_sample))
 
     def own(self) -> Uncertainty:
         """See :class:`Measure`."""
-        plain = super().own()
-        if self.has_floor:
-            plain = self._floored(plain)
-        return bounded.blended(plain, self.corrected(slice(None)), self.own_correction)
-
-    def _floored(self, plain: Uncertainty) -> Uncertainty:
-        """Keep limits as far off as they would be for an outcome that nobody had."""
-        zeros = np.zeros(len(self.sizes))
-        none = Uncertainty(zeros, zeros[None], plain.df)
-        risk = plain.estimates
-
-        def rule(z: Array | float) -> Array:
-            _, unseen = bounded.with_unseen(none, 1, self.sizes).limits_at(z)
-            lower, upper = plain.limits_at(z)
-            lower = np.minimum(lower, risk * (1 - unseen))
-            return np.array([lower, np.maximum(upper, risk + (1 - risk) * unseen)])
-
-        return plain.with_limits(rule)
+        events = self.events
+        if not self.is_time:
+            # Where few are followed to t0, one of them soon outweighs a risk's standard error, so
+            # the correction must set in before that. This never binds for a plain proportion.
+            events = np.minimum(events, 2 * (self.figures.se * self.sizes) ** 2)
+        shares = self._correction(events, OWN_EVENTS)
+        return bounded.blended(super().own(), self.corrected(slice(None)), shares)
 
     def against(self, groups: list[int], reference: int) -> Contrast:
         """See :class:`Measure`."""
@@ -149,6 +137,8 @@ class Excess(Measure):
 
     def own(self) -> Uncertainty:
         """See :class:`Measure`."""
+        if self.observed.small_sample is False:
+            return self.figures
         return bounded.difference(
             self.observed.own(), self.expected.figures, self._unseen
         )
@@ -182,18 +172,46 @@ class Excess(Measure):
 
 def measures_of(fit: GroupEstimate, has_competing: bool = False) -> dict[str, Measure]:
     """Return a record's measures by name, in the order of a table."""
-    risk, mean, *quantiles = _observed(fit)
-    found = [risk, mean, *quantiles]
+    observed = observed_measures(fit)
+    found = [observed.risk, observed.mean]
     if not (fit.is_one_cause or has_competing):
-        found.insert(found.index(mean) + 1, _time_lived(mean))
+        found.append(_time_lived(observed.mean))
+    found += observed.quantiles
     if fit.expected is not None:
         expected = _named(fit, [each.expected for each in fit.each])
         found += [
             replace(each, name=f"expected_{each.name}", title=f"expected {each.title}")
             for each in expected.listed()
         ]
-        found += [_excess(risk, expected.risk), _excess(mean, expected.mean)]
+        found += [
+            _excess(observed.risk, expected.risk),
+            _excess(observed.mean, expected.mean),
+        ]
     return {measure.name: measure for measure in found}
+
+
+def observed_measures(fit: GroupEstimate) -> Figures:
+    """Return the risk, the mean and the quantiles, with what their limits rest on."""
+    named = _named(fit, [each.uncertainty for each in fit.each])
+    risks = named.risk.figures.estimates
+    # Without replicates there are no limits to correct.
+    small_sample = fit.small_sample if fit.uncertainty.is_known else False
+
+    def basics(measure: Measure) -> dict[str, Any]:
+        return {field.name: getattr(measure, field.name) for field in fields(Measure)}
+
+    def average(measure: Measure, sizes: Array, at_most: Array) -> Average:
+        events = np.min([risks * sizes, fit.n_events, at_most], axis=0)
+        return Average(
+            **basics(measure), sizes=sizes, events=events, small_sample=small_sample
+        )
+
+    # A risk also rests on those who are free of the event. A mean needs only enough subjects.
+    return Figures(
+        average(named.risk, fit.risk_sizes, (1 - risks) * fit.risk_sizes),
+        average(named.mean, fit.mean_sizes, fit.mean_sizes / 2),
+        [Quantile(**basics(q), is_single=fit.n_events == 1) for q in named.quantiles],
+    )
 
 
 def _named(fit: GroupEstimate, by_imputation: list[Uncertainty]) -> Figures:
@@ -223,35 +241,6 @@ def _snapped(risks: Uncertainty) -> Uncertainty:
     is_one = risks.estimates > 1 - ROUNDING
     estimates = np.where(is_one, 1, risks.estimates)
     return replace(risks, estimates=estimates, factor=np.where(is_one, 0, risks.factor))
-
-
-def _observed(fit: GroupEstimate) -> list[Any]:
-    """Return the risk, the mean and the quantiles, with what their limits rest on."""
-    named = _named(fit, [each.uncertainty for each in fit.each])
-    sizes, is_known = fit.effective_sizes, fit.uncertainty.is_known
-    share = Uncertainty.pool(named.risk.each).estimates
-    events, event_free = np.minimum(share * sizes, fit.n_events), (1 - share) * sizes
-    rarer = np.minimum(events, event_free)
-    is_small = (events < 20) | (sizes < 40)
-    risk = Average(
-        **vars(named.risk),
-        sizes=sizes,
-        own_correction=(rarer < 10 if fit.members else rarer == 0) * is_known,
-        contrast_correction=(is_small | (event_free < 10)) * is_known,
-        has_floor=True,
-    )
-    mean = Average(
-        **vars(named.mean),
-        sizes=sizes,
-        own_correction=(events < 10) * is_known,
-        contrast_correction=is_small * is_known,
-    )
-    is_single = fit.n_events == 1
-    return [
-        risk,
-        mean,
-        *(Quantile(**vars(q), is_single=is_single) for q in named.quantiles),
-    ]
 
 
 def _time_lived(mean: Average) -> Average:

@@ -107,7 +107,7 @@ class TermRows:
         if is_number:
             name = parts[0].title
             rows = [row_blocks.with_step_hint(rows[0], lines[0], name, self._request)]
-        effects = [line.effects[1] for line in lines if line.effects]
+        effects = [line.effect for line in lines if line.effect]
         return block._replace(rows=row_blocks.with_overall(rows, effects, self._fit))
 
     @property

@@ -77,15 +77,14 @@ class Line(NamedTuple):
     """A row that is yet to get its figures."""
 
     row: Row
-    # The effect as it is shown, and on the log scale, as it is tested.
-    effects: tuple[Uncertainty, Uncertainty] | None
+    effect: Uncertainty | None  # a difference, or a log ratio
     weights: Array | None = None  # of the coefficients, if it is a combination of them
 
     @classmethod
     def linear(cls, row: Row, weights: Array, fit: Estimate) -> Line:
         """Return the line of a combination of the coefficients. All zeros is a reference."""
         effect = fit.uncertainty.linear(weights)
-        return cls(row, (effect, effect) if weights.any() else None, weights)
+        return cls(row, effect if weights.any() else None, weights)
 
 
 def pooled(by_imputation: Sequence[Sequence[Line]]) -> list[Line]:
@@ -121,10 +120,9 @@ def _pooled_line(lines: Sequence[Line]) -> Line:
         by_arm=tuple(map(tuple, by_arm.tolist())),
         notes=tuple(dict.fromkeys(note for row in rows for note in row.notes)),
     )
-    effects = [line.effects for line in lines if line.effects]
+    effects = [line.effect for line in lines if line.effect]
     if len(effects) == len(lines):
-        shown, tested = map(Uncertainty.pool, zip(*effects, strict=True))
-        return Line(row, (shown, tested))
+        return Line(row, Uncertainty.pool(effects))
     if effects:
         note = "A row that is not estimable in some imputations cannot be pooled."
         row = row._replace(kind=RowKind.NOT_ESTIMABLE, notes=(*row.notes, note))
@@ -140,14 +138,14 @@ def parts(study: Study) -> dict[str, Part]:
 def estimated(lines: Sequence[Line], request: Request) -> list[Row]:
     """Give each line its estimate, limits and p-value."""
     is_difference = request.average == "difference"
-    effects = [line.effects for line in lines if line.effects]
+    effects = [line.effect for line in lines if line.effect]
     figures: list[Any] = []
     if effects:
-        shown, tested = map(Uncertainty.stack, zip(*effects, strict=True))
+        shown = Uncertainty.stack(effects)
         values = np.array([shown.estimates, *shown.limits(request.alpha)])
         with np.errstate(over="ignore"):
             values = values if is_difference else np.exp(values)
-        figures = list(zip(*values.tolist(), tested.pvalues.tolist(), strict=True))
+        figures = list(zip(*values.tolist(), shown.pvalues.tolist(), strict=True))
     rows = []
     for row, effect, _ in lines:
         if effect:
@@ -192,12 +190,13 @@ def with_step_hint(row: Row, line: Line, name: str, request: Request) -> Row:
     """Suggest a step for a number whose effect cannot be read as it is."""
     is_ratio = request.average != "difference"
     is_wild = is_ratio and not 1 / HUGE_RATIO < row.lower <= row.upper < HUGE_RATIO
-    if not line.effects or not (is_wild or row.upper - row.lower < NARROW):
+    if not line.effect or not (is_wild or row.upper - row.lower < NARROW):
         return row
-    se = line.effects[1].se
+    se = line.effect.se
     if not 0 < se < np.inf:
         return row
-    step = (request.step_of(name) or 1) * 10.0 ** np.round(np.log10(0.05 / se))
+    readable_se = 0.05 if is_ratio else 0.01
+    step = (request.step_of(name) or 1) * 10.0 ** np.round(np.log10(readable_se / se))
     hint = (
         f"The unit of {row.variable} is too {'large' if is_wild else 'small'} for its row to be "
         f"read. Choose a step, as with per={{{name!r}: {step:g}}}."

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,12 +11,13 @@ import pandas as pd
 
 from qinact.doubts import without_data
 from qinact.estimation.at_risk import at_risk as count_at_risk
+from qinact.exceptions import listing
 from qinact.inference.hypotheses import checked_alpha
 from qinact.inputs import arguments, times
 from qinact.linalg import Array
-from qinact.prediction import contrast_columns
 from qinact.records import Description, GroupEstimate
 from qinact.reporting import group_plot, group_table
+from qinact.reporting.group_table import Intervals
 from qinact.reporting.labels import Numbers, label
 from qinact.reporting.naming import Labels
 from qinact.reporting.sampling import t_columns
@@ -30,8 +31,17 @@ if TYPE_CHECKING:
 # Without the data, a curve has this many steps.
 EVEN_STEPS = 50
 LEVELS = ["t0", "group", "cause", "measure"]
+# How to get a measure that a table lacks, by the start of its name.
+HINTS = {
+    "rmst": " With competing events, time lost to one cause does not give the time lived. Make "
+    "every cause the event, or pass by_cause=True to time_lost.",
+    "q": " For another quantile, pass q= to time_lost.",
+    "expected": " Expected figures need population=, in time_lost.",
+    "excess": " The risk and the mean have an excess, with population= in time_lost.",
+}
 
 Columns = dict[str, Array]  # of a frame, each with a value for each group
+Names = str | Sequence[str] | None
 
 
 class TimeLost(SavedResults):
@@ -39,7 +49,8 @@ class TimeLost(SavedResults):
 
     Its frames are indexed by ``t0``, ``group`` and ``measure``. The measures are
     ``"risk"``, ``"mean"`` (over everyone) and quantiles such as ``"q0.5"`` (among those
-    with the event).
+    with the event). ``"rmst"``, the restricted mean survival time, is in a frame only if
+    ``measures`` asks for it.
 
     With ``by_cause``, there is a level ``cause`` before ``measure``, whose first value is
     ``"all"``. With ``population``, all causes together also have ``"expected_risk"``,
@@ -61,12 +72,8 @@ class TimeLost(SavedResults):
         self.estimates = estimates
         self.seed = estimates[0].seed
         self.reference = estimates[0].groups[estimates[0].reference]
-        columns = ["subjects", "events", "followed", "largest_weight"]
-        blocks = [
-            {"": dict(zip(columns, fit.counts.T, strict=True))} for fit in estimates
-        ]
+        blocks = [{"": _counts(fit)} for fit in estimates]
         self.counts = self._frame(blocks, estimates[0].groups).droplevel("measure")
-        self.counts = self.counts.astype(dict.fromkeys(columns[:-1], int))
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -110,24 +117,23 @@ class TimeLost(SavedResults):
         }
         return pd.DataFrame(values, index)
 
-    def _measures(self, *, is_frame: bool) -> list[list[Measure]]:
-        """Return each record's measures."""
+    def _measures(self, wanted: Names, *, is_frame: bool) -> list[list[Measure]]:
+        """Return those of the measures that each record has, in the order that is wanted."""
         has_competing = group_table.has_competing(self.about, self._totals[-1])
-        return [
-            [
-                each
-                for each in measures_of(fit, has_competing).values()
-                if each.is_in_frames or not is_frame
-            ]
-            for fit in self.estimates
-        ]
+        by_record = [measures_of(fit, has_competing) for fit in self.estimates]
+        known = by_record[0]  # all causes together have every measure
+        if wanted is None:
+            names = [name for name in known if known[name].is_in_frames or not is_frame]
+        else:
+            names = _checked_names(wanted, list(known))
+        return [[each[name] for name in names if name in each] for each in by_record]
 
     def _frame_of(
-        self, columns: Callable[[Measure], Columns], groups: list[Any]
+        self, wanted: Names, columns: Callable[[Measure], Columns], groups: list[Any]
     ) -> pd.DataFrame:
         blocks = [
-            {each.name: columns(each) for each in measures}
-            for measures in self._measures(is_frame=True)
+            {each.name: columns(each) for each in chosen}
+            for chosen in self._measures(wanted, is_frame=True)
         ]
         return self._frame(blocks, groups)
 
@@ -143,13 +149,18 @@ class TimeLost(SavedResults):
         ]
         return self._frame(blocks, self.estimates[0].groups)["mc_error"]
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+    def summary_frame(
+        self, alpha: float = 0.05, *, measures: Names = None
+    ) -> pd.DataFrame:
         """Return each figure with its standard error and an interval that stays in range.
 
         Parameters
         ----------
         alpha : float
             1 - the confidence level.
+        measures : str or list of str, optional
+            Which measures to give, in which order, such as ``["rmst", "q0.5"]``. ``"rmst"``
+            needs every cause to count as the event.
 
         Returns
         -------
@@ -164,34 +175,38 @@ class TimeLost(SavedResults):
             found = {"estimate": figures.estimates, "se": figures.se}
             return found | {"lower": lower, "upper": upper} | t_columns(figures)
 
-        return self._frame_of(columns, self.estimates[0].groups)
+        return self._frame_of(measures, columns, self.estimates[0].groups)
 
-    def contrasts(self, alpha: float = 0.05) -> pd.DataFrame:
+    def contrasts(
+        self, alpha: float = 0.05, *, measures: Names = None, test: str = "ratio"
+    ) -> pd.DataFrame:
         """Compare each group with the reference.
 
         That is the first group, unless the formula names another, as in
-        ``C(arm, Treatment("control"))``. Where events are scarce, the limits and p-values
-        of risks and means combine the two groups' own limits.
+        ``C(arm, Treatment("control"))``. The limits of risks and means follow
+        ``small_sample``, and :meth:`summary` marks those that are corrected.
 
         Parameters
         ----------
-        alpha : float
-            1 - the confidence level.
+        alpha, measures
+            See :meth:`summary_frame`.
+        test : {"ratio", "difference"}
+            Whether ``pvalue`` tests a ratio of 1 or a difference of 0. It agrees with the
+            limits of the one that it tests.
 
         Returns
         -------
         DataFrame
             The columns of :meth:`QuantInactResults.compare`. ``attrs["reference"]`` is the
             reference. If that is not the first group, the printed frame names it too.
-            An excess has no ratio, and its p-value tests a difference of 0.
+            An excess has no ratio, so its p-value always tests the difference.
         """
         first = self.estimates[0]
 
         def columns(measure: Measure) -> Columns:
-            contrast = measure.against(first.others, first.reference)
-            return contrast_columns(*contrast, alpha) | {"pvalue": contrast.pvalues()}
+            return measure.against(first.others, first.reference).columns(alpha, test)
 
-        frame = self._frame_of(columns, [first.groups[j] for j in first.others])
+        frame = self._frame_of(measures, columns, [first.groups[j] for j in first.others])
         if first.reference:
             frame.columns.name = f"reference: {self.reference}"
         frame.attrs["reference"] = self.reference
@@ -200,16 +215,19 @@ class TimeLost(SavedResults):
     def summary(
         self,
         *,
+        measures: Names = None,
         labels: Mapping[Any, str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
     ) -> Summary:
         """Tabulate the counts and figures by group, with their contrasts.
 
-        Without competing events, it also has the restricted mean survival time.
+        A difference and a ratio each have their own p-value.
 
         Parameters
         ----------
+        measures : str or list of str, optional
+            See :meth:`summary_frame`. The default is all that there are, with ``"rmst"``.
         labels : dict, optional
             See :func:`ratio_table`.
         title : str, optional
@@ -224,8 +242,8 @@ class TimeLost(SavedResults):
         """
         first = self.estimates[0]
         rows = [
-            [_row(each, first, checked_alpha(alpha)) for each in measures]
-            for measures in self._measures(is_frame=False)
+            [_row(each, first, checked_alpha(alpha)) for each in chosen]
+            for chosen in self._measures(measures, is_frame=False)
         ]
         return group_table.summary(
             self.about, self.estimates, rows, Labels(labels), title, alpha
@@ -328,23 +346,39 @@ class TimeLost(SavedResults):
         self.estimates = list(map(_without_data, self.estimates))
 
 
+def _counts(fit: GroupEstimate) -> Columns:
+    *counts, largest_weight = fit.counts.T
+    names = ["subjects", "events", "followed"]
+    whole = {name: each.astype(int) for name, each in zip(names, counts, strict=True)}
+    return whole | {"largest_weight": largest_weight}
+
+
+def _checked_names(wanted: Any, known: list[str]) -> list[str]:
+    names = arguments.listed("measures", wanted)
+    for name in names:
+        if not isinstance(name, str) or name not in known:
+            hint = HINTS.get(str(name).partition("_")[0].rstrip("0123456789."), "")
+            raise ValueError(
+                f"This table has no measure {name!r}. Choose from "
+                f"{listing(known, len(known))}.{hint}"
+            )
+    if len(set(names)) < len(names):
+        raise ValueError(f"measures must name each measure once, not {names!r}.")
+    return names
+
+
 def _row(measure: Measure, fit: GroupEstimate, alpha: float) -> group_table.Row:
     """Work out what a table shows of one measure."""
-    own = measure.own()
     contrast = measure.against(fit.others, fit.reference)
-    columns = contrast_columns(*contrast, alpha)
-    return group_table.Row(
-        measure.title.capitalize(),
-        measure.is_time,
-        group_table.Intervals(own.estimates, *own.limits(alpha)),
-        *(
-            group_table.Intervals(
-                *(columns[name + end] for end in ("", "_lower", "_upper"))
-            )
-            for name in ("difference", "ratio")
-        ),
-        contrast.pvalues(),
-    )
+    own = Intervals.of(measure.own(), alpha)
+    differences = Intervals.of(contrast.difference, alpha)
+    ratio, lower, upper = contrast.ratios(alpha)
+    ratios = Intervals(ratio, lower, upper, differences.methods)
+    if contrast.log_ratio is not None:
+        ratios = ratios._replace(pvalues=contrast.pvalues("ratio"))
+    differences = differences._replace(pvalues=contrast.pvalues("difference"))
+    title = measure.title.capitalize()
+    return group_table.Row(title, measure.is_time, own, differences, ratios)
 
 
 def _without_data(fit: GroupEstimate) -> GroupEstimate:

@@ -11,19 +11,24 @@ import numpy as np
 
 from qinact.diagnostics import population, reliability
 from qinact.doubts import Doubt, warn_of
+from qinact.estimation import curve_variances, sizes
 from qinact.estimation.at_risk import at_risk, round_times
 from qinact.estimation.cohort import Cohort
-from qinact.estimation.controls import OfGroups
 from qinact.estimation.expected import Expected
+from qinact.estimation.group_controls import OfGroups
 from qinact.estimation.group_figures import (
     POINTS,
     Figures,
     GroupFigures,
-    influence,
-    jumps,
 )
-from qinact.estimation.quantiles import effective_size
-from qinact.estimation.replication import BLOCK_ELEMENTS, DEFAULT_SIZE, Plan, Run, Task
+from qinact.estimation.replication import (
+    BLOCK_ELEMENTS,
+    DEFAULT_SIZE,
+    SMALLEST_BLOCK,
+    Plan,
+    Run,
+    Task,
+)
 from qinact.estimation.subjects import CENSORED, Subjects
 from qinact.exceptions import listing
 from qinact.inference.uncertainty import Uncertainty
@@ -33,7 +38,8 @@ from qinact.inputs.status import ALL_CAUSES
 from qinact.linalg import Array
 from qinact.records import GroupEstimate, measure_names
 from qinact.reporting.labels import label
-from qinact.steps.replicate import Errors, Target, replicate
+from qinact.results.measures import observed_measures
+from qinact.steps.replicate import Errors, Target, first_size, replicate
 from qinact.steps.weigh import describe_weights, observe, weigh_cohort
 from qinact.study import Study
 
@@ -47,6 +53,7 @@ class Wanted(NamedTuple):
     causes: list[Any]  # empty unless the figures are split by cause
     cause_codes: Array
     population: Population | None
+    small_sample: bool | None
 
 
 def describe_groups(study: Study, wanted: Wanted, plan: Plan) -> list[GroupEstimate]:
@@ -60,20 +67,27 @@ def describe_groups(study: Study, wanted: Wanted, plan: Plan) -> list[GroupEstim
             "Leave that group out with subset=."
         )
     tasks: list[Task] = []
-    parts = [_AtHorizon(study, t0, wanted, tasks) for t0 in wanted.horizons]
+    parts = [_AtHorizon(study, t0, wanted, plan, tasks) for t0 in wanted.horizons]
     targets = [target for part in parts for target in part.targets()]
-    # A block also holds each of its replicates' curves.
-    limit = min(plan.block_limit, BLOCK_ELEMENTS // (len(labels) * POINTS))
-    # No control steadies the curves, so a precision never gives them fewer than the default.
+    # A block also holds each of its replicates' curves. It costs a step for each group, and no
+    # pass over a design, so with few groups it need not be large.
+    limit = min(
+        plan.block_limit,
+        BLOCK_ELEMENTS // (len(labels) * POINTS),
+        max(BLOCK_ELEMENTS // len(s), len(labels), SMALLEST_BLOCK),
+    )
+    # No control steadies the curves. So to a precision they need the default number of
+    # replicates, unless their variances are known without any.
+    least = 0 if all(part.has_known_variances for part in parts) else DEFAULT_SIZE
     run, errors, doubts = replicate(
-        tasks, targets, replace(plan, block_limit=limit), DEFAULT_SIZE
+        tasks, targets, replace(plan, block_limit=limit), least
     )
     follow_up = _follow_up(s)
     remaining = iter(errors)
     estimates = []
     for part in parts:
         own = list(islice(remaining, 1 + len(wanted.causes)))
-        estimates += part.records(run, own, plan, follow_up)
+        estimates += part.records(run, own, follow_up)
     estimates[0] = replace(estimates[0], doubts=[*estimates[0].doubts, *doubts])
     warn_of(doubt for estimate in estimates for doubt in estimate.doubts)
     return estimates
@@ -83,17 +97,19 @@ class _AtHorizon:
     """The groups at one horizon. It adds its own to the list of ``tasks``."""
 
     def __init__(
-        self, study: Study, t0: float, wanted: Wanted, tasks: list[Task]
+        self, study: Study, t0: float, wanted: Wanted, plan: Plan, tasks: list[Task]
     ) -> None:
         self._study = study
         self._observed = observe(study, t0)
         self._wanted = wanted
+        self._plan = plan
         self._size = Figures.count(wanted.quantiles)
         cohort = weigh_cohort(study, self._observed)
         s = cohort.subjects
         assert s.cells is not None
         self._codes = s.cells
         causes = wanted.cause_codes[s.rows]
+        self.has_known_variances = curve_variances.are_known(cohort, study.about.ties)
         self._cohorts = [cohort]
         self._cohorts += [cohort.of_cause(causes == j) for j in range(len(wanted.causes))]
         with_median = [*wanted.quantiles, 0.5]  # which the plot marks
@@ -138,10 +154,13 @@ class _AtHorizon:
             self._with_contrasts,
         )
 
-    def _control(self, cohort: Cohort, *others: Array) -> OfGroups:
-        q = self._wanted.quantiles
-        control = OfGroups(cohort.subjects, [influence(cohort, q), *others])
-        control.jumps = list(jumps(cohort, q, control.covariance))
+    def _control(self, cohort: Cohort, expected: Array | None = None) -> OfGroups:
+        control = OfGroups(cohort, self._wanted.quantiles, expected)
+        plan = self._plan
+        # Bends pay only where they may end a run before the default number of replicates.
+        is_large = first_size(plan, len(cohort.subjects)) < DEFAULT_SIZE
+        if plan.precision is not None and self.has_known_variances and is_large:
+            control.add_bends(plan.precision)
         return control
 
     def _with_contrasts(self, figures: Array) -> Array:
@@ -185,18 +204,17 @@ class _AtHorizon:
         ]
 
     def records(
-        self, run: Run, errors: list[Errors], plan: Plan, follow_up: list[Array]
+        self, run: Run, errors: list[Errors], follow_up: list[Array]
     ) -> list[GroupEstimate]:
         """Record the figures, with the errors of each target and the doubts about them."""
         cohort = self._cohorts[0]
         about = self._study.about
         groups, causes = self._wanted.groups, self._wanted.causes
         s = cohort.subjects
-        weights = cohort.weighting.fitted
         members = s.by_cell(cohort.rows)
         own = [self._own(j, run, each, members) for j, each in enumerate(errors)]
         weighted = describe_weights(
-            self._study, self._observed, cohort.weighting, cohort.event > 0, plan
+            self._study, self._observed, cohort.weighting, cohort.event > 0, self._plan
         )
         risk_times = round_times(s.start, cohort.t0)
         total = GroupEstimate(
@@ -214,7 +232,7 @@ class _AtHorizon:
             follow_up=None,
             labels=groups.labels,
             quantiles=[label(q) for q in self._wanted.quantiles],
-            effective_sizes=np.array([effective_size(weights[rows]) for rows in members]),
+            small_sample=self._wanted.small_sample,
             in_steps=not about.resolution,
             expected=None,
             expected_curves=None,
@@ -225,8 +243,9 @@ class _AtHorizon:
         ):
             record = replace(total, **fields, cause=cause, is_one_cause=True)
             found = reliability.cause_doubts(of_cause, members, record, about)
-            by_cause.append(replace(record, doubts=list(found)))
+            by_cause.append(replace(record, doubts=[*found, *_plain_doubts(record)]))
         doubts = [*total.doubts, *reliability.group_doubts(cohort, members, total, about)]
+        doubts += _plain_doubts(total)
         if (expected := self._expected) is not None:
             doubts += population.outside(expected, cohort.t0)
             total = replace(
@@ -253,18 +272,31 @@ class _AtHorizon:
         s = cohort.subjects
         curves = self._figures.curves[j]
         variances = np.full(curves.shape, np.nan)
-        if run.size:
+        if self._plan.precision is not None and run.size < DEFAULT_SIZE:
+            variances = curve_variances.of_groups(cohort, self._figures.times[j])
+        elif run.size:
             sums, squares = np.asarray(run.sums[self._place[self._figures]])[:, j]
             variances = s.scheme.variances(sums, squares, run.size)
-        sizes = np.bincount(self._codes, s.in_window(cohort.t0))
+        n_subjects = np.bincount(self._codes, s.in_window(cohort.t0))
+        worth = sizes.of_groups(cohort, members)
         return {
             "uncertainty": errors.uncertainty[: len(members)],
             "mc_error": errors.mc_error[: len(members)],
             "medians": Figures.of(self._figures.values[j]).quantiles[:, -1],
-            "counts": _counts(cohort, sizes, members),
+            "counts": _counts(cohort, n_subjects, members),
+            "risk_sizes": worth.risk,
+            "mean_sizes": worth.mean,
             "curve_times": self._figures.times[j],
             "incidence": Uncertainty(curves, np.sqrt(variances)[None], s.scheme.df),
         }
+
+
+def _plain_doubts(fit: GroupEstimate) -> Iterator[Doubt]:
+    """Yield a doubt if plain limits were asked for where they are far too narrow."""
+    if fit.small_sample is False and fit.uncertainty.is_known:
+        observed = observed_measures(fit)
+        events = {each.name: each.events for each in (observed.risk, observed.mean)}
+        yield from reliability.plain_limits(events, fit)
 
 
 def _follow_up(s: Subjects) -> list[Array]:
@@ -274,7 +306,7 @@ def _follow_up(s: Subjects) -> list[Array]:
     return [np.sort(times[:, rows]) for rows in s.by_cell()]
 
 
-def _counts(cohort: Cohort, sizes: Array, members: list[Array]) -> Array:
+def _counts(cohort: Cohort, n_subjects: Array, members: list[Array]) -> Array:
     """Return each group's subjects, events, number followed at t0, and largest weight."""
     s = cohort.subjects
     may_be_event_free = (s.outcome == CENSORED) | (s.share_by(cohort.t0) < 1)
@@ -287,6 +319,6 @@ def _counts(cohort: Cohort, sizes: Array, members: list[Array]) -> Array:
             is_followed[rows].sum(),
             weights[rows].max(),
         ]
-        for size, rows in zip(sizes, members, strict=True)
+        for size, rows in zip(n_subjects, members, strict=True)
     ]
     return np.array(counts, float)

@@ -24,7 +24,7 @@ COUNTS = (
     "n_subjects n_competing n_late n_events n_censored_by_t0 n_known competing at_risk"
 )
 MEANS = """effective_events effective_df objective null_objective thin_events medians
-    effective_sizes expected_curves"""
+    risk_sizes mean_sizes expected_curves"""
 
 
 def description(each: Sequence[Description], doubts: list[Doubt]) -> Description:

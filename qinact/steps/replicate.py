@@ -85,13 +85,18 @@ def replicate(
     return Replicated(run, errors, [])
 
 
+def first_size(plan: Plan, n_subjects: int) -> int:
+    """Return the fewest replicates that a run to a precision has."""
+    return max(plan.n_perturb, min(FIRST_ELEMENTS // n_subjects, DEFAULT_SIZE))
+
+
 def _to_precision(
     tasks: Sequence[Task], targets: Sequence[Target], plan: Plan, goal: float, least: int
 ) -> Replicated:
     """Add rounds of replicates. Their sizes follow from the draws, and so from the seed alone."""
     weighting = tasks[0].weighting
     subjects = weighting.subjects
-    size = max(plan.n_perturb, min(FIRST_ELEMENTS // len(subjects), DEFAULT_SIZE))
+    size = first_size(plan, len(subjects))
     controls = []
     n_influences = len(subjects) * sum(target.estimates.shape[-1] for target in targets)
     if len(targets) == 1 or n_influences <= MOST_INFLUENCES:

@@ -109,10 +109,10 @@ class SubgroupLines:
             x, base = self._designs(study, self.exposure, arm)
             derived.check(study, x, base)
             row = self._counted(Row("", "All subjects", is_total=True), counts, arm)
-            effects = averaged_rows.effects(
+            effect = averaged_rows.effect(
                 study, fit, x, base, weights, self._request.average
             )
-            lists.append([Line(row, effects)])
+            lists.append([Line(row, effect)])
         return Subgrouped(lists, fit, [])
 
     def of(self, by: Subgrouping) -> Subgrouped:
@@ -210,7 +210,7 @@ class SubgroupLines:
                     average = self._request.average
                     yield Line(
                         row,
-                        averaged_rows.effects(
+                        averaged_rows.effect(
                             refit.study, refit.fit, *designs, within, average
                         ),
                     )
@@ -221,5 +221,5 @@ class SubgroupLines:
 
 def _gaps(lines: list[Line]) -> list[Uncertainty]:
     """Return each subgroup's effect less the first's, on the scale that is shown."""
-    shown = [line.effects[0] for line in lines if line.effects]
+    shown = [line.effect for line in lines if line.effect]
     return [each - shown[0] for each in shown[1:]]

@@ -210,6 +210,49 @@ def test_an_average_allows_for_sampling_the_mix_of_covariates(data):
     assert row["lower"] == pytest.approx(again["difference_lower"])
 
 
+def test_an_averaged_ratio_has_the_error_of_the_jackknife_of_psus():
+    """PSUs with more of x also have a larger effect, so the mix and the fit err together."""
+    rng = np.random.default_rng(0)
+    psu = np.repeat(np.arange(60), 200)
+    level = rng.uniform(-1, 1, 60)[psu]
+    arm, x = rng.integers(0, 2, len(psu)), 1 * (rng.random(len(psu)) < 0.5 + 0.45 * level)
+    died = rng.random(len(psu)) < 0.2 + arm * (0.4 * x + 0.1 * level)
+    data = pd.DataFrame(
+        {"time": 11 - 6 * died, "arm": arm, "x": x, "psu": psu, "stratum": 0}
+    )
+
+    def log_ratio(rows):
+        risks = pd.Series(died[rows]).groupby([arm[rows], x[rows]]).mean().unstack()
+        control, treated = risks.to_numpy() @ np.bincount(x[rows])
+        return np.log(treated / control)
+
+    jackknife = np.sqrt(59) * np.std(
+        [log_ratio(psu != left_out) for left_out in range(60)]
+    )
+    model = quantinact(
+        "Surv(time) ~ arm * x", data, t0=10, groups="psu", survey_strata="stratum"
+    )
+    row = model.fit_risk(**MANY).compare_average({"arm": 1}, {"arm": 0}).iloc[0]
+    assert np.log(row["ratio"]) == pytest.approx(log_ratio(psu >= 0))
+    se = np.log(row["ratio_upper"] / row["ratio"]) / stats.t.ppf(0.975, 59)
+    assert se == pytest.approx(jackknife, rel=0.05)
+
+
+def test_a_curves_error_at_t0_is_that_of_svyby(data, case):
+    options, expected = case
+    (fit,) = time_lost("Surv(event) ~ arm", data, q=[], **options, **MANY).estimates
+    assert_allclose(fit.incidence.se[:, -1], expected["means"]["se"][:2], rtol=0.05)
+
+
+def test_percentile_limits_are_as_much_wider_as_t_is(data):
+    res = quantinact(FORMULA, data, **DESIGN).fit_risk(**FEW)
+    percentiles = res.perturbed_params.quantile([0.025, 0.975]) - res.params
+    widening = stats.t.ppf(0.975, R["df"]) / stats.norm.ppf(0.975)
+    assert_allclose(
+        res.conf_int(method="percentile").T, res.params + widening * percentiles
+    )
+
+
 def test_strata_of_cases_are_warned_of(data):
     data["case"] = data["event"] < 3
     with pytest.warns(QuantInactWarning, match="as in a case-cohort sample"):

@@ -10,13 +10,21 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FORMULA
+from helpers import FORMULA, said
 from numpy.testing import assert_allclose, assert_array_equal
 from persistence import make_version_2, make_version_3
 from persistence.make_version_1 import FOLDER, figures
 
-from qinact import GridResults, QuantInactResults, persistence, quantinact
+from qinact import (
+    GridResults,
+    QuantInactResults,
+    TimeLost,
+    persistence,
+    quantinact,
+    time_lost,
+)
 from qinact.persistence import functions
+from qinact.persistence.values import decode, encode
 
 SCALE = 10
 
@@ -52,8 +60,79 @@ def test_version_1_files_open_whole(name):
 def test_later_versions_files_open_whole(maker, path):
     fit = QuantInactResults.load(path)
     expected = json.loads(path.with_name("expected.json").read_text())[path.stem]
-    assert_allclose(maker.figures(fit, path.stem), expected, rtol=1e-7)
+    found = np.array(maker.figures(fit, path.stem))
+    is_kept = np.ones(len(found), bool)
+    if isinstance(fit, TimeLost):
+        is_corrected = corrected_since_0_3_0(fit)
+        is_kept[: len(is_corrected)] = ~is_corrected
+    assert_allclose(found[is_kept], np.array(expected)[is_kept], rtol=1e-7)
     assert "t0" in str(fit.summary())
+
+
+def corrected_since_0_3_0(table):
+    """Mark, in both frames, the limits and p-values that rest on a measure's size.
+
+    They are those of risks and means in small groups, and of any excess mean.
+    """
+    is_small = (table.counts["events"] < 30) | (table.counts["subjects"] < 60)
+    has_small = is_small.unstack("group").any(axis=1)
+    marks = []
+    for frame in (table.summary_frame(), table.contrasts()):
+        names = frame.index.get_level_values("measure")
+        rows = has_small[frame.index.droplevel(["group", "measure"])].to_numpy()
+        rows = rows & names.str.endswith(("risk", "mean")) | (names == "excess_mean")
+        marks.append(
+            np.outer(rows, frame.columns.str.contains("lower|upper|pvalue")).ravel()
+        )
+    return np.concatenate(marks)
+
+
+def kish_sizes(df, t0):
+    """Return what 0.3.0 stored for each arm: the effective size of the weights at t0."""
+    weights = [
+        quantinact("Surv(years, death) ~ 1", arm, t0=t0).fit_risk(n_perturb=0).ipcw
+        for _, arm in df.groupby("hormon")
+    ]
+    return [each.sum() ** 2 / np.sum(each**2) for each in weights]
+
+
+def as_version_3(table, df):
+    state = persistence.state_of(table)
+    content = decode(state["content"])
+    for cell in content["cells"]:
+        del cell["small_sample"], cell["risk_sizes"], cell["mean_sizes"]
+        cell["effective_sizes"] = np.array(kish_sizes(df, cell["t0"]))
+    return persistence.restore(state | {"version": 3, "content": encode(content)})
+
+
+@pytest.mark.filterwarnings("ignore::qinact.QuantInactWarning")
+@pytest.mark.parametrize("remove_data", [False, True])
+def test_an_older_table_gets_the_sizes_of_its_measures(df, remove_data):
+    formula = "Surv(years, death) ~ hormon"
+    table = time_lost(formula, df[::3], t0=[1.5, 11.5], q=[], rng=1)
+    assert table.counts["events"].min() < 10 and table.counts["followed"].min() < 5
+    if remove_data:
+        table.remove_data()
+    old = as_version_3(table, df[::3])
+    # Without the times of events, a size is that for an event at the start.
+    assert_allclose(
+        old.contrasts(), table.contrasts(), rtol=0.25 if remove_data else 1e-6
+    )
+    assert_allclose(
+        old.contrasts().loc[11.5, 1, "mean"], table.contrasts().loc[11.5, 1, "mean"]
+    )
+    assert "earlier qinact" not in said(old)
+
+
+@pytest.mark.filterwarnings("ignore::qinact.QuantInactWarning")
+@pytest.mark.parametrize(("t0", "is_doubted"), [(5, False), (11.5, True)])
+def test_an_older_table_with_weights_says_if_its_means_need_a_new_call(
+    df, t0, is_doubted
+):
+    table = time_lost(
+        "Surv(years, death) ~ hormon", df[::3], t0=t0, weights="grade", rng=1
+    )
+    assert ("Call time_lost again" in said(as_version_3(table, df[::3]))) == is_doubted
 
 
 def test_older_files_get_the_monte_carlo_error_of_their_replicates():
@@ -237,4 +316,6 @@ def test_a_lambda_from_another_python_can_be_defined_again(df, monkeypatch):
 
 def test_a_newer_format_asks_for_an_upgrade(res):
     with pytest.raises(ValueError, match="Upgrade qinact"):
-        persistence.restore({**persistence.state_of(res), "version": 4})
+        persistence.restore(
+            {**persistence.state_of(res), "version": persistence.FORMAT_VERSION + 1}
+        )

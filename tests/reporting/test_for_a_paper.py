@@ -138,10 +138,8 @@ def test_the_table_by_arm_has_the_contrasts_and_the_restricted_mean(df):
         times, drops = kaplan_meier(arm["years"].to_numpy(), arm["death"].to_numpy() == 1)
         lived.append(10 - drops @ (10 - times).clip(0))
     rows = {row[0]: row[1:] for row in cells}
-    shown = [
-        float(cell.split()[0])
-        for cell in rows["Restricted mean survival time (years)"][:4]
-    ]
+    first, second, difference, _, ratio, _ = rows["Restricted mean survival time (years)"]
+    shown = [float(cell.split()[0]) for cell in (first, second, difference, ratio)]
     assert_allclose(shown, [*lived, lived[1] - lived[0], lived[1] / lived[0]], atol=0.005)
     risk = table.contrasts().iloc[0, [0, 2, 3]]
     assert rows["Risk"][2] == "{:.3f} ({:.3f}, {:.3f})".format(*risk)

@@ -200,7 +200,9 @@ def test_a_risk_fit_predicts_and_compares_risks(res):
         (-np.diff(risks)[0], risks[0] / risks[1])
     )
     assert row["difference_se"] == pytest.approx((draws[0] - draws[1]).std(), rel=0.03)
-    assert row["pvalue"] == pytest.approx(fit.pvalues["node_positive"])
+    log_ratios = np.log(draws[0] / draws[1])
+    z = np.log(row["ratio"]) / log_ratios.std()
+    assert -special.ndtri(row["pvalue"] / 2) == pytest.approx(z, rel=0.03)
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,16 @@ from helpers import said
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import stats
 
-from qinact import QuantInact, QuantInactWarning, quantinact, ratio_table, time_lost
+from qinact import (
+    QuantInact,
+    QuantInactWarning,
+    quantinact,
+    ratio_table,
+    subgroup_table,
+    time_lost,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:Censoring before")
 DRAWS = {"n_perturb": 60, "rng": 1}
@@ -242,7 +250,7 @@ def test_an_average_is_compare_averages(df, kind, average):
         (("size", "<=20"), {"size": "<=20"}, {"size": ">50"}),
         (("pgr", "(20, 9999]"), {"pgr": 99}, {"pgr": 0}),
     ]:
-        expected = res.compare_average(values, reference)[columns].iloc[0]
+        expected = res.compare_average(values, reference, test=average)[columns].iloc[0]
         assert_allclose(found.loc[key].iloc[2:], expected)
     weights = res.ipcw if kind == "fit" else df["grade"]
     older, now = (
@@ -310,3 +318,21 @@ def test_a_column_made_from_the_one_that_is_set_warns(df, made):
 def test_the_forest_plot_says_where_a_row_holds(df):
     figure = fit("chemo * age", df).plot(terms="chemo")
     assert "chemo hold where age is 0" in figure.get_supxlabel()
+
+
+@pytest.mark.filterwarnings("ignore::qinact.QuantInactWarning")
+@pytest.mark.parametrize("kind", ["fit", "fit_risk", "fit_mean"])
+def test_beside_a_difference_stands_its_own_p_value_in_tables_and_forests(df, kind):
+    res = fit("chemo + size + age", df[::6], kind)
+    for table in (
+        ratio_table(res, average="difference"),
+        subgroup_table(res, "chemo", "meno", average="difference"),
+    ):
+        frame = table.to_frame().dropna(subset="pvalue")
+        z = (
+            frame["difference"]
+            / (frame["upper"] - frame["difference"])
+            * stats.norm.isf(0.025)
+        )
+        assert_allclose(frame["pvalue"], 2 * stats.norm.sf(z.abs()))
+        assert "ratio of the two averages" not in said(table)

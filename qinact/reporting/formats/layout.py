@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 # The space between an estimate and its interval, where a cell may break.
 NUMBER = r"(?:[-+]?[\d.]+(?:e[-+]?\d+)?|-?inf)"
-BEFORE_INTERVAL = re.compile(rf"(?<=[\df]) (?=\({NUMBER}, {NUMBER}\)$)")
+BEFORE_INTERVAL = re.compile(rf"(?<=[\df]) (?=\({NUMBER}, {NUMBER}\)[†‡]?$)")
 MINUS = re.compile(r"(?<![^\s(])-(?=\d)")
-FIGURES = re.compile(r"(?:[-+<\d.,()/% \n]|e[-+]\d|inf)*")
+FIGURES = re.compile(r"(?:[-+<\d.,()/% \n†‡]|e[-+]\d|inf)*")
 
 # Widths in ems, of Computer Modern. Other common faces are no wider.
 NARROW = {" ": 0.34, "-": 0.34, "%": 0.84, "m": 0.84, "w": 0.73, "M": 0.92, "W": 1.03}
@@ -66,8 +66,10 @@ class Cells(NamedTuple):
         groups = []
         for first, stop in pairwise([*firsts, size]):
             group = list(range(first, stop))
-            # A group that cannot fit by itself is parted, but its last two columns stay together.
-            parts = [*([j] for j in group[:-2]), group[-2:]]
+            # A group that cannot fit by itself is parted into pairs, such as a figure and its p.
+            parts = [group[max(end - 2, 0) : end] for end in range(len(group), 0, -2)][
+                ::-1
+            ]
             groups += [group] if fits(stubs + group) else parts
         for group in groups:
             if self.header and panel and not fits([*stubs, *panel, *group]):
