@@ -1,7 +1,7 @@
 """Time a default fit against R, statsmodels and the cost of its random draws.
 
-Usage: python docs/studies/speed.py [large] [rivals] [options] [designs] [precision]
-Needs Linux or macOS, 6 GB of memory, Dask, and Rscript with quantreg.
+Usage: python docs/studies/speed.py [large] [rivals] [options] [designs] [precision] [survfit]
+Needs Linux or macOS, 6 GB of memory, Dask, and Rscript with quantreg and survival.
 """
 
 from __future__ import annotations
@@ -43,7 +43,7 @@ from qinact import (
     time_lost,
 )
 
-T0, REPLICATES = 15, 400
+T0, TABLE_T0, REPLICATES = 15, 10, 400
 # Plain replicates need at least this many for that precision.
 PRECISION, PLAIN_REPLICATES = 0.01, 5000
 ROUNDS, LONG_ROUNDS, LEAST_SECONDS = 5, 3, 20
@@ -487,10 +487,77 @@ def precision_table() -> None:
     write_table("speed_precision", ["Comparison", "Result"], rows)
 
 
+def describe(data: pd.DataFrame, **options: Any) -> Any:
+    """Go from the frame to the printed table of two arms, and return its figures."""
+    table = time_lost(
+        "Surv(time, status) ~ x1", data, t0=TABLE_T0, progress=False, **options
+    )
+    str(table.summary())
+    return table
+
+
+def _describe_once(n: int) -> tuple[float, float]:
+    data, start = dataset(n, 2), time.perf_counter()
+    describe(data, precision=PRECISION, rng=1)
+    return time.perf_counter() - start, _peak()
+
+
+@contextmanager
+def running_survfit(data: pd.DataFrame) -> Iterator[Callable[[], float]]:
+    """Yield a timer of R's table, after checking that the restricted means agree."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "data"
+        data[["time", "status", "x1"]].to_numpy(float).T.tofile(path)
+        script = Path(__file__).with_name("speed_survfit.R")
+        command = list(map(str, ["Rscript", script, path, len(data), TABLE_T0]))
+        with Popen(command, stdin=PIPE, stdout=PIPE, text=True) as r:
+            ours = describe(data, n_perturb=0).summary_frame(measures="rmst")["estimate"]
+            np.testing.assert_allclose(
+                ours, np.double(r.stdout.readline().split()), rtol=1e-6
+            )
+
+            def timer() -> float:
+                print(file=r.stdin, flush=True)
+                return float(r.stdout.readline())
+
+            yield timer
+
+
+def survfit_table() -> None:
+    """Time ``time_lost`` against R's summary of ``survfit``, with the restricted means."""
+    sizes = [1_665, 100_000, 300_000, 1_000_000]
+    peaks = [in_new_process(_describe_once, n)[1] for n in sizes]
+    cases = [
+        (f"{n:,}", n, f"{peak:.2f}", 0) for n, peak in zip(sizes, peaks, strict=True)
+    ]
+    cases.append(("300,000, in whole days", 300_000, "", 365))
+    rows = []
+    for name, n, peak, steps in cases:
+        data, seeds = dataset(n, 2), count(1)
+        if steps:
+            data["time"] = np.ceil(data["time"] * steps) / steps
+
+        def precise(data: pd.DataFrame = data, seeds: Iterator[int] = seeds) -> None:
+            describe(data, precision=PRECISION, rng=next(seeds))
+
+        with running_survfit(data) as in_r:
+            seconds, times = ratios(
+                in_r,
+                timer(partial(describe, data, rng=1)),
+                timer(precise),
+                timer(partial(describe, data, q=[], precision=PRECISION, rng=1)),
+                rounds=LONG_ROUNDS,
+            )
+        rows.append([name, f"{seconds:.3g}", *(f"{ratio:.2f}" for ratio in times), peak])
+    header = ["Subjects", "survfit, seconds", "Default / survfit", "To 1% / survfit"]
+    write_table("speed_survfit", [*header, "The same, with q=[]", "Peak GB, to 1%"], rows)
+
+
 if __name__ == "__main__":
     TABLES = {
         "large": large_table,
         "designs": designs_table,
+        "survfit": survfit_table,
         "precision": precision_table,
     }
     TABLES |= {"rivals": rivals_table, "options": options_table}
