@@ -1,70 +1,132 @@
-"""Reasons to doubt a result. A message is for people; logic reads only the code."""
+"""Reasons to doubt a result, and the one path that takes them to the user.
+
+:func:`tell` gives them to Python's warnings, and :func:`warning_notes` to tables and plots.
+"""
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Iterable, Sequence
-from enum import Enum
+import inspect
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import NamedTuple
 
-from qinact.exceptions import warn
+from qinact.exceptions import QuantInactWarning
 
-LATER_TOO = " Some later horizons have this fault too."
-
-
-class Code(Enum):
-    """The kinds of doubt. The values are part of the saved format."""
-
-    # Anything that was warned of while the data was read.
-    INPUT = "input"
-    # Follow-up and censoring.
-    PAST_FOLLOW_UP = "past follow-up"
-    LOW_SURVIVAL = "low censoring survival"
-    DEPENDENT_CENSORING = "dependent censoring"
-    COARSE_TIMES = "coarse times"
-    WIDE_STEPS = "wide steps"
-    # Delayed entry.
-    UNSEEN_SUBJECTS = "unseen subjects"
-    THIN_RISK_SET = "thin risk set"
-    THIN_TAIL = "thin tail"
-    UNBALANCED = "unbalanced weights"
-    LOST_TRACK = "weights lose track"
-    UNEVEN_WEIGHTS = "uneven weights"
-    UNUSED_OPTION = "unused option"
-    # Standard errors and tests.
-    FEW_EVENTS = "few events"
-    LOW_QUANTILE = "low quantile"
-    RARE_LEVEL = "rare level"
-    FEW_CLUSTERS = "few clusters"
-    FEW_DF = "few degrees of freedom"
-    STRATA_OF_CASES = "strata of cases"
-    FEW_REPLICATES = "few replicates"
-    OUT_OF_REACH = "precision out of reach"
-    NOT_CONVERGED = "not converged"
-    ZERO_QUANTILE = "zero quantile"
-    STUCK_REPLICATES = "stuck replicates"
-    THIN_JOINT_TEST = "thin joint test"
-    # The general population.
-    OUTSIDE_LIFE_TABLE = "outside life table"
-    CENSORED_BY_RISK = "censoring depends on the expected risk"
-    # Pooling.
-    SAME_FITS = "identical fits"
-    OTHER_OUTCOMES = "outcomes differ"
-    # Saved files.
-    RETIRED_WEIGHTS = "retired weights"
-    UNKNOWN_SIZES = "unknown sizes"
-    UNCLASSIFIED = "unclassified"  # saved before doubts had codes
+# A warning points past these. contextlib has a frame wherever ``recording`` decorates a function.
+OUR_FRAMES = ("qinact", "contextlib")
 
 
 class Doubt(NamedTuple):
-    """One reason to doubt a result, with its cause and its remedy in words."""
+    """One reason to doubt a result. Two with the same code and subject are one."""
 
-    code: Code
-    message: str
-    # What is kept without the data, if the message quotes a subject's value.
-    rounded: str = ""
-    # Of the doubts that share a topic at several horizons, only the first is told.
-    topic: str = ""
+    code: str  # the kind of fault, in a few words
+    subject: str  # what has it, such as a column or a cell of a grid
+    message: str  # the cause and the remedy, for people
+    rounded: str = ""  # what is kept without the data, if that quotes a subject's value
+    t0: float | None = None  # given only if one telling serves all horizons
+    is_mild: bool = False  # tables note it, but Python does not warn
+
+    @property
+    def key(self) -> tuple[str, str]:
+        """What repeats have in common."""
+        return self.code, self.subject
+
+    def adding(self, sentence: str) -> Doubt:
+        """Return the doubt with one more sentence."""
+        rounded = self.rounded and f"{self.rounded} {sentence}"
+        return self._replace(message=f"{self.message} {sentence}", rounded=rounded)
+
+    def only_for(self, part: str) -> Doubt:
+        """Return the doubt as one about a part of a table."""
+        doubt = self._replace(subject=f"{self.subject}, for {part}")
+        return doubt.adding(f"This is for {part}.")
+
+
+# The recordings that are open, and whether Python is kept from warning.
+_open: ContextVar[tuple[tuple[list[Doubt], ...], bool]] = ContextVar(
+    "recordings", default=((), False)
+)
+
+
+@contextmanager
+def recording(*, is_private: bool = False) -> Iterator[list[Doubt]]:
+    """Keep the doubts that are told meanwhile, and let Python warn of each only once.
+
+    Those of a private recording go nowhere else, so that its owner can tell them in its own way.
+    """
+    outer, is_quiet = ((), True) if is_private else _open.get()
+    recorded: list[Doubt] = []
+    token = _open.set(((*outer, recorded), is_quiet))
+    try:
+        yield recorded
+    finally:
+        _open.reset(token)
+
+
+def tell(doubts: Iterable[Doubt], example: str = "") -> None:
+    """Record some doubts, and warn of the new ones at the first line outside this package.
+
+    The ``example`` is shown but never recorded, so it may quote subjects' values.
+    """
+    doubts = list(doubts)
+    recordings, is_quiet = _open.get()
+    told = {doubt.key for each in recordings for doubt in each if not doubt.is_mild}
+    for each in recordings:
+        each += doubts
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in OUR_FRAMES:
+        frame, level = frame.f_back, level + 1
+    for doubt in merged(doubts):
+        if not (is_quiet or doubt.is_mild or doubt.key in told):
+            text = f"{doubt.message} {example}".rstrip()
+            warnings.warn(text, QuantInactWarning, stacklevel=level)
+
+
+def warn(code: str, subject: object, message: str, example: str = "") -> None:
+    """Make one doubt, and :func:`tell` it."""
+    tell([Doubt(code, str(subject), message)], example)
+
+
+def warning_notes(doubts: Iterable[Doubt]) -> list[str]:
+    """Write doubts as the notes of a table or a plot."""
+    return [f"Warning: {doubt.message}" for doubt in merged(doubts)]
+
+
+def merged(doubts: Iterable[Doubt]) -> list[Doubt]:
+    """List each doubt once. One that several horizons have is told of the earliest."""
+    found = []
+    for repeats in _by_key(doubts):
+        first = min(repeats, key=lambda doubt: doubt.t0 or 0)
+        if others := sorted({doubt.t0 for doubt in repeats if doubt.t0} - {first.t0}):
+            first = first.adding(
+                f"This is so at t0={', '.join(f'{t:g}' for t in others)} too."
+            )
+        found.append(first)
+    return found
+
+
+def pooled(by_imputation: Sequence[Sequence[Doubt]]) -> list[Doubt]:
+    """List each doubt once, in the words of the first imputation that has it."""
+    found = []
+    for repeats in _by_key(doubt for doubts in by_imputation for doubt in merged(doubts)):
+        first, m = repeats[0], len(by_imputation)
+        if len(repeats) < m:
+            first = first.adding(f"This is so in {len(repeats)} of the {m} imputations.")
+        if len(set(repeats)) > 1:
+            first = first.adding(
+                "The details differ between imputations, so see each fit's own warning."
+            )
+        found.append(first)
+    return found
+
+
+def _by_key(doubts: Iterable[Doubt]) -> Iterable[list[Doubt]]:
+    groups: dict[tuple[str, str], list[Doubt]] = {}
+    for doubt in doubts:
+        groups.setdefault(doubt.key, []).append(doubt)
+    return groups.values()
 
 
 def without_data(doubts: Iterable[Doubt]) -> list[Doubt]:
@@ -72,48 +134,8 @@ def without_data(doubts: Iterable[Doubt]) -> list[Doubt]:
     return [d._replace(message=d.rounded or d.message, rounded="") for d in doubts]
 
 
-def merged(by_imputation: Sequence[Sequence[Doubt]]) -> list[Doubt]:
-    """List each kind of doubt once, in the words of the first imputation that has it."""
-    found: dict[tuple[Code, str, int], list[Doubt]] = {}
-    for doubts in by_imputation:
-        seen = Counter[tuple[Code, str]]()
-        for doubt in doubts:
-            kind = doubt.code, doubt.topic
-            found.setdefault((*kind, seen[kind]), []).append(doubt)
-            seen[kind] += 1
-    out = []
-    for first, *others in found.values():
-        added = ""
-        if (count := 1 + len(others)) < len(by_imputation):
-            added += f" This is so in {count} of the {len(by_imputation)} imputations."
-        if any(other.message != first.message for other in others):
-            added += (
-                " The details differ between imputations, so see each fit's own warning."
-            )
-        rounded = first.rounded and first.rounded + added
-        first = first._replace(message=first.message + added, rounded=rounded)
-        out.append(first)
-    return out
-
-
-def messages(doubts: Iterable[Doubt]) -> list[str]:
-    """List what some doubts say, once each."""
-    told: dict[str, str] = {}
-    for doubt in doubts:
-        key = doubt.topic or doubt.message
-        if key not in told:
-            told[key] = doubt.message
-        elif not told[key].startswith(doubt.message) and not told[key].endswith(
-            LATER_TOO
-        ):
-            told[key] += LATER_TOO
-    return list(told.values())
-
-
-def warn_of(doubts: Iterable[Doubt]) -> None:
-    """Warn once of each doubt. A precision that is out of reach was warned of on the way."""
-    for message in messages(d for d in doubts if d.code is not Code.OUT_OF_REACH):
-        warn(message)
+# Summaries look for this code, so as not to repeat a fit's own doubt.
+DEPENDENT_CENSORING = "dependent censoring"
 
 
 def dependent_censoring(
@@ -131,7 +153,8 @@ def dependent_censoring(
         remedy = "Add them to the censoring model with censor_strata= or censor_formula=."
     times = ", ".join(f"{t0:g}" for t0 in horizons)
     return Doubt(
-        Code.DEPENDENT_CENSORING,
+        DEPENDENT_CENSORING,
+        times,
         f"{what} before t0={times} depends on the covariates (censoring test, p < "
         f"{level}), which can bias the estimates. {remedy}",
     )

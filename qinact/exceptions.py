@@ -2,29 +2,44 @@
 
 from __future__ import annotations
 
-import inspect
-import re
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Iterable
 from difflib import get_close_matches
-from functools import partial
 from operator import ne
+from typing import Any, cast
 
 from statsmodels.tools.sm_exceptions import ModelWarning
 
 # 'stauts' is this near to 'status', and 'strata' is not.
 NEAR = 0.8
-NUMBER = re.compile(r"(?<= )\d[\d.,]*")
-
-_recorded: ContextVar[tuple[list[str], bool] | None] = ContextVar(
-    "recorded", default=None
-)
 
 
 class QuantInactWarning(ModelWarning):
     """A result was computed, but there is a reason to doubt it."""
+
+
+def _obey_earlier_filters() -> None:
+    """Let ``python -W``, and any filter from before this import, apply to our warnings.
+
+    statsmodels puts "always" for ``ModelWarning`` ahead of them when it is imported. So they are
+    put ahead of that again, in their order, and for our class alone.
+    """
+    for action, message, category, module, line in reversed(list(warnings.filters)):
+        is_statsmodels = (action, message, category) == ("always", None, ModelWarning)
+        if issubclass(QuantInactWarning, category) and not is_statsmodels:
+            text, where = (
+                str(getattr(each, "pattern", each or "")) for each in (message, module)
+            )
+            warnings.filterwarnings(
+                cast(Any, action), text, QuantInactWarning, where, line
+            )
+
+
+_obey_earlier_filters()
+
+
+class NotEstimableError(ValueError):
+    """The data cannot support the model."""
 
 
 class ArgumentError(ValueError, TypeError):
@@ -33,39 +48,6 @@ class ArgumentError(ValueError, TypeError):
 
 class UnavailableError(ValueError, AttributeError):
     """The fit lacks what was asked for, so ``hasattr`` says False."""
-
-
-@contextmanager
-def recording(*, is_pooled: bool = False) -> Iterator[list[str]]:
-    """Keep the messages that are warned of meanwhile, so that a summary can repeat them.
-
-    Each is told once. For pooled fits, so are those that differ only in their numbers.
-    """
-    messages: list[str] = []
-    token = _recorded.set((messages, is_pooled))
-    try:
-        yield messages
-    finally:
-        _recorded.reset(token)
-
-
-def warn(message: str, example: str = "") -> None:
-    """Warn at the first line outside this package.
-
-    The ``example`` is shown but never recorded, so it may quote subjects' values.
-    """
-    if (recorded := _recorded.get()) is not None:
-        messages, is_pooled = recorded
-        gist = partial(NUMBER.sub, "") if is_pooled else str
-        if gist(message) in map(gist, messages):
-            return
-        messages.append(message)
-    frame = inspect.currentframe()
-    level = 1
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] == "qinact":
-        frame = frame.f_back
-        level = level + 1
-    warnings.warn(f"{message} {example}".rstrip(), QuantInactWarning, stacklevel=level)
 
 
 def listing(values: Iterable[object], most: int = 6) -> str:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from qinact.base_model import BaseModel
 from qinact.diagnostics.reliability import few_df, few_replicates
-from qinact.doubts import warn_of
+from qinact.doubts import tell
 from qinact.exceptions import listing
 from qinact.inference.hypotheses import HypothesisTest
 from qinact.inference.uncertainty import Uncertainty
@@ -18,7 +18,7 @@ from qinact.inputs import arguments, frames, times
 from qinact.inputs.arrays import ArrayDesign
 from qinact.inputs.formula import terms
 from qinact.inputs.formula.expressions import find_column
-from qinact.prediction import warn_past_horizon
+from qinact.prediction import past_horizon
 from qinact.records import QuantileEstimate
 from qinact.reporting import grid_plots, summary
 from qinact.reporting.canvas import COLOURS
@@ -224,8 +224,8 @@ class GridResults(SavedResults):
     def _term(self, name: str) -> Uncertainty:
         columns = terms.positions(self.study.design, name)
         size = self.estimates[0].uncertainty.require().n_draws
-        warn_of(few_replicates(size, len(columns)))
-        warn_of(few_df(self.estimates[0], len(columns)))
+        tell(few_replicates(size, len(columns)))
+        tell(few_df(self.estimates[0], len(columns)))
         return self._path(name, columns)
 
     def _path(self, name: str, columns: int | list[int]) -> Uncertainty:
@@ -260,8 +260,10 @@ class GridResults(SavedResults):
         x, index = self.study.rows(exog)
         shape = len(x), len(self.t0), len(self.q)
         linear = (x @ self.params.to_numpy().T).reshape(shape)
-        for i, cell in enumerate(self.estimates[:: len(self.q)]):
-            warn_past_horizon(linear[:, i], cell)
+        by_horizon = enumerate(self.estimates[:: len(self.q)])
+        tell(
+            doubt for i, cell in by_horizon for doubt in past_horizon(linear[:, i], cell)
+        )
         lines = [linear]
         if alpha is not None:
             by_cell = [

@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
 
+from qinact.exceptions import NotEstimableError
+
 Array = NDArray[Any]
 
 # A column is dependent when this share of its length, or less, is its own.
@@ -33,7 +35,7 @@ LOCKED_SIZE = 500
 SHORT_GROUP = 16
 
 
-class DependentColumnsError(ValueError):
+class DependentColumnsError(NotEstimableError):
     """Some columns are combinations of earlier ones."""
 
     def __init__(self, columns: list[int]) -> None:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from qinact.base_model import BaseModel
+from qinact.doubts import recording
 from qinact.estimation.replication import Plan
-from qinact.exceptions import recording
 from qinact.grid import GridResults
 from qinact.inputs import arguments, times
 from qinact.inputs.arrays import ArrayDesign, read_arrays

@@ -7,7 +7,7 @@ from typing import Any
 
 from qinact.diagnostics import imputations
 from qinact.diagnostics.imputations import Analysis
-from qinact.doubts import warn_of
+from qinact.doubts import tell
 from qinact.grid import GridResults
 from qinact.results import QuantInactResultsWrapper, TimeLost
 from qinact.results.base import BaseResults
@@ -44,7 +44,7 @@ def pool(results: Iterable[Any]) -> Any:
     given = _listed(results)
     analyses = [_analysis(each, number) for number, each in enumerate(given, 1)]
     doubts = list(imputations.check(analyses))
-    warn_of(doubts)
+    tell(doubts)
     about = pool_records.description([each.about for each in analyses], doubts)
     by_cell = zip(*(each.records for each in analyses), strict=True)
     records = [pool_records.record(cell) for cell in by_cell]

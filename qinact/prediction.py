@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from qinact.exceptions import warn
+from qinact.doubts import Doubt, recording, tell
 from qinact.inference.schemes import Perturbation
 from qinact.inference.uncertainty import Method, Uncertainty
 from qinact.inputs import arguments
@@ -26,17 +26,18 @@ def labelled(
     return values if index is None else pd.Series(values, index, name=name)
 
 
-def warn_past_horizon(linear: Array, fit: Estimate) -> None:
-    """Warn of predictions of more time lost than there is."""
-    if not fit.kind.is_time:
-        return
+def past_horizon(linear: Array, fit: Estimate) -> Iterator[Doubt]:
+    """Yield a doubt about any predictions of more time lost than there is."""
     most = fit.t0 - fit.start
     limit = "t0 - start" if fit.start else "t0"
-    if (past := linear > np.log(most) + 1e-9).any():
-        warn(
+    if fit.kind.is_time and (past := linear > np.log(most) + 1e-9).any():
+        yield Doubt(
+            "past the horizon",
+            fit.kind.measure,
             f"The prediction exceeds {limit}={most:g} in {past.sum()} of {past.size} cases "
-            f"(largest {np.exp(linear[past].max()):.4g}), but nobody can lose more than "
-            f"{limit}. The log-linear model does not hold for those covariates."
+            f"(largest {np.exp(linear[past].max()):.4g}), but nobody can lose more than {limit}. "
+            f"The log-linear model of the {fit.kind.measure} does not hold for those covariates.",
+            t0=fit.t0,
         )
 
 
@@ -64,7 +65,7 @@ class PredictionResults:
         self._is_linear = which == "linear"
         self.row_labels = index
         linear = x @ fit.params
-        warn_past_horizon(linear, fit)
+        tell(past_horizon(linear, fit))
         self.predicted = linear if self._is_linear else self._link.inverse(linear)
         self.predicted_mean = self.predicted
 
@@ -170,6 +171,7 @@ class Contrast(NamedTuple):
         return {name: np.ravel(values) for name, values in columns.items()}
 
 
+@recording()
 def compare(fit: Estimate, x: Array, base: Array) -> Contrast:
     """Compare the predictions for rows of the design."""
     if len(base) not in (1, len(x)):
@@ -234,6 +236,6 @@ class _Predicted(NamedTuple):
 
 def _predict(fit: Estimate, x: Array) -> _Predicted:
     linear = x @ fit.params
-    warn_past_horizon(linear, fit)
+    tell(past_horizon(linear, fit))
     values = fit.kind.link.inverse(linear)
     return _Predicted(values, (values * fit.kind.link.log_slope(linear))[:, None] * x)

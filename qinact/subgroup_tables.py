@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from qinact.exceptions import listing, recording, suggestion
+from qinact.doubts import recording, warning_notes
+from qinact.exceptions import listing, suggestion
 from qinact.inputs import arguments
 from qinact.inputs.formula import subgroups
 from qinact.inputs.formula.reading import caller_namespace
@@ -16,7 +17,7 @@ from qinact.reporting.labels import number_text
 from qinact.reporting.naming import squeezed
 from qinact.reporting.ratio_notes import Fitted
 from qinact.reporting.ratios import RatioTable
-from qinact.reporting.summary import warnings_of
+from qinact.reporting.summary import doubts_of
 from qinact.results import QuantInactResultsWrapper, imputed_columns, row_blocks
 from qinact.results.base import BaseResults
 from qinact.results.exposures import Exposure, exposures_of
@@ -85,7 +86,7 @@ def subgroup_table(
     wanted = [str(each) for each in dict.fromkeys(arguments.listed("by", by))]
     makers = []
     groupings = []
-    with recording(is_pooled=bool(fit.members)) as warned:
+    with recording() as told:
         for one_study, one_fit, table in zip(
             study.each, fit.each, tables_of(data, len(fit.each)), strict=True
         ):
@@ -126,16 +127,15 @@ def subgroup_table(
     notes = [
         _reading(study, fit, exposure, arms, maker, request),
         *ratio_notes.details([every_row], shown[:1]),
-        *warnings_of(study.about, [fit]),
     ]
-    notes += [
-        f"Warning: {text}" for text in warned if not any(text in note for note in notes)
-    ]
+    warnings = warning_notes([*doubts_of(study.about, [fit]), *told])
     headings = [
         request.labels.group(exposure.part.names, exposure.part.levels, j)
         for j in range(len(arms))
     ]
-    return RatioTable(Sheet(shown, request.alpha, title or "", digits, headings), notes)
+    return RatioTable(
+        Sheet(shown, request.alpha, title or "", digits, headings, warnings), notes
+    )
 
 
 def _exposure(study: Study, fit: Estimate, name: Any, request: Request) -> Exposure:

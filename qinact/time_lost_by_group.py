@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qinact.doubts import recording
 from qinact.estimation.group_figures import Figures
-from qinact.exceptions import ArgumentError, recording
+from qinact.exceptions import ArgumentError
 from qinact.inputs import arguments, frames, times
 from qinact.inputs.arrays import ArrayDesign
 from qinact.inputs.formula.groups import by_group

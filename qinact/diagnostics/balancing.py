@@ -14,6 +14,7 @@ from qinact.diagnostics.subgroups import Kinds
 from qinact.estimation.quantiles import effective_size
 from qinact.estimation.subjects import EVENT, Subjects
 from qinact.estimation.weights.balance import Balance
+from qinact.exceptions import NotEstimableError
 from qinact.linalg import Array
 from qinact.study import Study
 
@@ -173,7 +174,7 @@ def _first_trouble(study: Study, s: Subjects, t0: float) -> float | None:
         return (thin[0].begin + thin[0].end) / 2
     try:
         balance = Balance(s, t0, study.covariate_values)
-    except ValueError:
+    except NotEstimableError:
         return start
     # A failure spoils the bins after it, so only its beginning tells where it is.
     stretches = unbalanced(kinds, balance) + [

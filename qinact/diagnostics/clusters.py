@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qinact.doubts import Code, Doubt
+from qinact.doubts import Doubt
 from qinact.estimation.cohort import Cohort
 from qinact.estimation.weights.base import Weighting
 from qinact.exceptions import listing
@@ -33,7 +33,8 @@ def of_fit(
     clusters = s.clusters[weighting.rows]
     if (count := len(np.unique(clusters[counted]))) < FEW_CLUSTERS:
         yield Doubt(
-            Code.FEW_CLUSTERS,
+            "few clusters",
+            f"{t0:g}",
             f"Only {count} clusters have an event by t0={t0:g}. With so few "
             f"clusters (under {FEW_CLUSTERS}), standard errors tend to be too small.",
         )
@@ -44,7 +45,8 @@ def of_fit(
     alone = _effective_number(pulls, np.arange(len(x)), 0)
     if (few := (effective < FEW_EFFECTIVE_CLUSTERS) & (effective < alone / 2)).any():
         yield Doubt(
-            Code.FEW_CLUSTERS,
+            "term in few clusters",
+            f"{t0:g}: {np.array(names)[few]}",
             f"At t0={t0:g}, {listing(np.array(names)[few])} varies in only a few clusters: "
             f"in effect {effective[few].min():.1f} of {count}. Its standard error tends to be "
             "too small, and its tests are unreliable.",
@@ -82,7 +84,8 @@ def of_groups(
         return
     if count < FEW_CLUSTERS / min(len(members), 2):
         yield Doubt(
-            Code.FEW_CLUSTERS,
+            "group of few clusters",
+            f"{count}",
             f"A group has only {count} clusters, so its intervals tend to be too narrow.",
         )
         return
@@ -125,7 +128,8 @@ def _uneven(
     fewest, share = UNEVEN
     if (few := (effective < fewest) & (effective < share * if_even)).any():
         yield Doubt(
-            Code.FEW_CLUSTERS,
+            "uneven clusters",
+            f"{t0:g}: {np.array(names)[few]}",
             f"At t0={t0:g}, the clusters are so uneven in size that "
             f"{listing(np.array(names)[few])} rests in effect on {effective[few].min():.1f} of the "
             f"{len(np.unique(clusters))}. Intervals tend to be too narrow, and p-values too small. "

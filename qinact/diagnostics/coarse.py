@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qinact.doubts import Code, Doubt
+from qinact.doubts import Doubt
 from qinact.estimation.cohort import Cohort
 from qinact.estimation.group_figures import Figures
 from qinact.estimation.quantiles import Cell
@@ -40,7 +40,8 @@ def unstated_steps(
     step = np.quantile(steps[steps > 0], 0.25)
     if step > max(COARSE_STEP * error, 1.5 * (stated or 0)):
         yield Doubt(
-            Code.COARSE_TIMES,
+            "coarse times",
+            at,
             f"{at}, the times come in steps of {step:.3g}, which is large beside the standard "
             f"error of the typical time lost ({error:.3g}). The estimate is then biased, and "
             f"its intervals are unreliable. {STATE_THE_STEP}",
@@ -112,7 +113,8 @@ def _halves(fitted: Array) -> list[Array]:
 def _doubt(ratios: list[float], step: float, at: str, what: str) -> Iterator[Doubt]:
     if (worst := max(ratios, default=0)) > WORST_BIAS:
         yield Doubt(
-            Code.WIDE_STEPS,
+            "wide steps",
+            f"{at}: {what}",
             f"{at}, steps of {step:g} are too wide for so precise an estimate of {what}. Times are "
             "taken as uniform within a step, but their rate changes from step to step, which may "
             f"bias it by {worst:.1f} standard errors. The risk by the end of a step is not "

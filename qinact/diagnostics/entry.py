@@ -15,11 +15,12 @@ from qinact.diagnostics.census import (
     unseen_stretches,
 )
 from qinact.diagnostics.subgroups import Kinds
-from qinact.doubts import Code, Doubt
+from qinact.doubts import Doubt
 from qinact.estimation.quantiles import effective_size
 from qinact.estimation.subjects import CENSORED, Subjects
 from qinact.estimation.weights.balance import Balance
 from qinact.estimation.weights.base import Observation, WeightModel
+from qinact.exceptions import NotEstimableError
 from qinact.linalg import Array
 from qinact.study import Study
 
@@ -62,7 +63,7 @@ def check_someone_at_risk(study: Study, t0: float) -> None:
         if first < last
         else "Choose a window that all cover"
     )
-    raise ValueError(
+    raise NotEstimableError(
         f"Nobody is at risk{where} between {begin:.6g} and {end:.6g}{more}, so events in the "
         f"window from {s.start:g} to t0={t0:g} cannot all be seen. {fix}."
     )
@@ -79,7 +80,7 @@ def check_cells_go_on(study: Study, observation: Observation, t0: float) -> None
         for begin, end in empty_stretches(s, rows, t0):
             if begin > s.start and end < t0 and begin not in censored:
                 kinds = Kinds(study, s, labels)
-                raise ValueError(
+                raise NotEstimableError(
                     f"Nobody is at risk with {labels[s.strata[rows[0]]]} between "
                     f"{begin:.6g} and {end:.6g}, and the last who was had an event. That "
                     "ends the curve, so those who enter later would not count. "
@@ -98,7 +99,7 @@ def explaining(study: Study, t0: float) -> Iterator[None]:
     """Add to an error what is known of thin risk sets, which are often its cause."""
     try:
         yield
-    except ValueError as error:
+    except NotEstimableError as error:
         s = study.subjects
         if not len(s.late(t0)):
             raise
@@ -108,13 +109,13 @@ def explaining(study: Study, t0: float) -> Iterator[None]:
         cause = _scarcity(study, kinds, t0, unbalanced, rebalance=is_balanced)
         if cause is None:
             raise
-        raise ValueError(f"{error} {cause.message}") from None
+        raise NotEstimableError(f"{error} {cause.message}") from None
 
 
 def _unbalanced(study: Study, t0: float) -> list[Stretch]:
     try:
         balance = study.observation(t0)
-    except ValueError:  # this is the error that is being explained
+    except NotEstimableError:  # this is the error that is being explained
         return []
     assert isinstance(balance, Balance)
     return balancing.unbalanced(Kinds(study, balance.subjects, []), balance)
@@ -136,7 +137,8 @@ def doubts(
         rebalance = bool(unbalanced or tails or is_uneven or is_cheap)
         if study.about.ties == "pooled":
             yield Doubt(
-                Code.UNUSED_OPTION,
+                "ties with balanced weights",
+                "",
                 "ties='pooled' has no effect on balanced weights, which have no model of "
                 "censoring. Leave it out, or name a model with censor_strata=.",
             )
@@ -144,7 +146,8 @@ def doubts(
         yield scarcity
     if is_uneven:
         yield Doubt(
-            Code.UNEVEN_WEIGHTS,
+            "uneven weights",
+            f"{t0:g}",
             f"The weights are so uneven that the {len(weights):,} events by t0={t0:g} are worth "
             f"only {effective_size(weights):.1f} effective events. Narrow the window, transform "
             "a skewed covariate, or simplify the model.",
@@ -176,27 +179,31 @@ def _scarcity(
     ]
     if unseen:
         return Doubt(
-            Code.UNSEEN_SUBJECTS,
+            "unseen subjects",
+            f"{t0:g}",
             "Some subjects are not observed over the whole window. Nobody is at risk"
             f"{_list(unseen, unit)}. Their events at those times cannot be seen, so the "
             f"estimates are biased. {advice}",
         )
     if unbalanced:
         return Doubt(
-            Code.UNBALANCED,
+            "unbalanced weights",
+            f"{t0:g}",
             "The weights cannot be balanced: those at risk are too unlike the cohort, above "
             f"all in how few there are{_list(unbalanced, unit)}. So the estimates may be "
             f"biased. {advice}",
         )
     if thin:
         return Doubt(
-            Code.THIN_RISK_SET,
+            "thin risk set",
+            f"{t0:g}",
             f"The risk set is thin{_list(thin, unit)}, where as few as "
             f"{min(each.fewest for each in thin)} are at risk. An event there stands for many, "
             f"so estimates and errors are unstable. {advice}",
         )
     return Doubt(
-        Code.THIN_TAIL,
+        "thin tail",
+        f"{t0:g}",
         f"Too few are at risk{_list([tail.stretch for tail in tails], unit)}. Each stands for "
         f"so many that {max(tail.rare_share for tail in tails):.0%} of the slope's variance "
         "comes from events that most samples lack. So the slope is often biased, and its "

@@ -10,7 +10,7 @@ import numpy as np
 
 from qinact.diagnostics import windows
 from qinact.diagnostics.coarse import STATE_THE_STEP
-from qinact.doubts import Code, Doubt, dependent_censoring
+from qinact.doubts import Doubt, dependent_censoring
 from qinact.estimation.subjects import CENSORED, Subjects
 from qinact.estimation.weights.base import Weighting
 from qinact.estimation.weights.hazards import HazardModels
@@ -55,7 +55,8 @@ def doubts(
 def _low_survival(survival: Array, t0: float) -> Iterator[Doubt]:
     if survival.min(initial=1) < LOW_SURVIVAL:
         yield Doubt(
-            Code.LOW_SURVIVAL,
+            "low censoring survival",
+            f"{t0:g}",
             f"The probability G of remaining uncensored is below {LOW_SURVIVAL} for "
             f"{np.sum(survival < LOW_SURVIVAL)} of the subjects weighted at t0={t0:g} (lowest "
             f"{survival.min():.3g}, a weight of {1 / survival.min():.3g}), so a few "
@@ -74,7 +75,8 @@ def _tied_censorings(observation: HazardModels, t0: float) -> Iterator[Doubt]:
     s = observation.subjects
     if (shortfall := shortfalls[sets.slot(s.strata, t0)].mean()) > WORST_SHORTFALL:
         yield Doubt(
-            Code.COARSE_TIMES,
+            "tied censorings",
+            f"{t0:g}",
             f"Censorings before t0={t0:g} are so heavily tied that a Cox model's weights fall "
             f"short by about {shortfall:.0%}, which biases the estimates. {STATE_THE_STEP} Or use "
             "censor_strata=.",
@@ -121,12 +123,12 @@ def _short_strata(study: Study, s: Subjects, t0: float) -> Iterator[Doubt]:
         cut = (
             " If follow-up was cut at exactly t0, record those censorings one step later."
         )
-    texts = (
+    message, rounded = (
         f"t0={t0:g} lies past follow-up{'; and'.join(each)}{more}. Later events cannot be "
         f"seen, so the estimates are biased. Choose an earlier t0.{cut}"
         for each in (parts, rounded_parts)
     )
-    yield Doubt(Code.PAST_FOLLOW_UP, *texts)
+    yield Doubt("past follow-up", f"{t0:g}", message, rounded)
 
 
 class _Scale(NamedTuple):
@@ -183,14 +185,14 @@ def _out_of_reach(
     if ends:
         _, where, rows = max(ends, key=lambda end: end[0])
         reached = min(_reached(s, furthest) for _, _, furthest in ends)
-        texts = (
+        message, rounded = (
             f"t0={t0:g} lies past follow-up for the {len(rows):,} subjects with {each}: "
             "none of them is followed that long. No censoring model can stand in for "
             "their later events, so the estimates are biased. Choose t0 of at most "
             f"{reached:g}, or leave those subjects out."
             for each in where
         )
-        yield Doubt(Code.PAST_FOLLOW_UP, *texts)
+        yield Doubt("past some subjects' follow-up", f"{t0:g}", message, rounded)
 
 
 def _should_reach(observation: HazardModels, rows: Array, t0: float) -> bool:

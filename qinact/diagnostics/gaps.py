@@ -15,7 +15,7 @@ import numpy as np
 from qinact.diagnostics.census import THIN
 from qinact.diagnostics.subgroups import Kinds, Subgroups
 from qinact.diagnostics.windows import round_unit
-from qinact.doubts import Code, Doubt
+from qinact.doubts import Doubt
 from qinact.estimation.subjects import CENSORED
 from qinact.estimation.weights.base import DEFAULTS, Observation, WeightModel
 from qinact.inference.hypotheses import critical_value
@@ -150,7 +150,8 @@ def doubts(
     remedy = _remedy(kinds, observation, gap)
     who = f"the subjects with {gap.who}" if gap.who else "the cohort"
     yield Doubt(
-        Code.LOST_TRACK,
+        "weights lose track",
+        f"{t0:g}: {who}",
         f"The weights lose track of {who}. For every 100 at risk at {gap.earlier:g}, they "
         f"count {100 * gap.accounted:.0f} who have had an event or are still at risk by "
         f"{gap.later:g}. The gap is {gap.of_survivors:.0%} of those at risk then, so the "

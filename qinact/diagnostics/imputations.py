@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qinact.doubts import Code, Doubt
+from qinact.doubts import Doubt
 from qinact.exceptions import listing
 from qinact.inference.uncertainty import Uncertainty
 from qinact.inputs.formula.design import FormulaDesign
@@ -73,14 +73,16 @@ def check(analyses: Sequence[Analysis]) -> Iterator[Doubt]:
         n_other_outcomes = max(n_other_outcomes, _other_outcomes(first, other, number))
     if n_other_outcomes:
         yield Doubt(
-            Code.OTHER_OUTCOMES,
+            "outcomes differ",
+            "",
             f"The time or status of up to {n_other_outcomes:,} subjects differs between the pooled "
             "fits. That is right only if you imputed it. Otherwise they are not fits of the same "
             "subjects and outcome.",
         )
     if all(_same_estimates(first, other) for other in others):
         yield Doubt(
-            Code.SAME_FITS,
+            "identical fits",
+            "",
             f"All {len(analyses)} fits are identical, so missing data adds no variance. That "
             "is right only if the model reads no imputed value. Otherwise check that each fit had "
             "its own data set: some imputers return one frame, and change it in place.",

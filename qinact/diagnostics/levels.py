@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from qinact.diagnostics.reliability import FEW_EVENTS
-from qinact.doubts import Code, Doubt
+from qinact.doubts import Doubt
 from qinact.exceptions import listing
 from qinact.inputs.formula.covariates import Covariate, crossed_factors
 from qinact.linalg import Array
@@ -17,19 +17,22 @@ from qinact.study import Study
 def rare(study: Study, rows: Array, t0: float, who: str) -> Iterator[Doubt]:
     """Yield a doubt if some level, or cell of an interaction, has few of these rows."""
     factors = {c.name: c for c in study.design_covariates if c.levels is not None}
-    found = [name for each in factors.values() for name in _rare_cells([each], rows)]
-    if not found:
+    cells = {name: _rare_cells([each], rows) for name, each in factors.items()}
+    if not any(cells.values()):
         for names in crossed_factors(study.design):
             if len(crossed := [factors[n] for n in names if n in factors]) > 1:
-                found += _rare_cells(crossed, rows)
-    found = found or _rare_patterns(list(factors.values()), rows)
-    if found:
+                cells[":".join(names)] = _rare_cells(crossed, rows)
+    if not any(cells.values()):
+        cells["dummies"] = _rare_patterns(list(factors.values()), rows)
+    if found := {term: rare for term, rare in cells.items() if rare}:
+        named = dict.fromkeys(name for rare in found.values() for name in rare)
         yield Doubt(
-            Code.RARE_LEVEL,
+            "rare level",
+            f"{who}: {list(found)}",
             f"Too few {who} by t0={t0:g} (in effect under {FEW_EVENTS}) have "
-            f"{listing(dict.fromkeys(found))}, so the standard errors that compare them are "
+            f"{listing(named)}, so the standard errors that compare them are "
             "unreliable. Merge rare levels.",
-            topic=who,
+            t0=t0,
         )
 
 

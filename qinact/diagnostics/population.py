@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qinact.doubts import Code, Doubt
+from qinact.doubts import Doubt
 from qinact.estimation.cohort import Cohort
 from qinact.estimation.expected import Expected
 from qinact.estimation.group_figures import Figures
@@ -82,14 +82,15 @@ class Drift:
             where = f" in {fit.labels[j]}" if len(values) > 1 else ""
             is_cox = self.weighting.observation.model is WeightModel.COX
             yield Doubt(
-                Code.CENSORED_BY_RISK,
+                "censored by risk",
+                "",
                 f"Censoring before t0={fit.t0:g} depends on the expected risk, as it does if the "
                 "old are followed for a shorter or longer time. That risk is "
                 f"{expected.estimates[j]:.3g}{where}, but {values[j]:.3g} among the weighted "
                 f"subjects whose state at {self._cohort.t0:g} is known. So the observed figures "
                 f"and the excess may be biased. {OTHER_MODEL if is_cox else NAME_A_MODEL} If the "
                 "latest entrants cannot be followed to t0, choose an earlier t0 or leave them out.",
-                topic="censored by risk",
+                t0=fit.t0,
             )
 
 
@@ -132,7 +133,8 @@ def outside(expected: Expected, t0: float) -> Iterator[Doubt]:
         if (share := 1 - weights @ inside / (weights @ (end - begin))) > NOTHING:
             amount = f"{share:.1%}" if share >= 0.001 else "under 0.1%"
             yield Doubt(
-                Code.OUTSIDE_LIFE_TABLE,
+                "outside life table",
+                f"{t0:g}: {what}",
                 f"Up to t0={t0:g}, {amount} of the follow-up that the expected figures rest on is "
                 f"outside the life table's {what}, {span_text(edges)}. The rates at its edge are "
                 f"used there. {fix}",

@@ -7,7 +7,7 @@ from math import ceil, floor, log10
 
 import numpy as np
 
-from qinact.doubts import Code, Doubt
+from qinact.doubts import Doubt
 from qinact.estimation.replication import Plan, plain_size, quantile_size
 from qinact.estimation.subjects import Subjects
 from qinact.exceptions import listing
@@ -59,7 +59,7 @@ def out_of_reach(names: Array, needs: Array, is_hopeless: Array, plan: Plan) -> 
             " A few far replicates hold much of the variance, as when a quantile lies next to "
             "a gap in the times, so don't rely on that standard error."
         )
-    return Doubt(Code.OUT_OF_REACH, f"{text} mc_error has what was reached.")
+    return Doubt("precision out of reach", "", f"{text} mc_error has what was reached.")
 
 
 def few_for_percentiles(fit: Estimate) -> Iterator[Doubt]:
@@ -68,7 +68,8 @@ def few_for_percentiles(fit: Estimate) -> Iterator[Doubt]:
         return
     if (size := fit.uncertainty.n_draws) < (wanted := quantile_size(fit.precision)):
         yield Doubt(
-            Code.FEW_REPLICATES,
+            "few replicates for percentiles",
+            "",
             f"precision={fit.precision:g} steadies standard errors and normal limits, which took "
             f"only {size:,} replicates. Percentile limits still move with the seed. For those, "
             f"fit again with n_perturb={wanted} or more.",

@@ -7,7 +7,7 @@ import numpy as np
 from qinact.estimation.cohort import Cohort
 from qinact.estimation.quantiles import Cell, Horizon
 from qinact.estimation.subjects import Subjects
-from qinact.exceptions import listing
+from qinact.exceptions import NotEstimableError, listing
 from qinact.inputs import idioms
 from qinact.kinds import CohortKind
 from qinact.linalg import Array, DependentColumnsError, column_lengths
@@ -21,14 +21,14 @@ def check_events(horizon: Horizon, about: Description) -> None:
     t0 = horizon.t0
     subjects = horizon.subjects
     if m <= k:
-        raise ValueError(
+        raise NotEstimableError(
             f"Too few events: {m} by t0={t0:g}, for {k} coefficients "
             f"({listing(about.exog_names, 4)}). Times run from {subjects.time.min():g} "
             f"to {subjects.time.max():g}. Check the unit of t0, raise it, or use fewer "
             "terms; an ID column in the formula makes a coefficient for each subject."
         )
     if _clusters_with_events(horizon) == 1:
-        raise ValueError(
+        raise NotEstimableError(
             f"All events by t0={t0:g} lie in a single cluster of {about.named('groups')!r}, "
             "so no variance can be estimated. Raise t0."
         )
@@ -42,7 +42,7 @@ def check_followed(s: Subjects, t0: float, labels: list[str]) -> None:
         if len(short) > 1:
             where += f" (or in {len(short) - 1} more)"
         ends = min(s.time[s.strata == each].max() for each in short[:1000])
-        raise ValueError(
+        raise NotEstimableError(
             f"Nobody{where} is followed to t0={t0:g}: follow-up ends at {s.time[rows].max():.6g}. "
             "The risk and the mean time lost need some subjects who reach t0 free of events. "
             f"Choose t0 below {ends:.6g}."
@@ -54,7 +54,7 @@ def check_outcome_varies(cohort: Cohort, kind: CohortKind) -> None:
     t0 = cohort.t0
     y = kind.outcome(cohort)
     if not y.any() or y.min() == kind.link.highest:
-        raise ValueError(
+        raise NotEstimableError(
             f"{'Everyone' if y.any() else 'Nobody'} has the event by t0={t0:g}, so there is "
             f"nothing to model. Times run from {cohort.subjects.time.min():g} to "
             f"{cohort.subjects.time.max():g}. Check the unit of t0."
@@ -63,10 +63,10 @@ def check_outcome_varies(cohort: Cohort, kind: CohortKind) -> None:
 
 def separation_error(
     columns: list[int], kind: CohortKind, about: Description, t0: float
-) -> ValueError:
+) -> NotEstimableError:
     """Explain why the coefficients of these columns are infinite."""
     names = [about.exog_names[j] for j in columns]
-    return ValueError(
+    return NotEstimableError(
         f"The model has no finite estimate, because of separation by {listing(names)}: in some "
         f"level or range, {kind.separated} has the event by t0={t0:g}. Merge "
         "that level or drop the term. time_lost can still describe the groups."
@@ -75,11 +75,11 @@ def separation_error(
 
 def rank_error(
     x: Array, error: DependentColumnsError, about: Description, among: str
-) -> ValueError:
+) -> NotEstimableError:
     """Explain which columns depend on which, among the subjects that a fit uses."""
     reasons = [_dependence(x, j, error.columns, about) for j in error.columns[:5]]
     more = f"; and {len(error.columns) - 5} more" if len(error.columns) > 5 else ""
-    return ValueError(
+    return NotEstimableError(
         f"The design is rank deficient among {among}: {'; '.join(reasons)}{more}. Merge any "
         "level that has no event by t0 (the reference level too), drop a redundant term, or "
         "raise t0."
@@ -107,7 +107,7 @@ def check_not_zero(cell: Cell) -> None:
     """Refuse a fit that lands on the events at t0, whose log is not finite."""
     horizon = cell.horizon
     if cell.is_zero(cell.params[None])[0]:
-        raise ValueError(
+        raise NotEstimableError(
             f"The q={cell.q:g} quantile of time lost is zero for some subjects: "
             f"{horizon.at_t0.sum()} of {len(horizon.rows)} events are exactly at "
             f"t0={horizon.t0:g}. A zero quantile has no log, so the coefficients are not "

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
+from enum import Enum, auto
 
 import numpy as np
 
 from qinact.diagnostics import clusters, coarse, survey
-from qinact.doubts import Code, Doubt
+from qinact.doubts import Doubt
 from qinact.estimation.cohort import Cohort
 from qinact.estimation.group_figures import Figures
 from qinact.estimation.quantiles import Cell, Replicates, effective_size
@@ -37,12 +38,25 @@ WORST_SIZE = 0.07
 WORST_F_SIZE = 0.08
 
 
-def thin_quantile(effective_events: float, q: float, k: int) -> Code | None:
+class Thin(Enum):
+    """The ways in which a quantile can rest on too few events."""
+
+    ON_ONE_SIDE = auto()
+    BELOW_A_LOW_ONE = auto()
+
+
+def thin_quantile(effective_events: float, q: float, k: int) -> Thin | None:
     """Say what is wrong, if too few events lie on one side of a quantile with k coefficients."""
     thin = effective_events * min(q, 1 - q) + 1e-9  # so that rounding cannot decide
     if thin < max(FEW_EVENTS, k):
-        return Code.FEW_EVENTS
-    return Code.LOW_QUANTILE if q < LOW_QUANTILE and thin < EVENTS_BELOW else None
+        return Thin.ON_ONE_SIDE
+    return Thin.BELOW_A_LOW_ONE if q < LOW_QUANTILE and thin < EVENTS_BELOW else None
+
+
+def _fewer_than_coefficients(size: int, k: int) -> Iterator[Doubt]:
+    if size <= k:
+        message = f"{size} replicates are too few for {k} coefficients. Raise n_perturb."
+        yield Doubt("few replicates", f"{size}, {k}", message)
 
 
 def cell_doubts(
@@ -64,7 +78,8 @@ def cell_doubts(
             else "If the step is fine, leave resolution out."
         )
         yield Doubt(
-            Code.NOT_CONVERGED,
+            "quantile not converged",
+            at,
             f"{at}, {'QuantReg' if is_irls else 'the solver'} reached its iteration limit in "
             f"{estimate}{replicates.n_unconverged} of {size} replicates. All are kept. {fix}",
         )
@@ -72,28 +87,27 @@ def cell_doubts(
         return
     thin = m * min(q, 1 - q)
     fault = thin_quantile(m, q, k)
-    if fault is Code.FEW_EVENTS:
+    if fault is Thin.ON_ONE_SIDE:
         yield Doubt(
-            Code.FEW_EVENTS,
+            "thin quantile",
+            at,
             f"{at}, too few events lie {'below' if q < 0.5 else 'above'} the quantile for "
             f"inference: about {thin:.1f} of {m:.1f} effective events, for {k} coefficients. "
             "Standard errors are unreliable. Move q toward 0.5, raise t0 or use fewer terms.",
         )
-    elif fault is Code.LOW_QUANTILE:
+    elif fault is Thin.BELOW_A_LOW_ONE:
         yield Doubt(
-            Code.LOW_QUANTILE,
+            "low quantile",
+            at,
             f"{at}, only about {thin:.1f} effective events lie below the quantile. With under "
             f"{EVENTS_BELOW}, intervals are too narrow, and may cover under 90% of the time. "
             "Raise q or t0. For a p-value, prefer score_test.",
         )
-    if size <= k:
-        yield Doubt(
-            Code.FEW_REPLICATES,
-            f"{size} replicates are too few for {k} coefficients. Raise n_perturb.",
-        )
+    yield from _fewer_than_coefficients(size, k)
     if replicates.n_zero:
         yield Doubt(
-            Code.ZERO_QUANTILE,
+            "zero quantile",
+            at,
             f"{at}, {replicates.n_zero} of {size} replicates land on events exactly at t0, "
             "a zero quantile with no log. They are kept, and inflate the standard errors "
             "by an arbitrary amount. Raise q, or put t0 between two recorded times.",
@@ -101,7 +115,8 @@ def cell_doubts(
     stuck = (replicates.params == cell.params).mean(axis=0)
     if size >= ENOUGH_DRAWS and stuck.max() > STUCK_SHARE:
         yield Doubt(
-            Code.STUCK_REPLICATES,
+            "stuck replicates",
+            at,
             f"{at}, up to {stuck.max():.0%} of replicates equal the estimate of "
             f"{listing(np.array(names)[stuck > STUCK_SHARE])}: the times are too heavily "
             "tied, or the events too few, for standard errors and p-values to be "
@@ -134,14 +149,11 @@ def cohort_doubts(
         return
     if n_unconverged:
         yield Doubt(
-            Code.NOT_CONVERGED,
+            "not converged",
+            f"{at}: {kind.measure}",
             f"{at}, {n_unconverged} of {size} replicates did not converge. All are kept.",
         )
-    if size <= k:
-        yield Doubt(
-            Code.FEW_REPLICATES,
-            f"{size} replicates are too few for {k} coefficients. Raise n_perturb.",
-        )
+    yield from _fewer_than_coefficients(size, k)
     has_event = cohort.event > 0
     sides = {"have the event": has_event}
     if kind.needs_event_free:
@@ -149,7 +161,8 @@ def cohort_doubts(
     for what, rows in sides.items():
         if (count := effective_size(weights[rows])) < FEW_EVENTS * max(k, 2):
             yield Doubt(
-                Code.FEW_EVENTS,
+                "few events",
+                f"{at}: {what}",
                 f"{at}, in effect only {count:.0f} subjects {what}, "
                 f"which is too few for {k} coefficients. Standard errors are unreliable.",
             )
@@ -179,7 +192,8 @@ def group_doubts(
     """Yield the doubts about figures by group. ``members`` lists each group's cohort."""
     if not fit.n_events.any():
         yield Doubt(
-            Code.FEW_EVENTS,
+            "no events",
+            f"{fit.t0:g}",
             f"Nobody has the event by t0={fit.t0:g}. Check the unit of t0.",
         )
     if not fit.uncertainty.is_known:
@@ -219,29 +233,31 @@ def _thin_groups(
     cohort: Cohort, members: list[Array], fit: GroupEstimate
 ) -> Iterator[Doubt]:
     """Check each group's quantiles, as those of a fit with one coefficient."""
-    found: dict[Code | None, list[tuple[str, float]]] = defaultdict(list)
+    found: dict[Thin | None, list[tuple[str, float]]] = defaultdict(list)
     for name, rows in zip(fit.labels, members, strict=True):
         if len(weights := cohort.weighting.fitted[rows[cohort.event[rows] > 0]]):
             events = effective_size(weights)
             for q in fit.quantiles:
                 found[thin_quantile(events, q, 1)].append((name, q))
 
-    def listed(code: Code) -> tuple[str, str]:
-        names, quantiles = zip(*found[code], strict=True)
+    def listed(fault: Thin) -> tuple[str, str]:
+        names, quantiles = zip(*found[fault], strict=True)
         return listing(dict.fromkeys(names)), listing(sorted(set(quantiles)))
 
-    if found[Code.FEW_EVENTS]:
-        groups, quantiles = listed(Code.FEW_EVENTS)
+    if found[Thin.ON_ONE_SIDE]:
+        groups, quantiles = listed(Thin.ON_ONE_SIDE)
         yield Doubt(
-            Code.FEW_EVENTS,
+            "thin quantile",
+            _where(fit),
             f"{_where(fit)}, there are too few events in {groups} for reliable intervals of the "
             f"quantiles: in effect, under {FEW_EVENTS} lie on one side of q={quantiles}. Raise t0, "
             "or report the risk and the mean alone, with q=[].",
         )
-    if found[Code.LOW_QUANTILE]:
-        groups, quantiles = listed(Code.LOW_QUANTILE)
+    if found[Thin.BELOW_A_LOW_ONE]:
+        groups, quantiles = listed(Thin.BELOW_A_LOW_ONE)
         yield Doubt(
-            Code.LOW_QUANTILE,
+            "low quantile",
+            _where(fit),
             f"{_where(fit)}, in effect under {EVENTS_BELOW} events lie below q={quantiles} in "
             f"{groups}, so its interval is a little too narrow. Raise q or t0.",
         )
@@ -253,7 +269,8 @@ def plain_limits(events: dict[str, Array], fit: GroupEstimate) -> Iterator[Doubt
     if names := [name for name, few in is_few.items() if few.any()]:
         groups = np.array(fit.labels)[np.any(list(is_few.values()), axis=0)]
         yield Doubt(
-            Code.FEW_EVENTS,
+            "plain limits",
+            _where(fit),
             f"{_where(fit)}, in effect under {FEW_EVENTS} subjects in {listing(groups)} have the "
             f"event, or are known not to. The plain limits of the {' and the '.join(names)} may be "
             "far too narrow, and their p-values too small. Leave out small_sample=False, or "
@@ -280,7 +297,8 @@ def few_df(fit: Estimate, k: int) -> Iterator[Doubt]:
     df = fit.uncertainty.df
     if k > df:
         yield Doubt(
-            Code.FEW_DF,
+            "untestable in a survey",
+            str(k),
             f"The survey's {df:.0f} degrees of freedom are too few to test {k} constraints at "
             "once, so that test has no p-value. Test fewer.",
         )
@@ -288,7 +306,8 @@ def few_df(fit: Estimate, k: int) -> Iterator[Doubt]:
         k > 1 and np.isfinite(df) and true_f_size(k, fit.effective_df, df) > WORST_F_SIZE
     ):
         yield Doubt(
-            Code.FEW_DF,
+            "uneven PSUs for a joint test",
+            str(k),
             f"The subjects lie so unevenly in the PSUs that they are worth {fit.effective_df:.1f} "
             f"of the survey's {df:.0f} degrees of freedom. That is too few for a joint test of {k} "
             "constraints, whose p-value tends to be too small. Test fewer.",
@@ -299,7 +318,8 @@ def few_replicates(size: int, df: int) -> Iterator[Doubt]:
     """Yield a doubt if a joint test's covariance is too noisy."""
     if df > 1 and true_size(df, size) > WORST_SIZE:
         yield Doubt(
-            Code.FEW_REPLICATES,
+            "few replicates for a joint test",
+            f"{size}, {df}",
             f"{size} replicates are too few for a joint test of {df} constraints, so its "
             f"p-value is too small. Fit again with n_perturb={100 * df}.",
         )
@@ -310,7 +330,8 @@ def thin_side(fit: QuantileEstimate, df: int, test: str) -> Iterator[Doubt]:
     if df > 1 and fit.thin_events < EVENTS_PER_CONSTRAINT[test] * df:
         is_rescued = fit.thin_events >= EVENTS_PER_CONSTRAINT["score"] * df
         yield Doubt(
-            Code.THIN_JOINT_TEST,
+            "thin joint test",
+            f"{test}, {df}: {fit.t0:g}, {fit.q:g}",
             f"At q={fit.q:g}, only about {fit.thin_events:.0f} effective events lie on the thin "
             f"side of the quantile. That is too few for a joint {test} test of {df} "
             "constraints, whose p-value tends to be too small. "

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from qinact.diagnostics.clusters import pulls_of, working_variances
-from qinact.doubts import Code, Doubt
+from qinact.doubts import Doubt
 from qinact.estimation.subjects import CENSORED, EVENT, Subjects
 from qinact.exceptions import listing
 from qinact.inference.hypotheses import true_coverage
@@ -31,7 +31,8 @@ def doubts(
     yield from _strata_of_cases(s)
     if (df := s.scheme.df) < FEW_DF:
         yield Doubt(
-            Code.FEW_DF,
+            "few degrees of freedom",
+            "",
             f"The survey has only {df:.0f} degrees of freedom (under {FEW_DF}), so its standard "
             "errors are unstable, and its limits are wide and rough. Check that you passed the "
             "whole survey, or combine several of its rounds.",
@@ -45,7 +46,8 @@ def doubts(
         )
     if (few := true_coverage(effective, df) < LEAST_COVERAGE).any():
         yield Doubt(
-            Code.FEW_DF,
+            "term in few PSUs",
+            f"{t0:g}: {np.array(names)[few]}",
             f"At t0={t0:g}, {listing(np.array(names)[few])} rests on only a few PSUs, which are "
             f"worth {effective[few].min():.1f} of the survey's {df:.0f} degrees of freedom. Its "
             "intervals tend to be too narrow. Widen the domain, or merge rare levels.",
@@ -63,7 +65,8 @@ def _strata_of_cases(s: Subjects) -> Iterator[Doubt]:
         is_rare_elsewhere = events[~is_pure].sum() < sizes[~is_pure].sum() / 2
         if events[is_pure].sum() > events.sum() / 2 and is_rare_elsewhere:
             yield Doubt(
-                Code.STRATA_OF_CASES,
+                "strata of cases",
+                "",
                 "Most events lie in survey strata where everyone has the event, as in a "
                 "case-cohort sample. Such strata fix the number of events, so intervals leave out "
                 "the chance in the cohort itself, and are far too narrow. Leave survey_strata out, "

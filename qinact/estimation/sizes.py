@@ -82,7 +82,7 @@ def _of_group(cohort: Cohort, known: Array, everyone: Array) -> Sizes:
     ends, events = cohort.times[known], cohort.event[known]
     shares = cohort.weighting.fitted[known] / cohort.weighting.fitted[known].sum()
     times = times_to_try(
-        s.start, t0, ends[events > 0].min(initial=t0), np.count_nonzero(events)
+        s.start, t0, ends[events > 0].min(initial=t0), int(np.sum(events > 0))
     )
 
     mass = s.sampling_weights[everyone]

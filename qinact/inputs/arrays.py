@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinact.exceptions import ArgumentError, listing, warn
+from qinact.doubts import warn
+from qinact.exceptions import ArgumentError, listing
 from qinact.inputs import columns, frames, missing, selection, spelling, survey
 from qinact.inputs.arguments import MAX_COLUMNS
 from qinact.inputs.options import Options
@@ -200,9 +201,11 @@ def _warn_of_categories(exog: pd.DataFrame) -> None:
         )
         if is_coded and values.nunique() > 2:
             warn(
+                "categorical as a number",
+                name,
                 f"exog column {name!r} is a Categorical, but is read as one number, with one "
                 "slope. For a coefficient for each level, use a formula or pd.get_dummies. For "
-                "the slope, convert it with .astype(float)."
+                "the slope, convert it with .astype(float).",
             )
 
 

@@ -7,7 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from qinact.exceptions import listing, warn
+from qinact.doubts import warn
+from qinact.exceptions import listing
 from qinact.inputs import columns
 from qinact.inputs.arguments import choice
 from qinact.linalg import Array
@@ -65,8 +66,10 @@ def warn_of_lost_outcomes(outcome: Gaps, is_empty: Array | bool) -> None:
     lost = np.any(list(outcome.values()), axis=0) & ~np.asarray(is_empty)
     if lost.mean() > FEW_ROWS:
         warn(
+            "missing outcomes",
+            "",
             f"{lost.sum():,} of {len(lost):,} rows were dropped because the time or status is "
             f"missing, in {listing(outcome)}. If it is blank for those who had no event, this "
             "removes the survivors and biases the fit. Give them their last follow-up, as in "
-            "Surv(died.fillna(last), died.notna()), or pass censored=np.nan for a blank cause."
+            "Surv(died.fillna(last), died.notna()), or pass censored=np.nan for a blank cause.",
         )

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qinact.doubts import Code, Doubt
+from qinact.doubts import Doubt, merged, warn
 from qinact.estimation.subjects import CENSORED, COMPETING, Spells, Subjects
-from qinact.exceptions import listing, warn
+from qinact.exceptions import listing
 from qinact.inputs import arguments, frames
 from qinact.inputs.options import Options
 from qinact.inputs.roles import ROLES
@@ -101,7 +101,7 @@ class Variables(NamedTuple):
 
 
 def validate(
-    variables: Variables, options: Options, warned: list[str]
+    variables: Variables, options: Options, warned: list[Doubt]
 ) -> tuple[Description, Sample]:
     """Check the variables, and split them into a description and a sample.
 
@@ -121,8 +121,10 @@ def validate(
     ties = arguments.choice("ties", options.ties, ["events_first", "pooled"])
     if ties == "pooled" and chosen.clock.resolution:
         warn(
+            "ties with resolution",
+            "",
             "ties='pooled' has no effect with resolution, which places events and censorings "
-            "apart within each step. Leave it out."
+            "apart within each step. Leave it out.",
         )
     about = Description(
         **chosen.clock._asdict(),
@@ -145,7 +147,7 @@ def validate(
         population_checksum=None,
         names=names,
         columns=list(variables.columns),
-        doubts=[Doubt(Code.INPUT, message) for message in warned],
+        doubts=merged(warned),
     )
     labels = []
     if "censor_strata" in columns:

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from qinact.doubts import warn
 from qinact.estimation.subjects import CENSORED, EVENT
-from qinact.exceptions import listing, warn
+from qinact.exceptions import listing
 from qinact.inputs import columns, missing, start_stop, times
 from qinact.inputs.options import Options
 from qinact.inputs.roles import read_times
@@ -211,9 +212,11 @@ def _with_follow_up(
     if is_alone.any():
         fix = " If the times are rounded, pass resolution= and rounding= to keep them."
         warn(
+            "never at risk",
+            "",
             f"{is_alone.sum()} rows, {np.sum(outcome[is_alone] != CENSORED)} of them with an "
             f"event, were dropped because {names['entry'][0]!r} equals {names['endog'][0]!r}: "
-            f"they are never at risk.{'' if clock.resolution else fix}"
+            f"they are never at risk.{'' if clock.resolution else fix}",
         )
     moved, is_moved = start_stop.with_last_events(
         empty, subject, time, outcome, clock.tolerance

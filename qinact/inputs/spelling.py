@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinact.exceptions import listing, warn
+from qinact.doubts import warn
+from qinact.exceptions import listing
 from qinact.linalg import Array
 
 # How SAS, Stata and spreadsheets write a missing value as text.
@@ -97,6 +98,8 @@ def check_labels(values: pd.Series) -> None:
     check_one_type(values.name, groups)
     if groups:
         warn(
+            "labels alike",
+            values.name,
             f"Column {values.name!r} has labels that differ only by case or spaces, by padding "
             "with zeros, or by their encoding. They are treated as different; if they are the "
             "same, clean them, as with .str.strip().str.lower() or pd.to_numeric.",

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qinact.doubts import warn
 from qinact.estimation.subjects import CENSORED
-from qinact.exceptions import listing, warn
+from qinact.exceptions import listing
 from qinact.inputs import missing, spelling
 from qinact.inputs.frames import DataRows
 from qinact.linalg import Array
@@ -44,10 +45,12 @@ def whole_subjects(ids: pd.Series, complete: Array, gaps: missing.Gaps) -> Array
         is_partly = ids.isin(ids[also]).to_numpy(bool)
         names = [name for name, mask in gaps.items() if mask[is_partly].any()]
         warn(
+            "subjects dropped whole",
+            "",
             f"{ids[also].nunique():,} subjects were dropped whole, because {listing(names)} is "
             "missing in only some of their rows. That selects on what happened during follow-up, "
             "which can bias the estimates. Fill the values in, as with "
-            f"df.groupby({ids.name!r})[{names[0]!r}].ffill() for one that is fixed."
+            f"df.groupby({ids.name!r})[{names[0]!r}].ffill() for one that is fixed.",
         )
     return np.asarray(complete & ~is_lost)
 
@@ -167,9 +170,11 @@ def warn_of_earlier_values(
     is_complete = ~np.any([mask[rows[earlier]] for mask in gaps.values()], axis=0)
     if count := len(np.intersect1d(lost, subject[earlier[is_complete]])):
         warn(
+            "earlier values",
+            "",
             f"{count:,} subjects were dropped because {listing(gaps)} is missing in their row at "
             "the start, though an earlier row has it. If it is recorded only once, carry it "
-            "forward with .groupby(id).ffill()."
+            "forward with .groupby(id).ffill().",
         )
 
 
@@ -193,10 +198,12 @@ def warn_of_cuts(
             cut = cut[~(times_at(cut) <= start)]
     if len(cut):
         warn(
+            "follow-up cut",
+            "",
             f"subset leaves out some of the rows of {every_id.iloc[cut].nunique():,} subjects, "
             "which cuts their follow-up short. If the rows depend on what happened to them, the "
             "estimates are biased. Choose whole subjects, as in "
-            f"subset=df[{every_id.name!r}].isin(chosen)."
+            f"subset=df[{every_id.name!r}].isin(chosen).",
         )
 
 
@@ -223,9 +230,11 @@ def warn_of_split_subjects(
             "is a subject"
         )
     warn(
+        "split subjects",
+        "",
         f"{shares.max():.0%} of the late entries begin just where a censored row ends, as in "
         f"start-stop data. {fix}, and the covariates are those of the row with the event, which "
-        "biases the fit."
+        "biases the fit.",
     )
 
 

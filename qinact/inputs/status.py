@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from qinact.doubts import warn
 from qinact.estimation.subjects import CENSORED, COMPETING, EVENT
-from qinact.exceptions import listing, warn
+from qinact.exceptions import listing
 from qinact.inputs import spelling
 from qinact.inputs.options import Options
 from qinact.linalg import Array
@@ -101,8 +102,10 @@ def _causes(status: pd.Series, held: list[Any], lost: list[Any]) -> list[Any]:
         absent := [c for c in lost if c not in (*held, None)]
     ):
         warn(
+            "absent code of censoring, by cause",
+            name,
             f"censored={listing(absent)} never occurs in status column {name!r}. Check its "
-            f"spelling, because each of {listing(causes)} counts as a cause."
+            f"spelling, because each of {listing(causes)} counts as a cause.",
         )
     return causes
 
@@ -126,15 +129,19 @@ def _check_competing(
     if pairs:
         found, meant = zip(*pairs, strict=True)
         warn(
+            "codes alike",
+            name,
             f"Status column {name!r} has codes that differ only by case or spaces, or by their "
             f"encoding, from {listing(dict.fromkeys(meant))}. So {listing(found)} will count as "
             "competing events. If they mean the same, clean the column, as with "
-            ".str.strip().str.lower(), or list them in cause= or censored=."
+            ".str.strip().str.lower(), or list them in cause= or censored=.",
         )
     elif competing and absent and len(absent) < len(lost):
         warn(
+            "absent code of censoring",
+            name,
             f"censored={listing(absent)} never occurs in status column {name!r}. Check its "
-            f"spelling, because {listing(competing)} will count as competing events."
+            f"spelling, because {listing(competing)} will count as competing events.",
         )
 
 
@@ -169,13 +176,17 @@ def _check_codes(
         if len(absent) == len(events):
             raise ValueError(f"{problem} Pass one of those.")
         warn(
-            f"{problem} Check its spelling: codes that are not listed are competing events."
+            "absent cause",
+            name,
+            f"{problem} Check its spelling: codes that are not listed are competing events.",
         )
     if not any(code in held for code in lost):
         warn(
+            "nothing censored",
+            name,
             f"No row of status column {name!r} has the code censored={listing(lost)}, "
             f"so nothing is treated as censored. It holds {listing(held)}; if one of "
-            f"them means censored, pass it as censored=.{spelling.encoding_hint(lost, held)}"
+            f"them means censored, pass it as censored=.{spelling.encoding_hint(lost, held)}",
         )
 
 
@@ -191,9 +202,11 @@ def _check_binary(
     if all(code in (0, 1) for code in codes):
         if REVERSED.fullmatch(str(name)):
             warn(
+                "reversed status",
+                name,
                 f"Status column {name!r} is read as 1 = event, but its name suggests that 1 "
                 "means no event, as in CDISC's CNSR. If so, pass cause=0, censored=1. If 1 is "
-                "the event, pass cause=1 to say so."
+                "the event, pass cause=1 to say so.",
             )
         return
     if any(isinstance(code, str | bytes) for code in codes):

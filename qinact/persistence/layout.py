@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qinact.doubts import Code, Doubt
+from qinact.doubts import Doubt
 from qinact.estimation.weights.base import WeightModel
 from qinact.inference.hypotheses import HypothesisTest
 from qinact.inference.schemes import Perturbation
@@ -82,8 +82,8 @@ TEST_FORM = Form(
 FORMS = {
     "weight_model": Form(lambda model: model.value, WeightModel),
     "doubts": Form(
-        lambda doubts: [(d.code.value, d.message, d.rounded, d.topic) for d in doubts],
-        lambda stored: [Doubt(Code(code), *texts) for code, *texts in stored],
+        lambda doubts: [(d.code, d.subject, d.message, d.rounded, d.t0) for d in doubts],
+        lambda stored: [Doubt(*fields) for fields in stored],
     ),
     "uncertainty": Form(_write_uncertainty, _read_uncertainty),
     "incidence": Form(_write_uncertainty, _read_uncertainty),

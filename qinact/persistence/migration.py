@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from qinact.doubts import Code, Doubt
+from qinact.doubts import Doubt
 from qinact.estimation.at_risk import at_risk
 from qinact.estimation.group_figures import Figures
 from qinact.estimation.sizes import Sizes, of_curve, times_to_try
@@ -113,18 +113,37 @@ def from_version_2(content: dict[str, Any], kind: str) -> dict[str, Any]:
 
 def from_version_3(content: dict[str, Any], kind: str) -> dict[str, Any]:
     """Return version 3's content as version 4's. :func:`with_sizes` does the rest."""
+    content = content | {"description": _with_subjects(content["description"])}
+    if kind == "time lost":
+        return content | {"cells": list(map(_group_cell, content["cells"]))}
+    return content | {
+        "cells": [(fit, _with_subjects(cell)) for fit, cell in content["cells"]],
+        "members": [from_version_3(member, kind) for member in content["members"]],
+    }
 
-    def upgraded(cell: dict[str, Any]) -> dict[str, Any]:
-        cell = cell | {
-            "small_sample": None,
-            "members": list(map(upgraded, cell["members"])),
-        }
-        sizes = cell.pop("effective_sizes")
-        return cell | {"risk_sizes": sizes, "mean_sizes": sizes}
 
-    if kind != "time lost":
-        return content
-    return content | {"cells": list(map(upgraded, content["cells"]))}
+def _group_cell(cell: dict[str, Any]) -> dict[str, Any]:
+    cell = _with_subjects(cell)
+    sizes = cell.pop("effective_sizes")
+    cell |= {"small_sample": None, "risk_sizes": sizes, "mean_sizes": sizes}
+    return cell | {"members": list(map(_group_cell, cell["members"]))}
+
+
+def _with_subjects(record: dict[str, Any]) -> dict[str, Any]:
+    """Give doubts their subjects. A topic was one that horizons shared, and the rest had none."""
+
+    def doubt(
+        code: str, message: str, rounded: str = "", topic: str = ""
+    ) -> tuple[Any, ...]:
+        return (
+            code,
+            topic or rounded or message,
+            message,
+            rounded,
+            record["t0"] if topic else None,
+        )
+
+    return record | {"doubts": [doubt(*each) for each in record["doubts"]]}
 
 
 def with_sizes(cells: list[GroupEstimate], about: Description) -> list[GroupEstimate]:
@@ -139,7 +158,7 @@ def with_sizes(cells: list[GroupEstimate], about: Description) -> list[GroupEsti
         if total.at_risk is not None and not about.named("weights"):
             fit = _sized(fit, total, about)
         elif fit.uncertainty.is_known and _rests_on_few_followed(fit):
-            doubt = Doubt(Code.UNKNOWN_SIZES, UNKNOWN_SIZES)
+            doubt = Doubt("unknown sizes", "", UNKNOWN_SIZES)
             fit = replace(fit, doubts=[*fit.doubts, doubt])
         upgraded.append(fit)
     return upgraded

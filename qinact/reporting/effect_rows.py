@@ -43,7 +43,7 @@ class Row(NamedTuple):
     by_arm: tuple[tuple[int, int], ...] = ()  # a subgroup's subjects and events
     is_total: bool = False  # of everyone, above the subgroups
     notes: tuple[str, ...] = ()  # what a reader must know of it
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()  # only in tables that 0.3.0 pickled
 
 
 class Column(NamedTuple):
@@ -62,7 +62,7 @@ Counts = list[tuple[str, list[str]]]  # some columns, each with its heading
 
 
 class Sheet(NamedTuple):
-    """All that a table of effects shows above its notes."""
+    """All that a table of effects shows, but for its notes."""
 
     columns: list[Column]
     alpha: float
@@ -70,6 +70,7 @@ class Sheet(NamedTuple):
     digits: int | None = None
     # Only a table of subgroups has a list, which may be empty.
     arms: list[str] | None = None
+    warnings: Sequence[str] = ()  # which go below both the table and its plot
 
     def counts(self) -> list[Counts]:
         """Return the counts to show before each fit. Those that the next fits share stand once."""

@@ -72,7 +72,7 @@ def draw(sheet: Sheet, ax: Any) -> Figure:
     headings = max(
         heading.count("\n") for texts in lefts + rights for heading, _ in texts
     )
-    notes = canvas.wrapped(_notes(sheet), int(across / NOTE_LETTER))
+    notes = _notes(sheet, int(across / NOTE_LETTER))
     down = (lines.height + headings + 3 + 0.7 * len(notes.splitlines())) * LINE
     shape = (ceil(count / abreast), abreast)
     figure, axes = canvas.axes(ax, shape, (across / 72 / abreast, down / 72))
@@ -101,7 +101,7 @@ def draw(sheet: Sheet, ax: Any) -> Figure:
     if notes and ax is None:
         figure.supxlabel(notes, x=0.01, **style)
     elif notes:
-        notes = canvas.wrapped(_notes(sheet), NOTE_LENGTH)
+        notes = _notes(sheet, NOTE_LENGTH)
         below = (0.5, 0), (0, -3 * LINE), "axes fraction", "offset points"
         axes[0].annotate(notes, *below, va="top", **style | {"ha": "center"})
     if sheet.title and ax is None:
@@ -109,16 +109,18 @@ def draw(sheet: Sheet, ax: Any) -> Figure:
     return figure
 
 
-def _notes(sheet: Sheet) -> str:
+def _notes(sheet: Sheet, width: int) -> str:
     """Return what a reader must know of the rows, since a figure travels without its table."""
     whose: dict[str, dict[str, None]] = {}
     for column in sheet.columns:
         for note in (note for row in column.rows for note in row.notes):
             whose.setdefault(note, {})[column.name.replace("\n", ", ")] = None
-    return " ".join(
+    of_rows = " ".join(
         note if len(names) == len(sheet.columns) else f"{'; '.join(names)}: {note}"
         for note, names in whose.items()
     )
+    paragraphs = filter(None, [of_rows, *sheet.warnings])
+    return "\n".join(canvas.wrapped(each, width) for each in paragraphs)
 
 
 def _lines(stubs: list[Row]) -> Lines:

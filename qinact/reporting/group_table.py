@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qinact.doubts import messages
+from qinact.doubts import warning_notes
 from qinact.inference.uncertainty import Method, Uncertainty
 from qinact.linalg import Array
 from qinact.records import Description, GroupEstimate
@@ -158,13 +158,13 @@ def summary(
         tables.append(
             _stacked(stubs, contrast_blocks, header, 2, f"Against {reference}", True)
         )
-    doubts = messages([*about.doubts, *(doubt for fit in fits for doubt in fit.doubts)])
+    doubts = [*about.doubts, *(doubt for fit in fits for doubt in fit.doubts)]
     notes = [
         _reading(about, totals, reference if len(names) > 1 else None, alpha),
         *_method_notes(first, methods),
         *_comparisons(about, totals),
         *design_notes(about, totals),
-        *(f"Warning: {message}" for message in doubts),
+        *warning_notes(doubts),
     ]
     return Summary(tables, notes)
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from qinact.exceptions import listing, suggestion, warn
+from qinact.doubts import warn
+from qinact.exceptions import listing, suggestion
 from qinact.inputs.formula.expressions import names_in
 from qinact.reporting.labels import level_text, level_texts
 
@@ -85,15 +86,20 @@ class Labels:
             if squeezed(name) not in levels_of:
                 if name not in unused and not _reads_only(name, unused):
                     warn(
+                        "unknown label",
+                        key,
                         f"labels has the key {key!r}, which names nothing here, so it is not used."
-                        f"{suggestion(name, [*known, *unused])} The names are {listing(known, 12)}."
+                        f"{suggestion(name, [*known, *unused])} The names are "
+                        f"{listing(known, 12)}.",
                     )
             elif is_level and (levels := levels_of[squeezed(name)]):
                 spellings = [*levels, *map(level_text, levels), *map(str, levels)]
                 if key[1] not in spellings:
                     warn(
+                        "unknown level",
+                        key,
                         f"labels has the key {key!r}, but {name!r} has no such level, so it is not "
-                        f"used. Its levels are {listing(levels, 12)}."
+                        f"used. Its levels are {listing(levels, 12)}.",
                     )
 
 

@@ -183,7 +183,4 @@ def details(fits: Sequence[Fitted], columns: Sequence[Column]) -> list[str]:
         key = (True, note) if note in settings else (False, whose)
         paragraphs.setdefault(key, [whose]).append(note)
     ordered = (paragraphs[key] for key in sorted(paragraphs, key=lambda key: key[0]))
-    warnings = dict.fromkeys(
-        text for each in fits for row in each.rows for text in row.warnings
-    )
-    return [*(whose + " ".join(notes) for whose, *notes in ordered), *warnings]
+    return [whose + " ".join(notes) for whose, *notes in ordered]

@@ -37,7 +37,7 @@ class RatioTable(Summary):
         self._sheet = sheet
         self._names = [column.name for column in sheet.columns]
         self._parts_of = [_frame(sheet, j) for j in range(len(sheet.columns))]
-        super().__init__([_table(sheet)], notes)
+        super().__init__([_table(sheet)], [*notes, *sheet.warnings])
 
     def to_frame(self) -> pd.DataFrame:
         """Return the figures as numbers.

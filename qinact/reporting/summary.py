@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from qinact.doubts import Code, Doubt, dependent_censoring, messages
+from qinact.doubts import DEPENDENT_CENSORING, Doubt, dependent_censoring, warning_notes
 from qinact.estimation.rounding import VISIT
 from qinact.estimation.weights.base import WeightModel
 from qinact.inference.hypotheses import HypothesisTest
@@ -242,28 +242,20 @@ def design_notes(about: Description, fits: Sequence[Weighted]) -> list[str]:
     return [*notes, *sampling.notes(about, fits)]
 
 
-def warnings_of(
-    about: Description, cells: Sequence[Estimate], others: Sequence[Doubt] = ()
-) -> list[str]:
-    """Write :func:`doubts_of` as notes."""
-    return [f"Warning: {text}" for text in messages(doubts_of(about, cells, others))]
-
-
-def doubts_of(
-    about: Description, cells: Sequence[Estimate], others: Sequence[Doubt] = ()
-) -> list[Doubt]:
+def doubts_of(about: Description, cells: Sequence[Estimate]) -> list[Doubt]:
     """List the doubts about the data and the fits, then any that censoring tests raise."""
-    doubts = [*about.doubts, *(doubt for cell in cells for doubt in cell.doubts), *others]
+    doubts = [*about.doubts, *(doubt for cell in cells for doubt in cell.doubts)]
     # A fit has already warned of a test that failed clearly.
     failed = {
         cell.t0
         for cell in cells
         if cell.censoring_test.pvalue < CENSORING_LEVEL
-        and not any(doubt.code is Code.DEPENDENT_CENSORING for doubt in cell.doubts)
+        and not any(doubt.code == DEPENDENT_CENSORING for doubt in cell.doubts)
     }
     if failed:
         has_entry = cells[-1].n_late > 0
-        doubts.append(dependent_censoring(sorted(failed), CENSORING_LEVEL, has_entry))
+        doubt = dependent_censoring(sorted(failed), CENSORING_LEVEL, has_entry)
+        doubts.append(doubt._replace(is_mild=True))
     return doubts
 
 
@@ -278,7 +270,7 @@ def _fit_notes(report: Report) -> list[str]:
         reading,
         *intercept_notes(about),
         *design_notes(about, [estimate]),
-        *warnings_of(about, [estimate], slope_doubts),
+        *warning_notes([*doubts_of(about, [estimate]), *slope_doubts]),
     ]
 
 
@@ -406,7 +398,7 @@ def of_grid(
             reading,
             *intercept_notes(about),
             *design_notes(about, cells),
-            *warnings_of(about, cells),
+            *warning_notes(doubts_of(about, cells)),
         ],
     )
 

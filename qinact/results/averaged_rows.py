@@ -57,7 +57,7 @@ class VariableRows:
         heading = Row(part.identity, label_of(part, self._request.labels))
         names = [*part.names, *(each.code for each in exposure.readers)]
         steps = [] if part.levels else part.names
-        return Block(names, part.variables, [heading], steps, [])
+        return Block(names, part.variables, [heading], steps)
 
     def block(self, exposure: Exposure) -> Block:
         """Return a variable's rows."""
@@ -84,10 +84,7 @@ class VariableRows:
         blocks = [
             self._terms.block(t) for t in self._terms.terms if bases & set(t.factors)
         ]
-        return block._replace(
-            rows=[row for each in blocks for row in each.rows],
-            doubts=[doubt for each in blocks for doubt in each.doubts],
-        )
+        return block._replace(rows=[row for each in blocks for row in each.rows])
 
 
 class _Averages:

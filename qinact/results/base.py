@@ -17,8 +17,8 @@ from qinact import prediction
 from qinact._compat import register_with_stargazer
 from qinact.base_model import BaseModel
 from qinact.diagnostics.precision import few_for_percentiles
-from qinact.doubts import Doubt, warn_of, without_data
-from qinact.exceptions import UnavailableError, recording
+from qinact.doubts import Doubt, recording, tell, without_data
+from qinact.exceptions import UnavailableError
 from qinact.inference.hypotheses import HypothesisTest
 from qinact.inference.uncertainty import Uncertainty
 from qinact.inputs import arguments
@@ -122,7 +122,7 @@ class BaseResults(SavedResults, Plots, WaldTests):
         """
         if arguments.choice("method", method, ["normal", "percentile"]) == "percentile":
             limits = self._replicated().percentile_limits(alpha).T
-            warn_of(few_for_percentiles(self.estimate))
+            tell(few_for_percentiles(self.estimate))
             return limits
         return self.estimate.uncertainty.limits(alpha).T
 
@@ -263,7 +263,7 @@ class BaseResults(SavedResults, Plots, WaldTests):
         """
         arguments.choice("test", test, prediction.TESTS)
         effects = []
-        with recording(is_pooled=bool(self.estimate.members)):
+        with recording():
             for study, fit in zip(self.study.each, self.estimate.each, strict=True):
                 covariates, weights = profiles.population(study, fit)
                 x = profiles.with_values(study, covariates, values)

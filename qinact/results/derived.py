@@ -6,7 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qinact.exceptions import listing, warn
+from qinact.doubts import warn
+from qinact.exceptions import listing
 from qinact.inputs.formula.terms import terms_of
 from qinact.linalg import Array
 from qinact.study import Study
@@ -38,10 +39,12 @@ def check_rows(study: Study, fitted: Array, is_moved: Array) -> None:
     for j in np.flatnonzero(is_moved & is_rich):
         if found := sorted(set(_tied_to(sample[:, j], sample[:, held]))):
             warn(
+                "derived column",
+                names[j],
                 f"{listing(names[held[i]] for i in found)} seems to be computed from {names[j]!r}, "
                 "or the reverse, but is held fixed while that changes. So the comparison is with "
                 "subjects who cannot exist. Write both in the formula, from one column, as in "
-                "age + I(age**2) or arm * age."
+                "age + I(age**2) or arm * age.",
             )
             return
 

@@ -6,15 +6,15 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-from qinact.doubts import warn_of
-from qinact.exceptions import listing, recording, suggestion, warn
+from qinact.doubts import Doubt, merged, recording, warn, warning_notes
+from qinact.exceptions import listing, suggestion
 from qinact.records import Estimate
 from qinact.reporting import ratio_notes
 from qinact.reporting.effect_rows import Sheet
 from qinact.reporting.naming import squeezed
 from qinact.reporting.ratio_notes import Fitted
 from qinact.reporting.ratios import RatioTable
-from qinact.reporting.summary import NO_INTERCEPT, warnings_of
+from qinact.reporting.summary import NO_INTERCEPT, doubts_of
 from qinact.results import row_blocks
 from qinact.results.averaged_rows import VariableRows
 from qinact.results.ratio_rows import TermRows
@@ -52,21 +52,21 @@ def table(
     _check_steps(request, outlines)
     check_labels(request, [entry.study for entry in entries])
 
-    fits = []
-    with recording(is_pooled=any(entry.fit.members for entry in entries)) as warned:
+    fits, told = [], []
+    with recording():
         for (study, fit, name), each in zip(entries, found, strict=True):
             chosen = _chosen(each, wanted)
-            blocks = [each[j].make() for j in chosen]
-            rows = [row for block in blocks for row in block.rows]
+            with recording() as doubts:
+                rows = [row for j in chosen for row in each[j].make().rows]
+                if not study.about.has_constant:
+                    warn("no intercept", "", NO_INTERCEPT)
             hidden = [
                 term.outline.rows[0].variable
                 for j, term in enumerate(each)
                 if j not in chosen
             ]
             fits.append(Fitted(study.about, fit, rows, hidden, name))
-            warn_of(doubt for block in blocks for doubt in block.doubts)
-            if not study.about.has_constant:
-                warn(NO_INTERCEPT)
+            told.append(doubts)
     if not any(each.rows for each in fits):
         raise ValueError(
             "The model has no variable to tabulate. Use summary() or predict()."
@@ -75,28 +75,28 @@ def table(
     notes = [
         ratio_notes.reading(fits, request.average),
         *ratio_notes.details(fits, columns),
-        *_warnings(entries, [column.name for column in columns]),
-        *(f"Warning: {message}" for message in warned),
     ]
-    sheet = Sheet(columns, request.alpha, title or "", digits)
+    warnings = _warnings(entries, told, [column.name for column in columns])
+    sheet = Sheet(columns, request.alpha, title or "", digits, warnings=warnings)
     return RatioTable(sheet, list(dict.fromkeys(notes)))
 
 
-def _warnings(entries: Sequence[Entry], names: list[str]) -> list[str]:
-    """List the fits' warnings. One model's are told together, and say whose they are."""
-    by_study: dict[Study, list[int]] = {}
-    for j, entry in enumerate(entries):
-        by_study.setdefault(entry.study, []).append(j)
-    whose: dict[str, list[str]] = {}
-    for study, members in by_study.items():
-        for text in warnings_of(study.about, [entries[j].fit for j in members]):
-            whose.setdefault(text, []).extend(
+def _warnings(
+    entries: Sequence[Entry], told: list[list[Doubt]], names: list[str]
+) -> list[str]:
+    """Write the doubts about each model's fits and their rows, and say whose they are."""
+    whose: dict[Doubt, list[str]] = {}
+    for study in dict.fromkeys(entry.study for entry in entries):
+        members = [j for j, entry in enumerate(entries) if entry.study is study]
+        doubts = doubts_of(study.about, [entries[j].fit for j in members])
+        for doubt in merged([*doubts, *(doubt for j in members for doubt in told[j])]):
+            whose.setdefault(doubt, []).extend(
                 names[j].replace("\n", ", ") for j in members
             )
-    return [
-        text if len(fits) == len(entries) else f"{text} This is for {'; '.join(fits)}."
-        for text, fits in whose.items()
-    ]
+    return warning_notes(
+        doubt if len(fits) == len(entries) else doubt.only_for("; ".join(fits))
+        for doubt, fits in whose.items()
+    )
 
 
 def check_labels(request: Request, studies: Sequence[Study]) -> None:

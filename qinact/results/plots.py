@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from qinact.doubts import recording
 from qinact.estimation.subjects import Subjects
 from qinact.inputs.formula.covariates import of_columns
 from qinact.linalg import Array
@@ -61,6 +62,7 @@ class Plots:
         request = Request.of(labels, alpha, per, average)
         return effect_table.table([entry], request, terms).plot(ax=ax)
 
+    @recording()
     def plot_effect(
         self,
         name: str,

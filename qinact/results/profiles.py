@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qinact.doubts import tell
 from qinact.exceptions import listing, suggestion
 from qinact.inference.survey import SurveyBootstrap
 from qinact.inputs.frames import with_columns
 from qinact.linalg import Array
-from qinact.prediction import warn_past_horizon
+from qinact.prediction import past_horizon
 from qinact.records import Estimate, QuantileEstimate
 from qinact.reporting.fit_plots import Effect
 from qinact.reporting.naming import Labels
@@ -160,7 +161,7 @@ def _curve_levels(values: pd.Series, study: Study) -> Any:
 
 def _bands(fit: Estimate, x: Array, alpha: float) -> pd.DataFrame:
     linear = fit.uncertainty.linear_with_draws(x)
-    warn_past_horizon(linear.estimates, fit)
+    tell(past_horizon(linear.estimates, fit))
     lines = np.column_stack(
         [linear.estimates, *linear.limits(alpha), *linear.band(alpha)]
     )

@@ -10,7 +10,7 @@ import pandas as pd
 
 from qinact.base_model import BaseModel
 from qinact.diagnostics.reliability import score_doubts
-from qinact.doubts import Doubt, warn_of
+from qinact.doubts import Doubt, tell
 from qinact.estimation import lack_of_fit, score_tests
 from qinact.estimation.quantiles import Horizon
 from qinact.estimation.replication import MOST_REPLICATES, Plan, quantile_size
@@ -173,7 +173,7 @@ class QuantInactResults(BaseResults):
         HypothesisTest
         """
         test = self.unchecked_score_test(params)
-        warn_of(score_doubts(self.estimate, test.df or 0))
+        tell(score_doubts(self.estimate, test.df or 0))
         return test
 
     def unchecked_score_test(self, params: Any) -> HypothesisTest:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from qinact.diagnostics.reliability import joint_doubts
+from qinact.doubts import tell
 from qinact.inputs.formula.design import FormulaDesign
 from qinact.inputs.formula.parts import Part, Profiles
 from qinact.inputs.formula.terms import Term, terms_of
@@ -88,7 +89,7 @@ class TermRows:
         heading = Row(":".join(part.identity for part in parts), self._title(term, parts))
         numbers = [part for part in parts if self._is_continuous(part)]
         steps = [name for part in numbers for name in (*part.names, *part.variables)]
-        return Block(names, term.variables, [heading], steps, [])
+        return Block(names, term.variables, [heading], steps)
 
     def block(self, term: Term) -> Block:
         """Return a term's rows."""
@@ -243,9 +244,8 @@ class TermRows:
             pvalue=test.pvalue,
             notes=(*heading.notes, note),
         )
-        return block._replace(
-            rows=[row], doubts=list(joint_doubts(self._fit, test.df or 0))
-        )
+        tell(joint_doubts(self._fit, test.df or 0))
+        return block._replace(rows=[row])
 
     def _step(self, part: Part) -> tuple[float, str]:
         """Return how far a number moves in its row, and the user's step in words, if any."""

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qinact.diagnostics.reliability import joint_doubts
-from qinact.doubts import Doubt
+from qinact.doubts import tell
 from qinact.exceptions import listing
 from qinact.inference.hypotheses import checked_alpha
 from qinact.inference.uncertainty import Uncertainty
@@ -70,7 +70,6 @@ class Block(NamedTuple):
     variables: list[str]
     rows: list[Row]
     steps: list[str]  # the names that ``per`` may have for it
-    doubts: list[Doubt]
 
 
 class Line(NamedTuple):
@@ -162,21 +161,16 @@ def estimated(lines: Sequence[Line], request: Request) -> list[Row]:
 def with_overall(
     rows: list[Row], effects: Sequence[Uncertainty], fit: Estimate, least_df: int = 2
 ) -> list[Row]:
-    """Add to some rows the joint test that these effects are 0, and any doubt about it."""
+    """Add to some rows the joint test that these effects are 0."""
     if len(effects) < least_df:
         return rows
     test = Uncertainty.stack(effects).joint_test(np.eye(len(effects)))
     df = test.df or 0
     if df < least_df:
         return rows
-    # These are only noted: the user did not ask for the test, and the rows stand without it.
-    told = tuple(f"Warning: {doubt.message}" for doubt in joint_doubts(fit, df))
-    return [
-        row._replace(
-            overall_pvalue=test.pvalue, overall_df=df, warnings=row.warnings + told
-        )
-        for row in rows
-    ]
+    # The user did not ask for the test, and the rows stand without it.
+    tell(doubt._replace(is_mild=True) for doubt in joint_doubts(fit, df))
+    return [row._replace(overall_pvalue=test.pvalue, overall_df=df) for row in rows]
 
 
 def per_step(row: Row, step: float | None) -> Row:

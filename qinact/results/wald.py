@@ -14,8 +14,8 @@ from statsmodels.stats.contrast import ContrastResults
 
 from qinact._compat import WALD_IS_SCALAR, patsy_engine
 from qinact.diagnostics.reliability import joint_doubts
-from qinact.doubts import warn_of
-from qinact.exceptions import listing, warn
+from qinact.doubts import tell, warn
+from qinact.exceptions import listing
 from qinact.inference.hypotheses import HypothesisTest, f_test, quadratic_test
 from qinact.inputs import arguments
 from qinact.linalg import Array, quadratic_form
@@ -45,8 +45,10 @@ def joint_test(
         test = quadratic_test(*form, fit.uncertainty.df)
     if test.df != len(matrix):
         warn(
+            "untestable constraints",
+            "",
             f"Only {test.df} of the {len(matrix)} constraints can be tested: the others repeat "
-            "them, or do not vary over the replicates."
+            "them, or do not vary over the replicates.",
         )
     return test
 
@@ -147,7 +149,7 @@ class WaldTests(LikelihoodModelResults):
         if invcov is None:
             test = joint_test(self.estimate, matrix, values, cov_p)
             if cov_p is None:
-                warn_of(joint_doubts(self.estimate, test.df or 0))
+                tell(joint_doubts(self.estimate, test.df or 0))
         else:
             gaps = matrix @ self.params - values
             statistic = float(gaps @ np.asarray(invcov) @ gaps)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qinact.diagnostics import population, reliability
-from qinact.doubts import Doubt, warn_of
+from qinact.doubts import Doubt, recording, tell
 from qinact.estimation import curve_variances, sizes
 from qinact.estimation.at_risk import at_risk, round_times
 from qinact.estimation.cohort import Cohort
@@ -56,6 +56,7 @@ class Wanted(NamedTuple):
     small_sample: bool | None
 
 
+@recording()
 def describe_groups(study: Study, wanted: Wanted, plan: Plan) -> list[GroupEstimate]:
     """Return each horizon's figures, followed by those of its causes."""
     s = study.subjects
@@ -89,7 +90,7 @@ def describe_groups(study: Study, wanted: Wanted, plan: Plan) -> list[GroupEstim
         own = list(islice(remaining, 1 + len(wanted.causes)))
         estimates += part.records(run, own, follow_up)
     estimates[0] = replace(estimates[0], doubts=[*estimates[0].doubts, *doubts])
-    warn_of(doubt for estimate in estimates for doubt in estimate.doubts)
+    tell(doubt for estimate in estimates for doubt in estimate.doubts)
     return estimates
 
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from qinact.diagnostics import entry, levels, precision, refusals, reliability
-from qinact.doubts import warn_of
+from qinact.doubts import recording, tell
 from qinact.estimation.cohort import Cohort
 from qinact.estimation.controls import OfRegression
 from qinact.estimation.replication import Plan, Task
@@ -21,6 +21,7 @@ from qinact.steps.weigh import describe_fit, observe, weigh_cohort
 from qinact.study import Study
 
 
+@recording()
 def fit_cohort(study: Study, record: type[CohortEstimate], plan: Plan) -> CohortEstimate:
     """Make the kind of fit that this record is for, and warn of each doubt."""
     least = precision.least_size(study.subjects, plan, is_grid=False)
@@ -54,7 +55,7 @@ def fit_cohort(study: Study, record: type[CohortEstimate], plan: Plan) -> Cohort
     if plan.n_perturb and record.kind.needs_event_free:
         event_free = cohort.subjects.rows[cohort.rows[cohort.event < 1]]
         doubts += levels.rare(study, event_free, cohort.t0, "subjects free of events")
-    warn_of(doubts)
+    tell(doubts)
     return record(
         **vars(replace(shared, doubts=doubts)),
         uncertainty=uncertainty,

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from qinact.diagnostics import entry, precision, refusals, reliability
-from qinact.doubts import Doubt, warn_of
+from qinact.doubts import Doubt, recording, tell
 from qinact.estimation.controls import OfQuantile
 from qinact.estimation.quantiles import Cell, Horizon, Replicates, regressions, tasks_of
 from qinact.estimation.replication import Plan
 from qinact.estimation.solvers.regression import IrlsRegression, Rows
+from qinact.exceptions import NotEstimableError
 from qinact.linalg import Array, DependentColumnsError
 from qinact.records import QuantileEstimate
 from qinact.steps.replicate import Errors, Target, replicate
@@ -28,6 +29,7 @@ IRLS_BLOCK = 8
 Naming = Callable[[float, float], AbstractContextManager[None]]
 
 
+@recording()
 def fit_quantiles(
     study: Study,
     horizons: list[float],
@@ -54,7 +56,7 @@ def fit_quantiles(
     estimates: list[QuantileEstimate] = []
     for observed, cells in zip(observations, grid, strict=True):
         estimates += _record(study, observed, cells, results, method, plan)
-    warn_of(doubt for estimate in estimates for doubt in estimate.doubts)
+    tell(doubt for estimate in estimates for doubt in estimate.doubts)
     return estimates
 
 
@@ -102,8 +104,8 @@ def _perturb(
 def _naming_cell(t0: float, q: float) -> Iterator[None]:
     try:
         yield
-    except ValueError as error:
-        raise ValueError(
+    except NotEstimableError as error:
+        raise NotEstimableError(
             f"The cell t0={t0:g}, q={q:g} cannot be fitted. {error}"
         ) from None
 

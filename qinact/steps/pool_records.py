@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from qinact.doubts import Doubt, merged
+from qinact.doubts import Doubt, merged, pooled
 from qinact.inference.control import noise_pattern
 from qinact.inference.imputation import pooled_test
 from qinact.inference.uncertainty import Uncertainty
@@ -30,7 +30,7 @@ MEANS = """effective_events effective_df objective null_objective thin_events me
 def description(each: Sequence[Description], doubts: list[Doubt]) -> Description:
     """Describe the pooled data, with the doubts that pooling adds."""
     counts = _means(each, DATA_COUNTS, are_counts=True)
-    every = dict.fromkeys(doubt for about in each for doubt in about.doubts)
+    every = merged(doubt for about in each for doubt in about.doubts)
     return replace(each[0], **counts, doubts=[*every, *doubts])
 
 
@@ -57,7 +57,7 @@ def record(each: Sequence[Record]) -> Record:
         seed=first.seed if len(seeds) == 1 else None,
         precision=max(precisions) if len(precisions) == len(each) else None,
         smallest_risk_set=min(smallest, default=None),
-        doubts=merged([fit.doubts for fit in each]),
+        doubts=pooled([fit.doubts for fit in each]),
     )
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qinact.diagnostics import precision
-from qinact.doubts import Doubt
+from qinact.doubts import Doubt, tell
 from qinact.estimation.controls import Control
 from qinact.estimation.progress import Progress
 from qinact.estimation.replication import (
@@ -21,7 +21,6 @@ from qinact.estimation.replication import (
     perturb,
     plain_size,
 )
-from qinact.exceptions import warn
 from qinact.inference.control import Spread
 from qinact.inference.jumps import unseen_errors
 from qinact.inference.schemes import Scheme
@@ -62,7 +61,7 @@ class Errors(NamedTuple):
 
 
 class Replicated(NamedTuple):
-    """A finished run. Its doubts have been warned of."""
+    """A finished run. Its doubts were told on the way, so its caller needs a ``recording``."""
 
     run: Run
     errors: list[Errors]
@@ -106,7 +105,6 @@ def _to_precision(
     run = Run([*tasks, *(Task(weighting, each, is_raw=True) for each in controls)], plan)
 
     patience = min(PATIENCE, PATIENT_ELEMENTS // len(subjects) // len(tasks), plan.most)
-    is_told = False
     with Progress(max(size, least), plan.progress) as progress:
         while True:
             run.extend(size, progress)
@@ -116,9 +114,8 @@ def _to_precision(
                 progress.aim(patience)
                 size = min(GROWTH * size, patience)
                 continue
-            if is_hopeless.any() and not is_told:
-                warn(_out_of_reach(targets, needs, is_hopeless, plan).message)
-                is_told = True
+            if is_hopeless.any():  # at once, so that the user need not wait for the rest
+                tell([_out_of_reach(targets, needs, is_hopeless, plan)])
             needed = needs[~is_hopeless].max(initial=0)
             if needed <= size and least <= size:
                 break

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qinact.doubts import Doubt, merged, messages
+from qinact.doubts import Doubt, pooled, recording, tell
 from qinact.estimation.replication import Plan
-from qinact.exceptions import warn
+from qinact.exceptions import NotEstimableError
 from qinact.inference.uncertainty import Uncertainty
 from qinact.inputs.formula.parts import Part
 from qinact.inputs.formula.subgroups import Subgrouping
@@ -49,10 +49,10 @@ def rows_of(found: Sequence[Subgrouped], request: Request) -> list[list[Row]]:
         row_blocks.pooled(each) for each in zip(*(f.lines for f in found), strict=True)
     ]
     variable = lines[0][0].row.variable
-    told = tuple(
-        f"Warning: {message} This is for the subgroups of {variable}."
-        for message in messages(merged([each.doubts for each in found]))
-    )
+    doubts = pooled([each.doubts for each in found])
+    # Two groupings of one column may print alike, so the subject is the grouping as written.
+    about = (d._replace(subject=f"{d.subject}, {lines[0][0].row.term}") for d in doubts)
+    tell(doubt.only_for(f"the subgroups of {variable}") for doubt in about)
     counts = np.mean([each.left_out for each in found], axis=0)
     notes = tuple(
         f"{np.ceil(count):.0f} subjects {who} of {variable} are left out of its rows."
@@ -63,7 +63,7 @@ def rows_of(found: Sequence[Subgrouped], request: Request) -> list[list[Row]]:
     return [
         row_blocks.with_overall(
             [
-                row._replace(notes=notes + row.notes, warnings=told)
+                row._replace(notes=notes + row.notes)
                 for row in row_blocks.estimated(each, request)
             ],
             gaps,
@@ -131,7 +131,7 @@ class SubgroupLines:
         part = Part(by.names[0], by.names[-1], by.variables)
         variable = row_blocks.label_of(part, labels)
         left_out = int(np.sum(by.codes < 0)) - by.n_outside, by.n_outside
-        refit = self._refit(by, kept, variable) if is_pair.any() else None
+        refit, doubts = self._refit(by, kept) if is_pair.any() else (None, [])
         heading = Row(by.names[0], variable)
         rows = [
             heading._replace(key=str(j), level=text)
@@ -141,13 +141,7 @@ class SubgroupLines:
             list(self._lines(refit, by, arm, rows, counts, is_pair[:, i]))
             for i, arm in enumerate(self.compared)
         ]
-        if refit is None:
-            return Subgrouped(lines, fit, [], left_out)
-        known = {doubt.message for doubt in doubts_of(study.about, [fit])}
-        doubts = doubts_of(refit.study.about, [refit.fit])
-        return Subgrouped(
-            lines, refit.fit, [d for d in doubts if d.message not in known], left_out
-        )
+        return Subgrouped(lines, refit.fit if refit else fit, doubts, left_out)
 
     def _others_kept(self, by: Subgrouping) -> Array:
         """Mark those in no arm, who have another of a set of dummies, if they can be fitted."""
@@ -164,14 +158,21 @@ class SubgroupLines:
         is_good = fit_subgroups.supported(self._study, self._fit, cells, cells.max() + 1)
         return np.asarray(is_other & is_good[cells])
 
-    def _refit(self, by: Subgrouping, kept: Array, variable: str) -> Refit | None:
+    def _refit(self, by: Subgrouping, kept: Array) -> tuple[Refit | None, list[Doubt]]:
+        """Fit the interaction, and return the doubts about it that the first fit did not have."""
+        study, fit = self._study, self._fit
         try:
-            return fit_subgroups.refit(
-                self._study, self._fit, self.exposure, by, kept, self._plan
-            )
-        except ValueError as error:
-            warn(f"The subgroups of {variable} are not estimable. {error}")
-            return None
+            with recording(is_private=True) as doubts:
+                refit = fit_subgroups.refit(
+                    study, fit, self.exposure, by, kept, self._plan
+                )
+        except NotEstimableError as error:
+            return None, [
+                Doubt("not estimable", "", f"The rows are not estimable. {error}")
+            ]
+        known = {doubt.key for doubt in doubts_of(study.about, [fit])}
+        doubts += doubts_of(refit.study.about, [refit.fit])
+        return refit, [doubt for doubt in doubts if doubt.key not in known]
 
     def _designs(self, study: Study, exposure: Exposure, arm: int) -> tuple[Array, Array]:
         """Return everyone's rows of the design with the exposure, and without it."""

@@ -101,6 +101,7 @@ def as_version_3(table, df):
     content = decode(state["content"])
     for cell in content["cells"]:
         del cell["small_sample"], cell["risk_sizes"], cell["mean_sizes"]
+        cell["doubts"] = []
         cell["effective_sizes"] = np.array(kish_sizes(df, cell["t0"]))
     return persistence.restore(state | {"version": 3, "content": encode(content)})
 

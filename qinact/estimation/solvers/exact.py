@@ -26,6 +26,7 @@ from qinact.estimation.solvers.attempts import (
     Points,
 )
 from qinact.estimation.solvers.simplex import pivot_together
+from qinact.exceptions import NotEstimableError
 from qinact.linalg import Array, pieces, product, row_lengths
 
 ROWS_PER_COEFFICIENT = 8
@@ -249,7 +250,7 @@ def solve_highs(x: Array, y: Array, q: float, weights: Array) -> tuple[Array, Ar
         },
     )
     if not result.success:
-        raise ValueError(
+        raise NotEstimableError(
             f"No exact optimum was found ({result.message}). The weights run from "
             f"{weights.min():.3g} to {weights.max():.3g}; if that range is extreme, "
             "choose an earlier t0 or a simpler censoring model."

@@ -7,6 +7,7 @@ import numpy as np
 from qinact.estimation.solvers.links import Link
 from qinact.estimation.solvers.newton import newton_on
 from qinact.estimation.solvers.sparse_design import if_sparse
+from qinact.exceptions import NotEstimableError
 from qinact.linalg import Array, column_lengths, orthogonaliser
 
 # Tolerances on the gradient, in its own standard errors.
@@ -19,7 +20,7 @@ RUNAWAY_STEP = 0.05
 FLAT = 1e-13
 
 
-class SeparationError(ValueError):
+class SeparationError(NotEstimableError):
     """The coefficients of these columns have no finite estimate."""
 
     def __init__(self, columns: list[int]) -> None:

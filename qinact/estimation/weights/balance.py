@@ -26,6 +26,7 @@ from qinact.estimation.weights.base import (
 from qinact.estimation.weights.moments import PIECE, Moments, gram, squared_lengths
 from qinact.estimation.weights.raking import Raked, rake
 from qinact.estimation.weights.refinements import Covariates, refinements
+from qinact.exceptions import NotEstimableError
 from qinact.linalg import Array, row_key
 
 N_BINS = 30
@@ -99,7 +100,7 @@ class Balance(Observation):
             raked = self._rake(slice(first, stop), survivors)
             survivors = survivors - self.moments[raked.events].T @ raked.losses
             if not survivors[0] > FEWEST_SURVIVORS * self.moments.totals[0]:
-                raise ValueError(
+                raise NotEstimableError(
                     f"The weights cannot be balanced after {self.points[stop - 1]:.6g}: by "
                     "then, the few subjects who stand for the whole cohort have all had "
                     "an event."
@@ -131,7 +132,7 @@ class Balance(Observation):
         raked = self._latest = rake(g, exposures, survivors, ridge, self._latest)
         if raked is None:
             begin, end = self.span(points)
-            raise ValueError(
+            raise NotEstimableError(
                 f"The weights cannot be balanced between {begin:.4g} and {end:.4g}: those at "
                 "risk then are nothing like the cohort."
             )

@@ -16,6 +16,7 @@ from qinact.estimation.weights.base import (
 from qinact.estimation.weights.censoring import CensoringModel, KaplanMeier, Paths
 from qinact.estimation.weights.cox import Cox
 from qinact.estimation.weights.risk_sets import RiskSets, Spans
+from qinact.exceptions import NotEstimableError
 from qinact.linalg import Array, GroupSums, column_lengths, row_key
 
 # Beside a weight this large, the others are lost to rounding.
@@ -286,7 +287,7 @@ class HazardWeighting(Weighting):
             if self._entry is not None and observation.entry is not None:
                 inverse /= observation.entry.inverse_survival(mass, self._entry)
         if not inverse.max(initial=1) < LARGEST_WEIGHT:
-            raise ValueError(
+            raise NotEstimableError(
                 "The probability of being under observation is all but 0 at some event, in "
                 "the fit or in a replicate, so its weight is unbounded. Choose an earlier "
                 "t0 or a simpler censoring model, or look for extreme covariates or weights."

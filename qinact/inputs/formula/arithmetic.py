@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinact.exceptions import warn
+from qinact.doubts import warn
 from qinact.inputs.formula.expressions import (
     bare_name,
     evaluate,
@@ -50,7 +50,9 @@ def check_operators(code: str, frame: pd.DataFrame, constants: Mapping[str, Any]
                 x = ast.unparse(node.operand)
                 if np.asarray(evaluate(x, frame, constants)).dtype.kind == "i":
                     warn(
-                        f"~{x} flips the bits of a whole number. For 'not', write {x} == 0."
+                        "bitwise not",
+                        x,
+                        f"~{x} flips the bits of a whole number. For 'not', write {x} == 0.",
                     )
             continue
         if not isinstance(node.op, ast.BitXor | ast.BitOr | ast.BitAnd):
@@ -73,7 +75,9 @@ def check_operators(code: str, frame: pd.DataFrame, constants: Mapping[str, Any]
             )
         if not are_logical and not has_number:  # with a number, it reads a bit flag
             warn(
-                f"In {text}, & is bitwise. For 'and', compare each side: (a > 0) & (b > 0)."
+                "bitwise and",
+                text,
+                f"In {text}, & is bitwise. For 'and', compare each side: (a > 0) & (b > 0).",
             )
 
 

@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from qinact.exceptions import listing, suggestion, warn
+from qinact.doubts import warn
+from qinact.exceptions import NotEstimableError, listing, suggestion
 from qinact.inputs import columns, frames, missing, spelling
 from qinact.inputs.arguments import MAX_COLUMNS
 from qinact.inputs.arrays import keep_plain
@@ -122,8 +123,10 @@ class FormulaDesign:
             )
         if self.unverified:
             warn(
+                "unverified function",
+                "",
                 f"The formula uses {listing(self.unverified)}, taken from this script. The file "
-                "is too old to check it: predictions are right only if it is as it was."
+                "is too old to check it: predictions are right only if it is as it was.",
             )
         unstable = [
             code
@@ -427,8 +430,8 @@ def _check_width(terms: list[patsy.Term], widths: Mapping[str, tuple[int, bool]]
         )
 
 
-def _too_wide(term: str, size: str) -> ValueError:
-    return ValueError(
+def _too_wide(term: str, size: str) -> NotEstimableError:
+    return NotEstimableError(
         f"Term {term!r} {size}, past the limit of {MAX_COLUMNS} columns. Use fewer levels, "
         "knots or interactions. If it is an ID, take it out of the formula; to allow for "
         "clustering, pass it as groups=."

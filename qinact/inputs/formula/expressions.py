@@ -17,7 +17,8 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from qinact.exceptions import listing, suggestion, warn
+from qinact.doubts import warn
+from qinact.exceptions import listing, suggestion
 from qinact.inputs import columns, frames, spelling
 
 PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
@@ -138,6 +139,8 @@ def _check_spelling(values: pd.Series, written: list[Any], code: str) -> None:
     absent = {spelling.essence(label) for label in written if label not in held}
     if alike := [v for v in held if v not in written and spelling.essence(v) in absent]:
         warn(
+            "label spelt otherwise",
+            (code, values.name),
             f"{code} names a label that column {values.name!r} holds only with another case, "
             "spacing, encoding or type, so those rows do not match it.",
             example=f"It holds {listing(alike)}.",

@@ -17,7 +17,8 @@ from pandas.api.types import infer_dtype
 from patsy.categorical import guess_categorical
 from patsy.contrasts import code_contrast_matrix
 
-from qinact.exceptions import listing, warn
+from qinact.doubts import warn
+from qinact.exceptions import listing
 from qinact.inputs.formula.expressions import (
     bare_name,
     called,
@@ -157,8 +158,10 @@ def _check_contrast(code: str, contrast: Any, levels: Any) -> None:
         texts = [str(v.decode() if isinstance(v, bytes) else v) for v in levels]
         if str(chosen) in texts or (chosen and all(isinstance(v, Real) for v in levels)):
             warn(
+                "level read as a position",
+                code,
                 f"In {code}, {chosen} is not one of the levels ({listing(levels)}), so it is "
-                "read as a position, counting from 0. To name a level, write it as it is listed."
+                "read as a position, counting from 0. To name a level, write it as it is listed.",
             )
 
 

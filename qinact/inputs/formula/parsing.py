@@ -10,7 +10,8 @@ from typing import Any
 import patsy
 from patsy.parse_formula import ParseNode, parse_formula
 
-from qinact.exceptions import ArgumentError, warn
+from qinact.doubts import warn
+from qinact.exceptions import ArgumentError
 from qinact.inputs.arguments import MAX_COLUMNS
 from qinact.inputs.formula.expressions import called, explained, tree
 
@@ -71,8 +72,10 @@ def _count_terms(node: ParseNode) -> int:
         if left == 1 and power.isdigit():
             base = node.args[0].origin.relevant_code()
             warn(
+                "power of a term",
+                (base, power),
                 f"In a formula, {base}**{power} crosses {base} with itself, which is just "
-                f"{base}. For its power, write I({base}**{power})."
+                f"{base}. For its power, write I({base}**{power}).",
             )
         order = min(int(power), left, 30) if power.isdigit() else 1
         return sum(comb(left, i + 1) for i in range(order))

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qinact.exceptions import listing, warn
+from qinact.doubts import warn
+from qinact.exceptions import listing
 from qinact.inputs import columns, frames, spelling
 from qinact.inputs.formula import arithmetic, expressions, tracing
 from qinact.inputs.formula.terms import title_of
@@ -102,7 +103,9 @@ def _evaluated(
     values = pd.Series(pd.Series(values).array, complete.index)
     if n_outside := int(values.isna().sum()):
         warn(
+            "in no subgroup",
+            code,
             f"{code} puts {n_outside} subjects in no group, though they have a value. They are "
-            "left out of its rows. Check its limits: pd.cut leaves out the lowest one."
+            "left out of its rows. Check its limits: pd.cut leaves out the lowest one.",
         )
     return values.reindex(raw.index), n_outside

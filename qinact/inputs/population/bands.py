@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qinact.exceptions import listing, warn
+from qinact.doubts import warn
+from qinact.exceptions import listing
 from qinact.inputs.spelling import as_text
 from qinact.linalg import Array
 
@@ -70,9 +71,11 @@ def read_bands(values: pd.Series, is_age: bool) -> Bands:
     if not is_age and periods.max(initial=0) > LONGEST_PERIOD:
         first, after = lower[periods.argmax() :][:2]
         warn(
+            "missing years",
+            first,
             f"The life table has no year between {first:g} and {after:g}, so the rates of "
             f"{first:g} hold until then. Add the missing years or, if that is meant, label those "
-            f"rows '{first:g}-{after - rest:g}'."
+            f"rows '{first:g}-{after - rest:g}'.",
         )
     end = upper[-1] + rest
     if np.isnan(end):  # the last band is as wide as the one before

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from qinact.doubts import tell, warn
 from qinact.estimation.population import Lives
-from qinact.exceptions import listing, warn
+from qinact.exceptions import listing
 from qinact.inputs import columns, frames, times
 from qinact.inputs.arguments import is_number
 from qinact.inputs.population.table import CALENDAR, OLDEST, LifeTable
@@ -63,8 +64,7 @@ def match(table: LifeTable, variables: Variables) -> Population:
             f"{listing(chosen.competing)}, so the excess would be wrong. List every cause of death "
             "in cause=, or pass by_cause=True, which compares their total with the population."
         )
-    for message in table.warnings:
-        warn(message)
+    tell(table.doubts)
     values = {key: _values(table, key, variables) for key in table.given}
     age = _ages(values["age"], chosen.outcomes, chosen.clock.start or 0, years)
     year = _years(values["year"]) if "year" in values else np.zeros(len(age))
@@ -136,8 +136,10 @@ def _ages(
         and np.mean(np.maximum(entry, start * years) >= age - 1) > 0.9
     ):
         warn(
+            "age counted twice",
+            name,
             f"Nearly everyone's follow-up counts only from a time beyond their age in {name!r}, "
-            f"so the times look like ages, and age may be counted twice. {AGE_SCALE}"
+            f"so the times look like ages, and age may be counted twice. {AGE_SCALE}",
         )
     return age
 
@@ -150,8 +152,10 @@ def _check_not_born(values: pd.Series | None, year: Array, age: Array) -> None:
         and np.std(year + age) < np.std(year) / 2
     ):
         warn(
+            "years of birth",
+            values.name,
             f"The years in {values.name!r} look like years of birth, since the older a subject is, "
-            "the earlier they are. With ages at time 0, year= must be the year at time 0 too."
+            "the earlier they are. With ages at time 0, year= must be the year at time 0 too.",
         )
 
 
@@ -164,9 +168,11 @@ def _check_constants(table: LifeTable, variables: Variables) -> None:
         if key in table.constants and source.column(name).nunique() > 1:
             level = listing([table.constants[str(key)]])
             warn(
+                "rates of one level",
+                key,
                 f"The life table has only the {key} {level}, but the subjects differ in {name!r}. "
                 f"Pass the whole table with {key}={name!r} or, if those rates are meant for "
-                "everyone, drop that column of the table."
+                "everyone, drop that column of the table.",
             )
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qinact.exceptions import warn
+from qinact.doubts import warn
 from qinact.linalg import Array
 
 ADULT = 40
@@ -48,23 +48,31 @@ def check(hazards: Array, edges: Array, name: str, named: Callable[..., str]) ->
         return
     usual_total = _usual(ages[adults]).sum()
     if has_wide_chances and typical[adults].sum() < LEAST_TOTAL_SHARE * usual_total:
-        warn(f"The life table's death rates are very low for adults. {WHOLE_BAND}")
+        warn(
+            "very low rates",
+            name,
+            f"The life table's death rates are very low for adults. {WHOLE_BAND}",
+        )
 
     totals = hazards[:, :, adults].sum(axis=2)
     is_zero = (hazards == 0) & adults & (ages >= OLD)
     if is_zero.any():
         warn(
+            "rates of 0",
+            name,
             f"The life table's {name!r} is 0 in {is_zero.sum():,} rows at ages of {OLD} to "
             f"{THIN_AGE - 1}, such as that for {named(*np.argwhere(is_zero)[0])}. Nobody is "
-            "expected to die there. If those rates are missing, fill them in or remove the rows."
+            "expected to die there. If those rates are missing, fill them in or remove the rows.",
         )
     elif totals.max() > WIDEST_RATIO * totals.min() > 0:
         high, low = (
             np.argwhere(totals == end)[0] for end in (totals.max(), totals.min())
         )
         warn(
+            "uneven rates",
+            name,
             f"The life table's rates for {named(*high)} are {totals.max() / totals.min():,.0f} "
-            f"times those for {named(*low)}. Check that every row has deaths per person-year."
+            f"times those for {named(*low)}. Check that every row has deaths per person-year.",
         )
 
 

@@ -7,7 +7,8 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from qinact.exceptions import listing, warn
+from qinact.doubts import warn
+from qinact.exceptions import listing
 from qinact.inputs import frames
 from qinact.inputs.population import plausible
 from qinact.inputs.population.plausible import THIN_AGE
@@ -64,8 +65,10 @@ def _filled(values: Array, ages: Array, name: str) -> Array:
             f"age {ages[first]:g}. Fill them in, or keep only the years that have every age."
         )
     warn(
+        "blank rates",
+        name,
         f"The life table's {name!r} is blank in {np.isnan(values).sum():,} rows, at ages of "
-        f"{ages[first]:g} and over. The rate of the age before is used there."
+        f"{ages[first]:g} and over. The rate of the age before is used there.",
     )
     return (
         pd.DataFrame(values.reshape(-1, len(ages) - 1))

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qinact.doubts import Doubt, recording, warn
 from qinact.estimation.population import Rates
-from qinact.exceptions import ArgumentError, listing, recording, warn
+from qinact.exceptions import ArgumentError, listing
 from qinact.inputs import columns as plain_columns
 from qinact.inputs import frames
 from qinact.inputs.population import rates
@@ -36,7 +37,17 @@ class LifeTable:
     cells: pd.DataFrame  # the keys of each cell of the rates, other than age and year
     given: dict[str, Any]  # the user's keywords, in lower case
     constants: dict[str, Any]  # the columns of one label that no keyword names
-    warnings: list[str]
+    doubts: list[Doubt]
+
+    @property
+    def warnings(self) -> list[str]:
+        """What was warned of when the table was read."""
+        return [doubt.message for doubt in self.doubts]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Unpickle. Version 0.3.0 kept only the text of each warning."""
+        doubts = [Doubt("input", text, text) for text in state.get("warnings", ())]
+        vars(self).update({"doubts": doubts} | state)
 
     def __repr__(self) -> str:
         return f"<LifeTable: {self.extent}>"
@@ -100,7 +111,7 @@ def life_table(table: Any, **columns: Any) -> LifeTable:
         )
 
 
-def _read(frame: pd.DataFrame, given: dict[str, Any], warned: list[str]) -> LifeTable:
+def _read(frame: pd.DataFrame, given: dict[str, Any], warned: list[Doubt]) -> LifeTable:
     keys = pd.DataFrame({name: _key(frame, name) for name in given})
     ages = read_bands(keys.pop("age"), is_age=True)
     years = Bands(np.array([-np.inf, np.inf]), np.zeros(len(frame), np.intp))
@@ -142,9 +153,11 @@ def _long(frame: pd.DataFrame, by_sex: bool) -> pd.DataFrame:
         return frame
     if set(frame) != DEATH_RATES:
         warn(
+            "unnamed rates",
+            "",
             "The life table's columns for each sex don't say what they hold, so they are read as "
             "deaths per person-year. To say which they are, stack them in one column 'mx' or "
-            "'qx', as with table.melt(var_name='sex', value_name='qx', ...)."
+            "'qx', as with table.melt(var_name='sex', value_name='qx', ...).",
         )
     others = [name for name in frame if name not in (*SEXES, "total")]
     if by_sex or "total" not in frame:
@@ -179,9 +192,11 @@ def _check_no_period(keys: pd.DataFrame) -> None:
         levels = pd.Series(values.unique()).astype(str)
         if name != "cohort" and len(levels) > 1 and levels.str.match(A_YEAR).all():
             warn(
+                "fixed years",
+                name,
                 f"The life table's {name!r} looks like calendar years, but it stays fixed for each "
                 "subject. Rename it 'year' and pass year=, so that it moves on with follow-up. If "
-                "it is the year of birth, rename it 'cohort'."
+                "it is the year of birth, rename it 'cohort'.",
             )
 
 
@@ -193,8 +208,10 @@ def _check_ranges(ages: Bands, years: Bands) -> None:
         )
     if np.mean(ages.edges[:-1] % 1 == 0.5) > 0.75:
         warn(
+            "middles of bands",
+            "",
             "The life table's ages look like the middles of bands, but each is read as the age at "
-            "which its band begins. Give those, or labels such as '5-9'."
+            "which its band begins. Give those, or labels such as '5-9'.",
         )
     first, last = years.edges[[0, -2]]
     if np.isfinite(first) and not CALENDAR[0] < first <= last < CALENDAR[1]:
