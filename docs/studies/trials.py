@@ -68,6 +68,7 @@ NULLS = [
     Trial((120, 120), (0.03, 0.03), feature="weights"),
     Trial((2000, 300), (0.04, 0.04), feature="weights"),
     Trial((2000, 300), (0.04, 0.04), feature="thin entry"),
+    Trial((2500, 500), (0.01, 0.01), feature="alike in fives"),
 ]
 EFFECTS = [
     Trial((575, 575), (0.13, 0.095), CLOSING),
@@ -99,7 +100,13 @@ def sample(rng: np.random.Generator, trial: Trial) -> tuple[pd.DataFrame, dict[s
         data["age"], rates = 30 + 45 * is_old, rates * BY_AGE[is_old]
         table = {"age": [0, "70+"], "mx": trial.rates[0] * BY_AGE}
         options |= {"population": life_table(table, age="age"), "unit": "years"}
-    event = T0 * (rng.exponential(size=n) / (T0 * rates)) ** (1 / SHAPES.get(feature, 1))
+    hazards = rng.exponential(size=n)
+    if (
+        feature == "alike in fives"
+    ):  # most subjects have the fate of their cluster's first
+        data["cluster"], options["groups"] = np.arange(n) // 5, "cluster"
+        hazards = np.where(rng.random(n) < 0.8, hazards[5 * data["cluster"]], hazards)
+    event = T0 * (hazards / (T0 * rates)) ** (1 / SHAPES.get(feature, 1))
     other = rng.exponential(10, n) if feature == "causes" else np.inf
     end = rng.uniform(*trial.censoring, n)
     data["time"] = np.minimum(np.minimum(event, other), end)

@@ -71,7 +71,10 @@ def of_groups(
     if s.clusters is None:
         return
     clusters = s.clusters[cohort.rows]
-    count = min(len(np.unique(clusters[rows])) for rows in members)
+    count, group = min(
+        (len(np.unique(clusters[rows])), name)
+        for rows, name in zip(members, fit.labels, strict=True)
+    )
     if count == 1:
         fix = "Leave groups= out if subjects are independent"
         if s.psu_counts is not None:
@@ -85,8 +88,9 @@ def of_groups(
     if count < FEW_CLUSTERS / min(len(members), 2):
         yield Doubt(
             "group of few clusters",
-            f"{count}",
-            f"A group has only {count} clusters, so its intervals tend to be too narrow.",
+            f"{fit.t0:g}",
+            f"The group {group!r} has only {count} clusters in which someone's state at "
+            f"t0={fit.t0:g} is known, so its intervals tend to be too narrow.",
         )
         return
     inside = np.flatnonzero(s.in_window(fit.t0))

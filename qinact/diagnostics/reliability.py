@@ -271,10 +271,10 @@ def plain_limits(events: dict[str, Array], fit: GroupEstimate) -> Iterator[Doubt
         yield Doubt(
             "plain limits",
             _where(fit),
-            f"{_where(fit)}, in effect under {FEW_EVENTS} subjects in {listing(groups)} have the "
-            f"event, or are known not to. The plain limits of the {' and the '.join(names)} may be "
-            "far too narrow, and their p-values too small. Leave out small_sample=False, or "
-            "choose another t0.",
+            f"{_where(fit)}, {listing(groups)} is worth under {FEW_EVENTS} events, or under "
+            f"{FEW_EVENTS} subjects without one, once censoring, weights and clusters are allowed "
+            f"for. The plain limits of the {' and the '.join(names)} may be far too narrow, and "
+            "their p-values too small. Leave out small_sample=False, or choose another t0.",
         )
 
 

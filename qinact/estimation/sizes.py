@@ -64,9 +64,38 @@ def of_groups(cohort: Cohort, members: list[Array]) -> Sizes:
     by_curve = Sizes(*np.array(each).T)
     # That of the weights at t0 errs on the safe side, and allows for any model of censoring.
     by_weights = np.array([effective_size(weights[rows]) for rows in members])
-    if has_own_curves(cohort):
-        return by_curve._replace(risk=np.maximum(by_curve.risk, by_weights))
-    return by_curve._replace(risk=by_weights)
+    risk = np.maximum(by_curve.risk, by_weights) if has_own_curves(cohort) else by_weights
+    return Sizes(
+        risk / _design_effects(cohort, members, cohort.event),
+        by_curve.mean / _design_effects(cohort, members, cohort.lost),
+    )
+
+
+def _design_effects(
+    cohort: Cohort, members: list[Array], outcomes: Array
+) -> Array | float:
+    """Return how many of a group's subjects are worth one, since a cluster's are alike.
+
+    The groups share one estimate of that likeness, since one with no events has none of its own.
+    If no group has one, a cluster counts as a single subject.
+    """
+    if (clusters := cohort.subjects.clusters) is None:
+        return 1.0
+    cluster_sizes, found, if_identical = [], 0.0, 0.0
+    for rows in members:
+        weights = cohort.weighting.fitted[rows] / cohort.weighting.fitted[rows].mean()
+        residuals = weights * (
+            outcomes[rows] - np.average(outcomes[rows], weights=weights)
+        )
+        totals, errors = (
+            np.bincount(clusters[cohort.rows[rows]], v) for v in (weights, residuals)
+        )
+        cluster_sizes.append(totals @ totals / (weights @ weights))
+        if np.ptp(outcomes[rows]):
+            found += errors @ errors - residuals @ residuals
+            if_identical += residuals @ residuals * (cluster_sizes[-1] - 1)
+    correlation = np.clip(found / if_identical, 0, 1) if if_identical > 0 else 1
+    return np.asarray(1 + correlation * (np.array(cluster_sizes) - 1))
 
 
 def has_own_curves(cohort: Cohort) -> bool:

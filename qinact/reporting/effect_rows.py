@@ -124,7 +124,7 @@ def effect_text(row: Row | None, column: Column, digits: int | None) -> str:
     return ratio_text(*values, digits)
 
 
-def _places_for(step: float, least: int, most: int) -> int:
+def places_for(step: float, least: int, most: int) -> int:
     """Return the decimal places that show a step as 3 or more in the last of them."""
     with np.errstate(all="ignore"):
         return int(np.clip(np.nan_to_num(np.ceil(-np.log10(step / 3))), least, most))
@@ -142,7 +142,7 @@ def ratio_text(
     places = digits
     if places is None:
         with np.errstate(invalid="ignore"):
-            places = _places_for(
+            places = places_for(
                 min(np.float64(upper) - lower, lower or 1), 2, MOST_PLACES
             )
     # An exact 0 or infinity is a limit of the method, and says nothing of the scale.
@@ -155,7 +155,7 @@ def difference_text(
     value: float, lower: float, upper: float, least: int, digits: int | None = None
 ) -> str:
     """Write a difference and its interval, in the same way."""
-    places = _places_for(upper - lower, least, 6) if digits is None else digits
+    places = places_for(upper - lower, least, 6) if digits is None else digits
     return _interval((value, lower, upper), f".{places}f")
 
 

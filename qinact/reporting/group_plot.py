@@ -26,6 +26,7 @@ MOST_WITH_BANDS = 4
 SIZE = 8.5
 LINE = 12
 BELOW_AXIS = 38
+PLAIN_BANDS = "Bands are plain limits. With so few events or at risk, quote the table's."
 
 
 def incidence(
@@ -37,11 +38,14 @@ def incidence(
     ax: Any,
     *,
     overlay: bool,
+    is_corrected: bool,
 ) -> Figure:
     """Draw each group's cumulative incidence. The area under it is the mean time lost.
 
     ``causes`` has the name and the record of each, if the figures are split by cause.
+    ``is_corrected`` says that the table's risks have other limits than the bands.
     """
+    caveat = PLAIN_BANDS if is_corrected else ""
     count = len(names)
     if count > MOST_PANELS:
         raise ValueError(
@@ -53,7 +57,7 @@ def incidence(
                 "Causes are stacked, which needs a panel for each group. Leave out overlay=, and "
                 "give ax= one axes for each group."
             )
-        return _overlaid(about, fit, names, alpha, ax)
+        return _overlaid(about, fit, names, alpha, ax, caveat)
     n_rows = 1 if count <= 3 else max(ceil(count / 4), 2)
     n_columns = ceil(count / n_rows)
     titles = [canvas.wrapped(name, 32) for name in names]
@@ -86,17 +90,24 @@ def incidence(
         keys = _usual_keys(alpha)
     keys += group_layers.expected_keys(fit, is_hatched=True)
     if keys:
-        note = (
-            "Each cause's area is its mean time lost." if causes and ax is None else None
-        )
+        note = "Each cause's area is its mean time lost." if causes else caveat
         canvas.legend(
-            axes, [k for k, _ in keys], [text for _, text in keys], ax is None, note
+            axes,
+            [k for k, _ in keys],
+            [text for _, text in keys],
+            ax is None,
+            note if note and ax is None else None,
         )
     return figure
 
 
 def _overlaid(
-    about: Description, fit: GroupEstimate, names: list[str], alpha: float, ax: Any
+    about: Description,
+    fit: GroupEstimate,
+    names: list[str],
+    alpha: float,
+    ax: Any,
+    caveat: str,
 ) -> Figure:
     """Draw all groups in one panel. Colour and dashes together tell twelve apart."""
     count = len(names)
@@ -119,6 +130,7 @@ def _overlaid(
     note = None
     if count <= MOST_WITH_BANDS:
         note = f"Bands: {level_percent(alpha)}, pointwise. Arrows: median time lost, if event."
+        note = f"{note}\n{caveat}".rstrip()
     keys = [canvas.wrapped(name, 40) for name in names]
     for line, key in group_layers.expected_keys(fit, is_hatched=False):
         lines.append(line)

@@ -16,6 +16,7 @@ from qinact.records import Description, GroupEstimate
 from qinact.reporting.effect_rows import (
     RISK_PLACES,
     difference_text,
+    places_for,
     ratio_text,
     time_places,
 )
@@ -135,7 +136,9 @@ def summary(
         contrasts = []
         for row in rows:
             name = with_unit(row.title, about) if row.is_time else row.title
-            places = time_places(fit.t0 - fit.start) if row.is_time else RISK_PLACES
+            places = _places(
+                row, time_places(fit.t0 - fit.start) if row.is_time else RISK_PLACES
+            )
             texts = _contrasts(row, places, marks)
             block.append([name, *_entries(row.own, places, marks)])
             block[-1] += texts[0] if is_pair else []
@@ -207,6 +210,14 @@ def _counts(about: Description, fit: GroupEstimate) -> list[list[str]]:
     counts["Followed at t0"] = followed
     rows = [[name, *(f"{count:.0f}" for count in each)] for name, each in counts.items()]
     return [*rows, ["Largest weight", *(f"{weight:.2f}" for weight in largest_weight)]]
+
+
+def _places(row: Row, least: int) -> int:
+    """Return enough decimal places for the narrowest interval of a row."""
+    widths = np.concatenate(
+        [each.upper - each.lower for each in (row.own, row.differences)]
+    )
+    return places_for(widths[widths > 0].min(initial=np.inf), least, least + 3)
 
 
 def _entries(figures: Intervals, places: int, marks: dict[Method, str]) -> list[str]:

@@ -13,6 +13,7 @@ from qinact.doubts import without_data
 from qinact.estimation.at_risk import at_risk as count_at_risk
 from qinact.exceptions import listing
 from qinact.inference.hypotheses import checked_alpha
+from qinact.inference.uncertainty import Method
 from qinact.inputs import arguments, times
 from qinact.linalg import Array
 from qinact.records import Description, GroupEstimate
@@ -285,7 +286,8 @@ class TimeLost(SavedResults):
         overlay : bool
             Draw all groups in one panel, as a trial's report does.
         alpha : float
-            1 - the confidence level of the pointwise bands.
+            1 - the confidence level of the pointwise bands. They are plain limits, whatever
+            ``small_sample`` is, and the figure says so if the table's are not.
         ax : matplotlib.axes.Axes or array of them, optional
             Where to draw: one for each group, or one for all.
 
@@ -316,6 +318,9 @@ class TimeLost(SavedResults):
             checked_alpha(alpha),
             ax,
             overlay=overlay,
+            is_corrected=bool(
+                np.any(measures_of(chosen)["risk"].own().methods == Method.SMALL_SAMPLE)
+            ),
         )
 
     def _at_risk(self, fit: GroupEstimate, wanted: Any) -> GroupEstimate:

@@ -5,10 +5,12 @@ import re
 
 import edges
 import numpy as np
+import pandas as pd
 import pytest
 import trials
 from common import simulate
 from helpers import assert_rate, real_data, said
+from matplotlib.text import Text
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
@@ -182,6 +184,63 @@ def test_a_table_names_its_method_and_marks_the_cells_that_use_another():
     assert "Limits are normal" in said(plain) and "All are small-sample" in said(
         corrected
     )
+
+
+@pytest.mark.filterwarnings("ignore:.*the times come in steps")
+@pytest.mark.parametrize("is_survey", [False, True])
+@pytest.mark.parametrize("events", [(0, 2), (3, 12)])
+def test_copies_of_a_subject_in_one_cluster_are_worth_one_subject(events, is_survey):
+    time = np.concatenate(
+        [np.r_[np.linspace(0.01, 9, e), np.full(200 - e, 11)] for e in events]
+    )
+    data = pd.DataFrame({"time": time, "status": time < 10, "arm": np.arange(400) // 200})
+    options = {
+        "t0": 10,
+        "q": [],
+        "groups": "id",
+        "survey_strata": "one" if is_survey else None,
+    }
+    data = data.assign(id=data.index, one=1)
+    single, copied = (
+        time_lost(
+            FORMULA,
+            pd.concat([data] * k, ignore_index=True),
+            rng=1,
+            precision=0.02,
+            **options,
+        )
+        for k in (1, 6)
+    )
+    # Three times the precision.
+    assert_allclose(
+        copied.summary_frame()["upper"], single.summary_frame()["upper"], rtol=0.06
+    )
+    assert_allclose(
+        copied.contrasts()["difference_upper"],
+        single.contrasts()["difference_upper"],
+        rtol=0.06,
+    )
+
+
+def test_clusters_whose_subjects_are_unlike_cost_no_size():
+    plain, clustered = (
+        two_groups((4, 12), (200, 200), groups=g) for g in (None, np.arange(400) % 50)
+    )
+    assert_allclose(clustered.estimates[0].risk_sizes, plain.estimates[0].risk_sizes)
+
+
+def test_a_row_has_enough_places_for_its_narrowest_interval():
+    rows = {
+        row[0]: row for row in two_groups((2, 12), (9000, 9000)).summary().tables[0].data
+    }
+    assert rows["Mean time lost"][2].startswith(f"{12 * 5 / 9000:.3f} (")
+
+
+@pytest.mark.parametrize("overlay", [False, True])
+def test_a_plot_says_when_its_bands_are_not_the_tables_limits(overlay):
+    for events, is_said in [((3, 30), True), ((30, 30), False)]:
+        texts = two_groups(events, (100, 100)).plot(overlay=overlay).findobj(Text)
+        assert any("quote the table's" in t.get_text() for t in texts) == is_said
 
 
 def test_the_method_is_saved_and_pooled_tables_must_share_it():
