@@ -13,6 +13,7 @@ from qinact.exceptions import listing
 from qinact.inference.uncertainty import Uncertainty
 from qinact.inputs.formula.design import FormulaDesign
 from qinact.inputs.formula.parsing import outcome_codes
+from qinact.inputs.formula.patsy_internals import learnt, transforms
 from qinact.inputs.formula.terms import variables_in
 from qinact.linalg import Array
 from qinact.records import Description, GroupEstimate, QuantileEstimate
@@ -159,9 +160,8 @@ def _check_learnt(first: Study, other: Study, number: int) -> None:
 
 
 def _learnt(design: FormulaDesign, code: str) -> list[Any]:
-    transforms = design.factor_info(code).state["transforms"].values()
     borrowed = (design.constants[name] for name in design.borrowed(code))
-    return [*map(vars, transforms), *borrowed]
+    return [*map(learnt, transforms(design.factor_info(code))), *borrowed]
 
 
 def _sorted_values(study: Study, names: list[str]) -> list[Array]:

@@ -17,6 +17,7 @@ from qinact.inputs.formula.design import FormulaDesign
 from qinact.inputs.formula.expressions import environment, names_in
 from qinact.inputs.formula.factors import Factor, same_values
 from qinact.inputs.formula.parsing import factor_codes
+from qinact.inputs.formula.patsy_internals import is_patsys, learnt, teach, transforms
 from qinact.inputs.formula.probes import Fingerprint
 from qinact.linalg import Array
 from qinact.persistence.disclosure import may_hold_data
@@ -47,9 +48,7 @@ def design_state(design: ArrayDesign | FormulaDesign, has_data: bool) -> dict[st
         "digests": {},
         "withheld": [name for name in design.unavailable if name not in design.constants],
         "columns": info.column_names,
-        "factors": {
-            f.code: _factor_state(learnt) for f, learnt in info.factor_infos.items()
-        },
+        "factors": {f.code: _factor_state(each) for f, each in info.factor_infos.items()},
         "terms": [
             (_codes(term.factors), [_subterm_state(subterm) for subterm in subterms])
             for term, subterms in info.term_codings.items()
@@ -67,9 +66,7 @@ def _withhold(state: dict[str, Any], info: patsy.DesignInfo) -> None:
             state["constants"][name] = NOTHING
             state["digests"][name] = _digest(value)
     shown = {
-        level
-        for learnt in info.factor_infos.values()
-        for level in learnt.categories or ()
+        level for each in info.factor_infos.values() for level in each.categories or ()
     }
     for name, dtype in state["dtypes"].items():
         if not isinstance(dtype, str) and may_hold_data(
@@ -78,11 +75,8 @@ def _withhold(state: dict[str, Any], info: patsy.DesignInfo) -> None:
             state["dtypes"][name] = "O"
             state["fingerprints"] = {}
             state["withheld"].append(f"the categories of {name}")
-    for factor, learnt in info.factor_infos.items():
-        transforms = learnt.state["transforms"].values()
-        theirs = [
-            vars(t) for t in transforms if not type(t).__module__.startswith("patsy.")
-        ]
+    for factor, factor_info in info.factor_infos.items():
+        theirs = [learnt(t) for t in transforms(factor_info) if not is_patsys(t)]
         if theirs and may_hold_data(theirs):
             state["factors"][factor.code]["transforms"] = []
             state["withheld"].append(f"what {factor.code} learnt")
@@ -205,7 +199,7 @@ def _factor_state(info: patsy.FactorInfo) -> dict[str, Any]:
         "type": info.type,
         "num_columns": info.num_columns,
         "categories": info.categories,
-        "transforms": [vars(each) for each in info.state["transforms"].values()],
+        "transforms": list(map(learnt, transforms(info))),
     }
 
 
@@ -215,14 +209,13 @@ def _factor(
     factor = Factor(code, stored["runs"])
     state: dict[str, Any] = {"levels": stored["categories"]}
     factor.memorize_passes_needed(state, environment(constants))
-    # Fewer are found only if one is unavailable, and then prediction is refused.
-    for transform, learnt in zip(
-        state["transforms"].values(), stored["transforms"], strict=False
-    ):
-        vars(transform).update(learnt)
-    return patsy.FactorInfo(
+    info = patsy.FactorInfo(
         factor, stored["type"], state, stored["num_columns"], stored["categories"]
     )
+    # Fewer are found only if one is unavailable, and then prediction is refused.
+    for transform, values in zip(transforms(info), stored["transforms"], strict=False):
+        teach(transform, values)
+    return info
 
 
 def _subterm_state(subterm: patsy.SubtermInfo) -> dict[str, Any]:

@@ -12,6 +12,7 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
+from qinact.inputs.formula.patsy_internals import is_patsys
 from qinact.persistence.functions import Unavailable, pickle_by_value
 
 # A list of knots or levels is short; a column of subjects' values is not.
@@ -60,7 +61,7 @@ def may_hold_data(value: Any) -> bool:
     """Say whether storing an object might store subjects' values."""
     if isinstance(value, Unavailable):
         return value.state["pickle"] is not None
-    if type(value).__module__.startswith("patsy."):  # contrasts, which can't be pickled
+    if is_patsys(value):  # contrasts, which can't be pickled
         return False
     if isinstance(value, range):
         return False

@@ -41,6 +41,17 @@ RUN_AGAIN = (
     "This fit was saved by qinact 0.2.0, whose default weights under delayed entry could be "
     "badly biased. Fit the model again."
 )
+# Up to version 3, what a transform learnt was stored under the names that patsy then used.
+VERSION_3_LEARNT = {
+    "_all_knots": "knots",
+    "_degree": "degree",
+    "_constraints": "constraints",
+    "_sum": "total",
+    "_count": "count",
+    "current_n": "count",
+    "current_mean": "mean",
+    "current_M2": "squares",
+}
 UNKNOWN_SIZES = (
     "This table was saved by an earlier qinact, without the effective numbers at risk. So the "
     "limits of risks and means may be too wide, and their p-values too large. Call time_lost again."
@@ -116,6 +127,13 @@ def from_version_3(content: dict[str, Any], kind: str) -> dict[str, Any]:
     content = content | {"description": _with_subjects(content["description"])}
     if kind == "time lost":
         return content | {"cells": list(map(_group_cell, content["cells"]))}
+    for factor in (content["design"] or {}).get("factors", {}).values():
+        # The old names stay too, since the transform may be one of the user's own.
+        factor["transforms"] = [
+            {new: old[name] for name, new in VERSION_3_LEARNT.items() if name in old}
+            | old
+            for old in factor["transforms"]
+        ]
     return content | {
         "cells": [(fit, _with_subjects(cell)) for fit, cell in content["cells"]],
         "members": [from_version_3(member, kind) for member in content["members"]],

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from qinact.inputs.formula.patsy_internals import rebuilt
 from qinact.persistence.functions import foreign_from_state, foreign_state
 
 ATOMS = (type(None), bool, int, float, str, bytes)
@@ -140,12 +141,6 @@ def _frequency(stored: str) -> str:
     return re.sub(r"[A-Za-z]+", lambda unit: names.get(unit[0], unit[0]), stored, count=1)
 
 
-def _contrast(name: str, attributes: dict[str, Any]) -> Any:
-    contrast = object.__new__(getattr(patsy, name))
-    vars(contrast).update(attributes)
-    return contrast
-
-
 def _frame(index: pd.Index, names: list[Any], cells: list[Any]) -> pd.DataFrame:
     frame = pd.DataFrame(dict(zip(names, cells, strict=True)))
     return frame.set_axis(index) if names else pd.DataFrame(index=index)
@@ -160,7 +155,7 @@ BUILDERS: dict[str, Callable[..., Any]] = {
     "named": lambda name, fields, values: namedtuple(name, fields, rename=True)(*values),
     "steps": range,
     "uuid": UUID,
-    "patsy": _contrast,
+    "patsy": lambda name, attributes: rebuilt(getattr(patsy, name), attributes),
     "objects": _objects,
     "array": lambda shape, dtype, raw: np.frombuffer(raw, dtype).reshape(shape).copy(),
     "scalar": lambda array: array[()],

@@ -18,9 +18,9 @@ from qinact.inputs.formula.expressions import (
     evaluate,
     function_nodes,
     tree,
-    unboxed,
     wrap,
 )
+from qinact.inputs.formula.patsy_internals import unboxed
 
 
 def check_operators(code: str, frame: pd.DataFrame, constants: Mapping[str, Any]) -> None:

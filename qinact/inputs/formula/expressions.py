@@ -20,6 +20,7 @@ import patsy.builtins
 from qinact.doubts import warn
 from qinact.exceptions import listing, suggestion
 from qinact.inputs import columns, frames, spelling
+from qinact.inputs.formula.patsy_internals import is_patsys, rebuilt
 
 PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 USUAL_MODULES = {"np": np, "pd": pd}
@@ -168,11 +169,6 @@ def _insert(code: str, edits: list[tuple[int, str]]) -> str:
     return text.decode()
 
 
-def unboxed(value: Any) -> Any:
-    """Take a factor's values out of the box that C() puts them in."""
-    return value.data if type(value).__name__ == "_CategoricalBox" else value
-
-
 def find_column(frame: pd.DataFrame, name: str) -> Any:
     """Return the label of the column that a name means, or the name itself."""
     if name not in frame.columns:
@@ -250,10 +246,8 @@ def _copied(value: Any) -> Any:
     """Copy a value, so that later edits to it change no prediction."""
     if isinstance(value, MappingView | Iterator):
         value = list(cast(Iterable[Any], value))
-    if type(value).__module__.startswith("patsy."):  # its contrasts refuse to be copied
-        duplicate = object.__new__(type(value))
-        vars(duplicate).update(copy.deepcopy(vars(value)))
-        return duplicate
+    if is_patsys(value):
+        return rebuilt(type(value), vars(value))
     try:
         return copy.deepcopy(value)
     except (TypeError, NotImplementedError):

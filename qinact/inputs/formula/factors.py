@@ -14,8 +14,6 @@ import pandas as pd
 import patsy
 import patsy.builtins
 from pandas.api.types import infer_dtype
-from patsy.categorical import guess_categorical
-from patsy.contrasts import code_contrast_matrix
 
 from qinact.doubts import warn
 from qinact.exceptions import listing
@@ -25,8 +23,8 @@ from qinact.inputs.formula.expressions import (
     columns_in,
     evaluate,
     tree,
-    unboxed,
 )
+from qinact.inputs.formula.patsy_internals import coding, has_levels, unboxed
 from qinact.linalg import Array
 
 # Rows re-evaluated alone, to find terms that depend on the other rows.
@@ -128,7 +126,7 @@ def width(code: str, value: Any) -> tuple[int, bool]:
             f"Covariate {code} holds dates or durations. Convert it to a number, such "
             "as the calendar year or a count of days."
         )
-    if not guess_categorical(value):
+    if not has_levels(value):
         return (np.shape(value)[1] if np.ndim(value) == 2 else 1), False
     values = unboxed(value)
     levels = getattr(value, "levels", None)
@@ -173,8 +171,7 @@ def named_reference(info: patsy.FactorInfo, frame: pd.DataFrame) -> int | None:
         contrast = getattr(info.factor.eval(info.state, frame), "contrast", None)
     if contrast is None:
         return None
-    coding = code_contrast_matrix(False, list(info.categories), contrast).matrix
-    zeros = np.flatnonzero(~coding.any(axis=1))
+    zeros = np.flatnonzero(~coding(list(info.categories), contrast).any(axis=1))
     return int(zeros[0]) if len(zeros) else None
 
 

@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Iterable
-from math import comb
 from typing import Any
 
 import patsy
-from patsy.parse_formula import ParseNode, parse_formula
 
-from qinact.doubts import warn
 from qinact.exceptions import ArgumentError
 from qinact.inputs.arguments import MAX_COLUMNS
+from qinact.inputs.formula import patsy_internals
 from qinact.inputs.formula.expressions import called, explained, tree
 
 EXAMPLE = "'Surv(time, status) ~ x'"
@@ -27,60 +25,15 @@ def parse(formula: object) -> patsy.ModelDesc:
     if not isinstance(formula, str):
         raise ValueError(f"A formula is a string such as {EXAMPLE}, not {formula!r:.60}.")
     with explained():
-        root = parse_formula(formula)
-        root.args[-1] = _shallow(root.args[-1])
-        if (count := _count_terms(root.args[-1])) <= MOST_TERMS:
-            desc = patsy.ModelDesc.from_formula(root)
-            count = sum(1 for term in desc.rhs_termlist if term.factors)
-    if count > MAX_COLUMNS:
+        desc, count = patsy_internals.expanded(formula, MOST_TERMS)
+    if desc is not None:
+        count = sum(1 for term in desc.rhs_termlist if term.factors)
+    if desc is None or count > MAX_COLUMNS:
         raise ValueError(
             f"The formula has about {count:,} terms, past the limit of {MAX_COLUMNS} columns. "
             "Lower the order of its interactions, or check for dummies made from an ID column."
         )
     return desc
-
-
-def _shallow(node: ParseNode) -> ParseNode:
-    """Regroup a long sum, which patsy would read by recursion, as a balanced one."""
-    terms = []
-    while node.type == "+" and len(node.args) == 2 and _is_term(node.args[1]):
-        terms.append(node.args[1])
-        node = node.args[0]
-    if node.type in ("+", "-"):
-        node.args = [_shallow(each) for each in node.args]
-    terms.reverse()
-    while len(terms) > 1:
-        pairs = [terms[i : i + 2] for i in range(0, len(terms), 2)]
-        terms = [
-            p[0] if len(p) == 1 else ParseNode("+", None, p, p[0].origin) for p in pairs
-        ]
-    return ParseNode("+", None, [node, *terms], node.origin) if terms else node
-
-
-def _is_term(node: ParseNode) -> bool:
-    return node.type in ("PYTHON_EXPR", ":", "*")
-
-
-def _count_terms(node: ParseNode) -> int:
-    """Return the most terms that a node can make, and warn of a power of one term."""
-    counts = [_count_terms(each) for each in node.args]
-    if len(counts) < 2:
-        return counts[0] if counts else int(node.type == "PYTHON_EXPR")
-    left, right = counts
-    if node.type == "**" and node.args[1].type == "NUMBER" and left <= MOST_TERMS:
-        power = node.args[1].token.extra
-        if left == 1 and power.isdigit():
-            base = node.args[0].origin.relevant_code()
-            warn(
-                "power of a term",
-                (base, power),
-                f"In a formula, {base}**{power} crosses {base} with itself, which is just "
-                f"{base}. For its power, write I({base}**{power}).",
-            )
-        order = min(int(power), left, 30) if power.isdigit() else 1
-        return sum(comb(left, i + 1) for i in range(order))
-    by_type = {":": left * right, "*": left * right + left + right}
-    return by_type.get(node.type, left + right)
 
 
 def factor_codes(terms: Iterable[patsy.Term]) -> list[str]:
@@ -90,9 +43,7 @@ def factor_codes(terms: Iterable[patsy.Term]) -> list[str]:
 
 def outcome_codes(formula: str) -> list[str]:
     """List the expressions on the left side of a formula that is known to be valid."""
-    root = parse_formula(formula)
-    root.args[-1] = parse_formula("1").args[-1]
-    return factor_codes(patsy.ModelDesc.from_formula(root).lhs_termlist)
+    return factor_codes(patsy_internals.left_side(formula))
 
 
 def response(desc: patsy.ModelDesc, given: Iterable[str]) -> dict[str, str]:

@@ -14,6 +14,7 @@ from qinact.inputs import columns, frames, spelling
 from qinact.inputs.formula import arithmetic, expressions, tracing
 from qinact.inputs.formula.terms import title_of
 from qinact.inputs.missing import has_no_gap
+from qinact.inputs.formula.patsy_internals import unboxed
 from qinact.linalg import Array
 
 MOST_SUBGROUPS = 30
@@ -97,7 +98,7 @@ def _evaluated(
     complete = raw[has_no_gap(gaps, len(raw))]
     arithmetic.check_operators(code, complete, constants)
     expressions.check_quoted_labels(code, complete)
-    values = expressions.unboxed(arithmetic.as_real(code, complete, constants)[1])
+    values = unboxed(arithmetic.as_real(code, complete, constants)[1])
     if np.shape(values) != (len(complete),):
         raise ValueError(f"by={code!r} must give one value for each subject.")
     values = pd.Series(pd.Series(values).array, complete.index)
