@@ -1,6 +1,7 @@
 """Quantile regression on inactivity time, as a statsmodels model."""
 
 from qinact import datasets, persistence, simulation  # noqa: F401
+from qinact.effects.ratio_table import RatioTable
 from qinact.exceptions import QuantInactWarning
 from qinact.grid import GridResults
 from qinact.inputs.population.table import life_table
@@ -8,7 +9,6 @@ from qinact.model import QuantInact, quantinact
 from qinact.pooling import pool
 from qinact.prediction import PredictionResults
 from qinact.ratio_tables import ratio_table
-from qinact.reporting.ratios import RatioTable
 from qinact.results import CohortResults, HypothesisTest, QuantInactResults, TimeLost
 from qinact.subgroup_tables import subgroup_table
 from qinact.time_lost_by_group import time_lost

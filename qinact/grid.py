@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from qinact.base_model import BaseModel
+from qinact.common.doubts import tell
 from qinact.diagnostics.reliability import few_df, few_replicates
-from qinact.doubts import tell
+from qinact.effects.ratio_rows import coefficient_labels
+from qinact.effects.row_blocks import known_names
 from qinact.exceptions import listing
 from qinact.inference.hypotheses import HypothesisTest
 from qinact.inference.uncertainty import Uncertainty
@@ -22,14 +23,13 @@ from qinact.prediction import past_horizon
 from qinact.records import QuantileEstimate
 from qinact.reporting import grid_plots, summary
 from qinact.reporting.canvas import COLOURS
-from qinact.reporting.labels import Numbers, label
-from qinact.reporting.naming import Labels
 from qinact.reporting.tables import Summary
+from qinact.reporting.user_labels import Labels
+from qinact.reporting.value_labels import Numbers, label
 from qinact.results import QuantInactResultsWrapper
+from qinact.results.base_model import BaseModel
 from qinact.results.pooled import results_of
-from qinact.results.ratio_rows import coefficient_labels
-from qinact.results.row_blocks import known_names
-from qinact.saveable import SavedResults
+from qinact.results.saveable import SavedResults
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from qinact.base_model import BaseModel
-from qinact.doubts import recording
+from qinact.common.doubts import recording
+from qinact.common.linalg import Array
 from qinact.estimation.replication import Plan
 from qinact.grid import GridResults
 from qinact.inputs import arguments, times
@@ -16,10 +16,10 @@ from qinact.inputs.arrays import ArrayDesign, read_arrays
 from qinact.inputs.formula.reading import caller_namespace, read_formula
 from qinact.inputs.options import FormulaOptions, Options
 from qinact.inputs.sample import validate
-from qinact.kinds import QUANTILE, RISK
-from qinact.linalg import Array
 from qinact.records import CohortEstimate, MeanEstimate, QuantileEstimate, RiskEstimate
+from qinact.records.kinds import QUANTILE, RISK
 from qinact.results import CohortResults, QuantInactResults, QuantInactResultsWrapper
+from qinact.results.base_model import BaseModel
 from qinact.steps.fit_cohort import fit_cohort
 from qinact.steps.fit_quantiles import fit_quantiles
 from qinact.study import Study

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from qinact.common.doubts import tell
 from qinact.diagnostics import imputations
 from qinact.diagnostics.imputations import Analysis
-from qinact.doubts import tell
 from qinact.grid import GridResults
 from qinact.results import QuantInactResultsWrapper, TimeLost
 from qinact.results.base import BaseResults

@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from qinact.effects import side_by_side
+from qinact.effects.ratio_table import RatioTable
+from qinact.effects.row_blocks import Request
+from qinact.effects.side_by_side import Entry
 from qinact.grid import GridResults
 from qinact.inputs import arguments
-from qinact.reporting.ratios import RatioTable
-from qinact.results import QuantInactResultsWrapper, effect_table
+from qinact.results import QuantInactResultsWrapper
 from qinact.results.base import BaseResults
-from qinact.results.effect_table import Entry
-from qinact.results.row_blocks import Request
 
 
 def ratio_table(
@@ -71,7 +72,7 @@ def ratio_table(
         Entry(cell.study, cell.estimate, name)
         for cell, name in zip(cells, given, strict=True)
     ]
-    return effect_table.table(entries, request, terms, title, arguments.digits(digits))
+    return side_by_side.table(entries, request, terms, title, arguments.digits(digits))
 
 
 def _fits_in(result: Any) -> list[Any]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qinact.common.linalg import Array
 from qinact.estimation import rounding
 from qinact.estimation.quantiles import Horizon
 from qinact.estimation.score_tests import censoring_score
@@ -27,7 +28,6 @@ from qinact.inputs.formula.design import FormulaDesign
 from qinact.inputs.formula.expressions import columns_in
 from qinact.inputs.formula.parsing import outcome_codes
 from qinact.inputs.sample import Sample, Source
-from qinact.linalg import Array
 from qinact.records import Description
 
 

@@ -5,25 +5,25 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from qinact.doubts import recording, warning_notes
+from qinact.common.doubts import recording, warning_notes
+from qinact.effects import footnotes, imputed_columns, row_blocks
+from qinact.effects.exposures import Exposure, exposures_of
+from qinact.effects.footnotes import Fitted
+from qinact.effects.ratio_table import RatioTable
+from qinact.effects.row_blocks import Request, label_of
+from qinact.effects.rows import Column, Sheet
+from qinact.effects.subgroups import groupings
+from qinact.effects.subgroups.lines import SubgroupLines, rows_of
+from qinact.effects.subgroups.sources import columns_of, tables_of
 from qinact.exceptions import listing, suggestion
 from qinact.inputs import arguments
-from qinact.inputs.formula import subgroups
 from qinact.inputs.formula.reading import caller_namespace
 from qinact.records import Estimate
-from qinact.reporting import ratio_notes
-from qinact.reporting.effect_rows import Column, Sheet
-from qinact.reporting.labels import number_text
-from qinact.reporting.naming import squeezed
-from qinact.reporting.ratio_notes import Fitted
-from qinact.reporting.ratios import RatioTable
 from qinact.reporting.summary import doubts_of
-from qinact.results import QuantInactResultsWrapper, imputed_columns, row_blocks
+from qinact.reporting.user_labels import squeezed
+from qinact.reporting.value_labels import number_text
+from qinact.results import QuantInactResultsWrapper
 from qinact.results.base import BaseResults
-from qinact.results.exposures import Exposure, exposures_of
-from qinact.results.row_blocks import Request, label_of
-from qinact.steps.subgroup_columns import columns_of, tables_of
-from qinact.steps.subgroup_rows import SubgroupLines, rows_of
 from qinact.study import Study
 
 
@@ -85,7 +85,7 @@ def subgroup_table(
     caller = caller_namespace(0)
     wanted = [str(each) for each in dict.fromkeys(arguments.listed("by", by))]
     makers = []
-    groupings = []
+    by_imputation = []
     with recording() as told:
         for one_study, one_fit, table in zip(
             study.each, fit.each, tables_of(data, len(fit.each)), strict=True
@@ -95,11 +95,13 @@ def subgroup_table(
             exposure = _exposure(one_study, one_fit, name, request)
             makers.append(SubgroupLines(one_study, one_fit, exposure, request, plan))
             known, column = columns_of(one_study, table, is_imputed=bool(fit.members))
-            groupings.append([subgroups.read(b, known, column, caller) for b in wanted])
+            by_imputation.append(
+                [groupings.read(b, known, column, caller) for b in wanted]
+            )
         imputed_columns.check(study, fit, exposure.part.variables)
         row_blocks.check_same_levels(name, [m.exposure.part.levels for m in makers])
         names = row_blocks.known_names(study)
-        by_variable = list(zip(*groupings, strict=True))
+        by_variable = list(zip(*by_imputation, strict=True))
         for versions in by_variable:
             each = versions[0]
             if squeezed(each.names[0]) in map(squeezed, exposure.part.names):
@@ -126,7 +128,7 @@ def subgroup_table(
     every_row = Fitted(study.about, fit, [row for rows in by_arm for row in rows], [])
     notes = [
         _reading(study, fit, exposure, arms, maker, request),
-        *ratio_notes.details([every_row], shown[:1]),
+        *footnotes.details([every_row], shown[:1]),
     ]
     warnings = warning_notes([*doubts_of(study.about, [fit]), *told])
     headings = [
@@ -168,7 +170,7 @@ def _column(
 ) -> Column:
     if len(arms) > 2:
         fitted = fitted._replace(name=f"{arms[arm]} vs {arms[reference]}")
-    (column,) = ratio_notes.columns_of([fitted], request.average)
+    (column,) = footnotes.columns_of([fitted], request.average)
     return column._replace(arms=(arm, reference) if arms else ())
 
 
@@ -195,7 +197,7 @@ def _reading(
         if part.code not in own
     )
     sentences = [
-        *ratio_notes.meanings([fit], request.average),
+        *footnotes.meanings([fit], request.average),
         f"Each effect is {compared}"
         + (f", adjusted for {', '.join(adjusted)}." if adjusted else "."),
         "A variable's rows come from the model with its interaction added, and its p is the Wald "

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinact.doubts import recording
-from qinact.estimation.group_figures import Figures
+from qinact.common.doubts import recording
+from qinact.common.linalg import row_key
+from qinact.estimation.groups.figures import Figures
 from qinact.exceptions import ArgumentError
 from qinact.inputs import arguments, frames, times
 from qinact.inputs.arrays import ArrayDesign
@@ -20,7 +21,6 @@ from qinact.inputs.options import FormulaOptions
 from qinact.inputs.population import matching
 from qinact.inputs.population.table import LifeTable
 from qinact.inputs.sample import validate
-from qinact.linalg import row_key
 from qinact.model import QuantInact
 from qinact.results import TimeLost
 from qinact.steps.describe_groups import Wanted, describe_groups

@@ -1,8 +1,11 @@
+import pickle
 import subprocess
 import sys
+from collections import Counter
 from dataclasses import fields
 from importlib import import_module
 from inspect import signature
+from pathlib import Path
 
 import pytest
 
@@ -35,6 +38,34 @@ def test_every_public_name_is_listed_and_loads():
 )
 def test_released_modules_still_hold_their_classes(module, name):
     assert getattr(import_module(f"qinact.{module}"), name) is getattr(qinact, name)
+
+
+@pytest.mark.parametrize(
+    ("module", "names"),
+    [
+        ("reporting.ratios", "RatioTable Row RowKind"),
+        ("reporting.effect_rows", "Sheet Column Row RowKind"),
+        ("reporting.tables", "Summary Summary2 Table"),
+        ("inputs.population.table", "LifeTable life_table"),
+        ("estimation.population", "Rates"),
+        ("estimation.solvers.links", "Log Logit"),
+        ("inference.uncertainty", "Uncertainty"),
+        ("inference.hypotheses", "HypothesisTest"),
+        ("records", "QuantileEstimate RiskEstimate MeanEstimate"),
+        ("ratio_tables", "ratio_table"),
+        ("subgroup_tables", "subgroup_table"),
+        ("time_lost_by_group", "time_lost"),
+        ("pooling", "pool"),
+    ],
+)
+def test_what_older_pickles_name_is_still_found(module, names):
+    for name in names.split():
+        assert pickle.loads(f"cqinact.{module}\n{name}\n.".encode()).__name__ == name
+
+
+def test_no_folder_of_the_package_has_over_16_files():
+    folders = Counter(path.parent for path in Path(qinact.__file__).parent.rglob("*.py"))
+    assert max(folders.values()) <= 16
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ from qinact import (
     time_lost,
 )
 from qinact.inference.hypotheses import HypothesisTest
-from qinact.inference.imputation import pooled_test
+from qinact.inference.rubins_rules import pooled_test
 from qinact.inference.uncertainty import Uncertainty
 
 pytestmark = pytest.mark.filterwarnings("ignore:Censoring before t0")

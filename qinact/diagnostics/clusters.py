@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qinact.doubts import Doubt
+from qinact.common.doubts import Doubt
+from qinact.common.linalg import Array, GroupSums, orthogonaliser
 from qinact.estimation.cohort import Cohort
 from qinact.estimation.weights.base import Weighting
 from qinact.exceptions import listing
-from qinact.linalg import Array, GroupSums, orthogonaliser
 from qinact.records import GroupEstimate
 
 FEW_CLUSTERS = 30

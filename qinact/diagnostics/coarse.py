@@ -6,16 +6,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qinact.doubts import Doubt
+from qinact.common.doubts import Doubt
+from qinact.common.linalg import Array
 from qinact.estimation.cohort import Cohort
-from qinact.estimation.group_figures import Figures
+from qinact.estimation.groups.figures import Figures
 from qinact.estimation.quantiles import Cell
 from qinact.estimation.subjects import Subjects
 from qinact.exceptions import listing
 from qinact.inference.uncertainty import Uncertainty
-from qinact.kinds import CohortKind
-from qinact.linalg import Array
 from qinact.records import Description, GroupEstimate
+from qinact.records.kinds import CohortKind
 
 # Rounding shifts a fit by half a step. At this many standard errors to the step,
 # that alone takes the coverage of a 95% interval down to 92%.

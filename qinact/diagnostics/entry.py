@@ -7,21 +7,21 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from qinact.diagnostics import balancing, gaps, windows
-from qinact.diagnostics.census import (
+from qinact.common.doubts import Doubt
+from qinact.common.linalg import Array
+from qinact.diagnostics.window import balancing, lost_track, narrowing
+from qinact.diagnostics.window.census import (
     Stretch,
     empty_stretches,
     thin_stretches,
     unseen_stretches,
 )
-from qinact.diagnostics.subgroups import Kinds
-from qinact.doubts import Doubt
+from qinact.diagnostics.window.kinds_of_subject import Kinds
 from qinact.estimation.quantiles import effective_size
 from qinact.estimation.subjects import CENSORED, Subjects
 from qinact.estimation.weights.balance import Balance
 from qinact.estimation.weights.base import Observation, WeightModel
 from qinact.exceptions import NotEstimableError
-from qinact.linalg import Array
 from qinact.study import Study
 
 # A subgroup that is unseen for less than this share of the window is only called thin.
@@ -50,9 +50,9 @@ def check_someone_at_risk(study: Study, t0: float) -> None:
     row, begin, end = found[0]
     where = f" in stratum {labels[s.strata[row]]}" if labels else ""
     more = f", or in {len(found) - 1} more stretches" if len(found) > 1 else ""
-    first, last = windows.longest_clear([each[1:] for each in found], s.start, t0)
+    first, last = narrowing.longest_clear([each[1:] for each in found], s.start, t0)
     if step := study.about.resolution:
-        first, last = windows.round_up(first, step), windows.round_down(last, step)
+        first, last = narrowing.round_up(first, step), narrowing.round_down(last, step)
     fixes = []
     if first > s.start:
         fixes.append(f"start={first:.12g} or later")
@@ -154,7 +154,7 @@ def doubts(
         )
     if not unbalanced:
         others = kinds.varying(study.censoring_covariates)
-        yield from gaps.doubts(kinds, observation, others, t0)
+        yield from lost_track.doubts(kinds, observation, others, t0)
 
 
 def _scarcity(
@@ -172,7 +172,7 @@ def _scarcity(
     if not (thin or unbalanced or tails):
         return None
     advice = _advice(study, kinds, t0, thin, rebalance=rebalance)
-    unit = windows.round_unit(t0 - start, 100)
+    unit = narrowing.round_unit(t0 - start, 100)
     least = UNSEEN_SHARE * (t0 - start)
     unseen = [
         each for each in unseen_stretches(kinds, t0) if each.end - each.begin > least
@@ -218,7 +218,7 @@ def _list(stretches: Sequence[Stretch], unit: float) -> str:
         worst.setdefault(each.who, each)
     parts = []
     for who, begin, end, _ in list(worst.values())[:MOST_NAMED]:
-        begin, end = windows.round_down(begin, unit), windows.round_up(end, unit)
+        begin, end = narrowing.round_down(begin, unit), narrowing.round_up(end, unit)
         parts.append(f"{f' with {who}' if who else ''} between {begin:g} and {end:g}")
     if len(worst) > MOST_NAMED:
         parts.append(f" and in {len(worst) - MOST_NAMED} more subgroups")
@@ -229,7 +229,7 @@ def _advice(
     study: Study, kinds: Kinds, t0: float, thin: list[Stretch], *, rebalance: bool
 ) -> str:
     """Name a window that works. With ``rebalance``, its balanced weights are tried too."""
-    window = windows.working_window(kinds, t0, thin, study.about.resolution)
+    window = narrowing.working_window(kinds, t0, thin, study.about.resolution)
     if window is not None and rebalance:
         window = balancing.balanced_window(study, kinds.subjects, *window)
     if window is None or _count_events(kinds.subjects, *window) < FEWEST_EVENTS:

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qinact.diagnostics import windows
+from qinact.common.doubts import Doubt, dependent_censoring
+from qinact.common.linalg import Array
 from qinact.diagnostics.coarse import STATE_THE_STEP
-from qinact.doubts import Doubt, dependent_censoring
+from qinact.diagnostics.window import narrowing
 from qinact.estimation.subjects import CENSORED, Subjects
 from qinact.estimation.weights.base import Weighting
 from qinact.estimation.weights.hazards import HazardModels
 from qinact.inference.hypotheses import HypothesisTest
-from qinact.linalg import Array
 from qinact.records import Description
 from qinact.study import Study
 
@@ -85,7 +85,7 @@ def _tied_censorings(observation: HazardModels, t0: float) -> Iterator[Doubt]:
 
 def _about(value: float, extent: float) -> str:
     """Write a subject's value only to within a few percent of its range."""
-    unit = windows.round_unit(extent, 15)
+    unit = narrowing.round_unit(extent, 15)
     return f"about {round(value / unit) * unit:.10g}"
 
 

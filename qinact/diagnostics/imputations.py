@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qinact.doubts import Doubt
+from qinact.common.doubts import Doubt
+from qinact.common.linalg import Array
 from qinact.exceptions import listing
 from qinact.inference.uncertainty import Uncertainty
 from qinact.inputs.formula.design import FormulaDesign
 from qinact.inputs.formula.parsing import outcome_codes
 from qinact.inputs.formula.patsy_internals import learnt, transforms
 from qinact.inputs.formula.terms import variables_in
-from qinact.linalg import Array
 from qinact.records import Description, GroupEstimate, QuantileEstimate
 from qinact.study import Study
 

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from qinact.common.doubts import Doubt
+from qinact.common.linalg import Array
 from qinact.diagnostics.reliability import FEW_EVENTS
-from qinact.doubts import Doubt
 from qinact.exceptions import listing
 from qinact.inputs.formula.covariates import Covariate, crossed_factors
-from qinact.linalg import Array
 from qinact.study import Study
 
 

@@ -7,11 +7,11 @@ from math import ceil, floor, log10
 
 import numpy as np
 
-from qinact.doubts import Doubt
+from qinact.common.doubts import Doubt
+from qinact.common.linalg import Array
 from qinact.estimation.replication import Plan, plain_size, quantile_size
 from qinact.estimation.subjects import Subjects
 from qinact.exceptions import listing
-from qinact.linalg import Array
 from qinact.records import Estimate
 
 # What a figure needs is itself an estimate, so the advice allows for this multiple of it.

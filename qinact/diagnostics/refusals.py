@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from qinact.common.linalg import Array, DependentColumnsError, column_lengths
 from qinact.estimation.cohort import Cohort
 from qinact.estimation.quantiles import Cell, Horizon
 from qinact.estimation.subjects import Subjects
 from qinact.exceptions import NotEstimableError, listing
 from qinact.inputs import idioms
-from qinact.kinds import CohortKind
-from qinact.linalg import Array, DependentColumnsError, column_lengths
 from qinact.records import Description
+from qinact.records.kinds import CohortKind
 
 
 def check_events(horizon: Horizon, about: Description) -> None:

@@ -8,18 +8,18 @@ from enum import Enum, auto
 
 import numpy as np
 
-from qinact.diagnostics import clusters, coarse, survey
-from qinact.doubts import Doubt
+from qinact.common.doubts import Doubt
+from qinact.common.linalg import Array
+from qinact.diagnostics import clusters, coarse, survey_doubts
 from qinact.estimation.cohort import Cohort
-from qinact.estimation.group_figures import Figures
+from qinact.estimation.groups.figures import Figures
 from qinact.estimation.quantiles import Cell, Replicates, effective_size
 from qinact.estimation.solvers.regression import IrlsRegression
 from qinact.exceptions import listing
 from qinact.inference.hypotheses import true_f_size, true_size
 from qinact.inference.uncertainty import Uncertainty
-from qinact.kinds import CohortKind
-from qinact.linalg import Array
 from qinact.records import Description, Estimate, GroupEstimate, QuantileEstimate
+from qinact.records.kinds import CohortKind
 
 FEW_EVENTS = 5
 # The log of a small time lost has a long tail, so a quantile under the first of these needs the
@@ -201,7 +201,7 @@ def group_doubts(
     at = _where(fit)
     yield from _thin_groups(cohort, members, fit)
     yield from clusters.of_groups(cohort, members, fit)
-    yield from survey.doubts(
+    yield from survey_doubts.doubts(
         cohort.subjects, cohort.rows, cohort.weighting.fitted, fit.labels, fit.t0
     )
     yield from coarse.of_groups(cohort, members, fit, about, at)

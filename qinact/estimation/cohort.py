@@ -6,9 +6,9 @@ import copy
 
 import numpy as np
 
+from qinact.common.linalg import Array
 from qinact.estimation.subjects import EVENT
 from qinact.estimation.weights.base import Observation
-from qinact.linalg import Array
 
 
 class Cohort:

@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from qinact.estimation import gaps
+from qinact.common.linalg import Array, pieces, product, row_lengths, weighted_gram
+from qinact.estimation import time_gaps
 from qinact.estimation.quantiles import Cell
 from qinact.estimation.solvers.response import Response
 from qinact.estimation.weights.base import Weighting
-from qinact.inference import control
-from qinact.inference.control import Spread
+from qinact.inference import monte_carlo
 from qinact.inference.jumps import Jumps
-from qinact.linalg import Array, pieces, product, row_lengths, weighted_gram
+from qinact.inference.monte_carlo import Spread
 
 # The density at a fit is read from this many times m^(2/3) of its m rows.
 NEAREST = 2.0
@@ -63,7 +63,7 @@ class OfRegression(Control):
 
     def steady(self, plain: Array, scores: Array) -> Spread:
         """See :class:`Control`."""
-        return control.on_all_scores(plain, scores, self.covariance)
+        return monte_carlo.on_all_scores(plain, scores, self.covariance)
 
 
 class OfQuantile(OfRegression):
@@ -86,7 +86,7 @@ class OfQuantile(OfRegression):
         terms = np.multiply(x.T, q - below, order="C")
         super().__init__(cell.horizon.weighting, rows.expand(terms).T)
         self.jumps = list(
-            gaps.of_regression(cell, fitted, errors, hessian, self.covariance)
+            time_gaps.of_regression(cell, fitted, errors, hessian, self.covariance)
         )
 
         self._bend = None
@@ -113,7 +113,7 @@ class OfQuantile(OfRegression):
         if self._bend is None:
             return super().steady(plain, scores)
         scores, bends = np.split(scores, 2, axis=1)
-        return control.on_all_scores(plain, scores, self.covariance, bends)
+        return monte_carlo.on_all_scores(plain, scores, self.covariance, bends)
 
 
 def are_normal(influence: Array, covariance: Array, precision: float) -> bool:

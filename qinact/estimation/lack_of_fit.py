@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qinact.common.linalg import Array, GroupSums, dependent_columns
 from qinact.estimation.quantiles import Horizon, exact_regressions
 from qinact.estimation.replication import Plan, Task, perturb
 from qinact.estimation.solvers.interval_regression import IntervalRegression
 from qinact.estimation.solvers.regression import ExactRegression, Rows
 from qinact.inference.hypotheses import HypothesisTest, allowing_for, resampled_test
 from qinact.inference.uncertainty import Uncertainty
-from qinact.linalg import Array, GroupSums, dependent_columns
 
 # A path is read at up to this many points, so memory does not grow with the events.
 POINTS = 100

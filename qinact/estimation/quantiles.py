@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qinact.common.linalg import Array
 from qinact.estimation.replication import Task
 from qinact.estimation.solvers.interval_regression import IntervalRegression
 from qinact.estimation.solvers.regression import (
@@ -21,7 +22,6 @@ from qinact.estimation.solvers.regression import (
 from qinact.estimation.solvers.response import Quantiles, Response
 from qinact.estimation.subjects import Subjects
 from qinact.estimation.weights.base import Observation
-from qinact.linalg import Array
 
 # An event at t0 has response log 0. This far below log t0 it is lower than any
 # other response can be, and a fit that stays above it is the same for any depth.

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs, parallel_config
 
+from qinact.common.linalg import Array
 from qinact.estimation.progress import Progress
 from qinact.estimation.weights.base import Weighting
 from qinact.inference.schemes import streams
-from qinact.linalg import Array
 
 DEFAULT_SIZE = 400
 MOST_REPLICATES = 100_000

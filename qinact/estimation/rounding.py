@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from qinact.common.linalg import Array, column_lengths, pieces, row_key, weighted_gram
 from qinact.estimation.subjects import CENSORED, Subjects
-from qinact.linalg import Array, column_lengths, pieces, row_key, weighted_gram
 
 # At a visit, only an event lies in an interval: entries and censorings are exact.
 VISIT = "visit"

@@ -4,14 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from qinact.estimation.quantiles import Horizon, exact_regressions
-from qinact.estimation.solvers.regression import Rows
-from qinact.estimation.solvers.response import Response
-from qinact.estimation.weights.censoring import CensoringModel
-from qinact.estimation.weights.cox import Cox, PartialLikelihood
-from qinact.estimation.weights.hazards import HazardModels
-from qinact.inference.hypotheses import HypothesisTest, quadratic_test, untestable
-from qinact.linalg import (
+from qinact.common.linalg import (
     EIGENVALUE_TOLERANCE,
     Array,
     centre_within,
@@ -22,6 +15,13 @@ from qinact.linalg import (
     times_matrix,
     triangle,
 )
+from qinact.estimation.quantiles import Horizon, exact_regressions
+from qinact.estimation.solvers.regression import Rows
+from qinact.estimation.solvers.response import Response
+from qinact.estimation.weights.censoring import CensoringModel
+from qinact.estimation.weights.cox import Cox, PartialLikelihood
+from qinact.estimation.weights.hazards import HazardModels
+from qinact.inference.hypotheses import HypothesisTest, quadratic_test, untestable
 
 # The density at the null fit is estimated from this many times m^(2/3) of m events.
 NEAREST = 2.0

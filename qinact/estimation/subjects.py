@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qinact.common.linalg import Array, centre_within, residuals, row_key
 from qinact.inference.schemes import Perturbation, Scheme
-from qinact.inference.survey import SurveyBootstrap
-from qinact.linalg import Array, centre_within, residuals, row_key
+from qinact.inference.survey_bootstrap import SurveyBootstrap
 
 EVENT, COMPETING, CENSORED = 0, 1, 2
 # Times this close, relatively, are one time: 0.1 * 3 must tie with 0.3.

@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from qinact.common.linalg import Array
 from qinact.inference.hypotheses import LEAST_P, as_t
 from qinact.inference.uncertainty import Method, Uncertainty
-from qinact.linalg import Array
 
 # The part of a subject that is added at the far end. A whole one gives a plain proportion Clopper
 # and Pearson's limits, which are wider than they need be.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from qinact.linalg import Array
+from qinact.common.linalg import Array
 
 # A smaller p-value would round to 0, and could not be turned back into a statistic.
 LEAST_P = 1e-300

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from qinact.linalg import Array
+from qinact.common.linalg import Array
 
 # No run is likely to draw anything rarer than this, which is 4.3 standard deviations out.
 RAREST = 1e-5

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
+from qinact.common.linalg import Array, GroupSums
 from qinact.inference.uncertainty import Uncertainty
-from qinact.linalg import Array, GroupSums
 
 
 def streams(seed: int, n_replicates: int) -> Array:

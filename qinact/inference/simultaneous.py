@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from qinact.linalg import Array, dependent_columns, orthogonaliser, triangle
+from qinact.common.linalg import Array, dependent_columns, orthogonaliser, triangle
 
 
 def critical_value(draws: Array, alpha: float) -> float:

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qinact.common.linalg import Array, dependent_columns, triangle
 from qinact.exceptions import UnavailableError
-from qinact.inference import imputation, simultaneous
+from qinact.inference import rubins_rules, simultaneous
 from qinact.inference.hypotheses import (
     HypothesisTest,
     as_t,
@@ -22,7 +23,6 @@ from qinact.inference.hypotheses import (
     resampled_test,
     two_sided_pvalues,
 )
-from qinact.linalg import Array, dependent_columns, triangle
 
 # A contrast of cells whose SD is below this share of theirs is rounding.
 NO_VARIATION = 1e-9
@@ -228,7 +228,7 @@ class Uncertainty:
         """The degrees of freedom of each estimate's limits."""
         if not self.n_imputations:
             return self.df
-        return imputation.degrees_of_freedom(
+        return rubins_rules.degrees_of_freedom(
             self.missing_share, self.n_imputations, self.df
         )
 
@@ -306,7 +306,7 @@ class Uncertainty:
         statistic = float(whitened @ whitened)
         if self.n_imputations:
             increase = np.sum(np.linalg.solve(root, between[:, tested].T) ** 2) / k
-            return imputation.wald_test(
+            return rubins_rules.wald_test(
                 statistic, increase, k, self.n_imputations, self.df
             )
         return quadratic_test(statistic, k, self.df)

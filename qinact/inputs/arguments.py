@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qinact.common.linalg import Array
 from qinact.estimation.replication import DEFAULT_SIZE, MOST_REPLICATES, Plan
 from qinact.exceptions import ArgumentError, listing, suggestion
 from qinact.inputs import idioms
-from qinact.linalg import Array
 
 # Fewer replicates could not say how precise they are.
 FEWEST_FOR_PRECISION = 48

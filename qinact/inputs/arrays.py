@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinact.doubts import warn
+from qinact.common.doubts import warn
+from qinact.common.linalg import Array
 from qinact.exceptions import ArgumentError, listing
-from qinact.inputs import columns, frames, missing, selection, spelling, survey
+from qinact.inputs import columns, frames, missing, selection, spelling, survey_design
 from qinact.inputs.arguments import MAX_COLUMNS
 from qinact.inputs.options import Options
 from qinact.inputs.roles import ROLES
 from qinact.inputs.sample import Variables
 from qinact.inputs.status import may_be_blank
-from qinact.linalg import Array
 
 
 def read_arrays(options: Options) -> Variables:
@@ -41,7 +41,9 @@ def read_arrays(options: Options) -> Variables:
     if taken["endog"].name == "endog":
         taken["endog"] = taken["endog"].rename("time")
     _warn_of_categories(taken["exog"])
-    design = survey.read_design(rows, taken, given, lambda: np.zeros(len(index), bool))
+    design = survey_design.read_design(
+        rows, taken, given, lambda: np.zeros(len(index), bool)
+    )
     taken |= design.codes
     outcomes = {r: v for r, v in taken.items() if r not in selection.COVARIATES}
     chosen = selection.select(

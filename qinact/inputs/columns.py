@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qinact.common.linalg import Array
 from qinact.exceptions import listing
 from qinact.inputs.spelling import as_text
-from qinact.linalg import Array
 
 # Text with more distinct numbers than this is a measurement, not a code.
 MOST_NUMERIC_LABELS = 10

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qinact.common.linalg import Array
 from qinact.exceptions import listing, suggestion
 from qinact.inputs.spelling import encoding_hint, essence
-from qinact.linalg import Array
 
 
 def _is_polars(data: object) -> bool:

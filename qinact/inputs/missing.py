@@ -7,11 +7,11 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from qinact.doubts import warn
+from qinact.common.doubts import warn
+from qinact.common.linalg import Array
 from qinact.exceptions import listing
 from qinact.inputs import columns
 from qinact.inputs.arguments import choice
-from qinact.linalg import Array
 
 # For each column, the rows that it makes incomplete.
 Gaps = dict[str, Array]

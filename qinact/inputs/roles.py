@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from qinact.common.linalg import Array
 from qinact.exceptions import listing
 from qinact.inputs import columns, spelling
-from qinact.linalg import Array
 
 
 class Role(NamedTuple):

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qinact.doubts import Doubt, merged, warn
+from qinact.common.doubts import Doubt, merged, warn
+from qinact.common.linalg import Array, constant_columns, dependent_columns
 from qinact.estimation.subjects import CENSORED, COMPETING, Spells, Subjects
 from qinact.exceptions import listing
 from qinact.inputs import arguments, frames
@@ -16,7 +17,6 @@ from qinact.inputs.options import Options
 from qinact.inputs.roles import ROLES
 from qinact.inputs.selection import Selection
 from qinact.inputs.status import code_list
-from qinact.linalg import Array, constant_columns, dependent_columns
 from qinact.records import Description
 
 

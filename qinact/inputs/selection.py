@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qinact.doubts import warn
+from qinact.common.doubts import warn
+from qinact.common.linalg import Array
 from qinact.estimation.subjects import CENSORED, EVENT
 from qinact.exceptions import listing
 from qinact.inputs import columns, missing, start_stop, times
@@ -16,7 +17,6 @@ from qinact.inputs.options import Options
 from qinact.inputs.roles import read_times
 from qinact.inputs.status import FIRST_CAUSE, read_status
 from qinact.inputs.times import Clock
-from qinact.linalg import Array
 
 # With id, these roles are needed only in some of a subject's rows.
 COVARIATES = ("exog", "censor_exog")

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinact.doubts import warn
+from qinact.common.doubts import warn
+from qinact.common.linalg import Array
 from qinact.exceptions import listing
-from qinact.linalg import Array
 
 # How SAS, Stata and spreadsheets write a missing value as text.
 MISSING_MARKS = ("", ".")

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinact.doubts import warn
+from qinact.common.doubts import warn
+from qinact.common.linalg import Array
 from qinact.estimation.subjects import CENSORED
 from qinact.exceptions import listing
 from qinact.inputs import missing, spelling
 from qinact.inputs.frames import DataRows
-from qinact.linalg import Array
 
 FIXED = ("weights", "survey_strata", "groups", "censor_strata", "matching")
 # Rows look like start-stop data if this share of the late entries continue the row

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qinact.doubts import warn
+from qinact.common.doubts import warn
+from qinact.common.linalg import Array
 from qinact.estimation.subjects import CENSORED, COMPETING, EVENT
 from qinact.exceptions import listing
 from qinact.inputs import spelling
 from qinact.inputs.options import Options
-from qinact.linalg import Array
 
 # Names of columns in which 1 usually means that there was no event.
 REVERSED = re.compile(

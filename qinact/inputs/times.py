@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from qinact.common.linalg import Array
 from qinact.estimation.rounding import ROUNDINGS, VISIT, limits
 from qinact.estimation.subjects import TIME_TOLERANCE
 from qinact.exceptions import ArgumentError, listing
 from qinact.inputs.arguments import choice, is_number
 from qinact.inputs.options import Options
-from qinact.linalg import Array
 from qinact.records import Description
 
 # A time may miss the step by this share of it, as 0.0833 misses a twelfth.

@@ -10,10 +10,14 @@ from __future__ import annotations
 from typing import Any
 
 from qinact.grid import GridResults
-from qinact.kinds import RISK
 from qinact.model import QuantInact
-from qinact.persistence import layout, migration
+from qinact.persistence import (
+    migration,
+    moved,  # noqa: F401 (importing it is all that it needs)
+    saved_keys,
+)
 from qinact.persistence.values import decode, encode
+from qinact.records.kinds import RISK
 from qinact.results import QuantInactResultsWrapper, TimeLost
 from qinact.results.pooled import results_of
 
@@ -23,7 +27,7 @@ FORMAT_VERSION = 4
 def state_of(saved: Any) -> dict[str, Any]:
     """Return the state of a model, results or a grid."""
     if isinstance(saved, TimeLost):
-        content = encode(layout.write_groups(saved.about, saved.estimates))
+        content = encode(saved_keys.write_groups(saved.about, saved.estimates))
         return {"version": FORMAT_VERSION, "kind": "time lost", "content": content}
     if isinstance(saved, QuantInact):
         kind = "risk model" if saved.link.name == RISK.link.name else "model"
@@ -37,7 +41,7 @@ def state_of(saved: Any) -> dict[str, Any]:
             else "unwrapped results"
         )
         estimates = [saved.estimate]
-    content = encode(layout.write(saved.study, estimates))
+    content = encode(saved_keys.write(saved.study, estimates))
     return {"version": FORMAT_VERSION, "kind": kind, "content": content}
 
 
@@ -66,12 +70,12 @@ def restore(state: dict[str, Any]) -> Any:
     if state["version"] <= 3:
         content = migration.from_version_3(content, state["kind"])
     if state["kind"] == "time lost":
-        about, cells = layout.read_groups(content)
+        about, cells = saved_keys.read_groups(content)
         if state["version"] <= 3:
             cells = migration.with_sizes(cells, about)
         return TimeLost(about, cells)
-    study = layout.read_study(content)
-    estimates = layout.read_estimates(content)
+    study = saved_keys.read_study(content)
+    estimates = saved_keys.read_estimates(content)
     if state["version"] <= 2:
         estimates = [migration.completed(estimate, study) for estimate in estimates]
     model = QuantInact.of(study)

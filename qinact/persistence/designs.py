@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 import patsy
 
+from qinact.common.linalg import Array
 from qinact.inputs.arrays import ArrayDesign
 from qinact.inputs.formula import probes
 from qinact.inputs.formula.design import FormulaDesign
@@ -19,7 +20,6 @@ from qinact.inputs.formula.factors import Factor, same_values
 from qinact.inputs.formula.parsing import factor_codes
 from qinact.inputs.formula.patsy_internals import is_patsys, learnt, teach, transforms
 from qinact.inputs.formula.probes import Fingerprint
-from qinact.linalg import Array
 from qinact.persistence.disclosure import may_hold_data
 from qinact.persistence.functions import Unavailable
 from qinact.persistence.values import encode

@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from qinact.doubts import Doubt
-from qinact.estimation.at_risk import at_risk
-from qinact.estimation.group_figures import Figures
-from qinact.estimation.sizes import Sizes, of_curve, times_to_try
+from qinact.common.doubts import Doubt
+from qinact.common.linalg import Array
+from qinact.estimation.groups.at_risk import at_risk
+from qinact.estimation.groups.figures import Figures
+from qinact.estimation.groups.sizes import Sizes, of_curve, times_to_try
 from qinact.estimation.weights.base import WeightModel
-from qinact.inference.control import Spread
+from qinact.inference.monte_carlo import Spread
 from qinact.inference.schemes import Perturbation
-from qinact.linalg import Array
 from qinact.records import Description, Estimate, GroupEstimate
-from qinact.results.measures import CONTRAST_EVENTS, observed_measures
+from qinact.records.measures import CONTRAST_EVENTS, observed_measures
 from qinact.steps.count import level_counts
 from qinact.study import Study
 

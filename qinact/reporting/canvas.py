@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qinact.records import Description
-from qinact.reporting.labels import level_percent, with_unit
+from qinact.reporting.value_labels import level_percent, with_unit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -13,9 +13,9 @@ from qinact.estimation.weights.base import Curves, Observation, WeightModel
 from qinact.records import Description, Estimate
 from qinact.reporting import canvas
 from qinact.reporting.canvas import COLOURS, LINES, MARKERS, REFERENCE
-from qinact.reporting.labels import by_horizon, with_unit
-from qinact.reporting.naming import Labels
 from qinact.reporting.summary import SMALLEST_P, format_pvalue
+from qinact.reporting.user_labels import Labels
+from qinact.reporting.value_labels import by_horizon, with_unit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

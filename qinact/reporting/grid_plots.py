@@ -12,8 +12,8 @@ from qinact.inputs import arguments
 from qinact.records import Description
 from qinact.reporting import canvas
 from qinact.reporting.canvas import COLOURS, MARKERS, REFERENCE
-from qinact.reporting.labels import horizon_text
-from qinact.reporting.naming import Labels
+from qinact.reporting.user_labels import Labels
+from qinact.reporting.value_labels import horizon_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qinact.linalg import Array
+from qinact.common.linalg import Array
 from qinact.records import GroupEstimate
 from qinact.reporting import canvas
 

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qinact.estimation.group_figures import Figures
+from qinact.estimation.groups.figures import Figures
 from qinact.inference.bounded import on_logit_scale
 from qinact.records import Description, GroupEstimate
 from qinact.reporting import canvas, group_layers
-from qinact.reporting.labels import level_percent, number_text
+from qinact.reporting.value_labels import level_percent, number_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,22 +9,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qinact.doubts import warning_notes
+from qinact.common.doubts import warning_notes
+from qinact.common.linalg import Array
 from qinact.inference.uncertainty import Method, Uncertainty
-from qinact.linalg import Array
 from qinact.records import Description, GroupEstimate
-from qinact.reporting.effect_rows import (
+from qinact.reporting.numbers import (
     RISK_PLACES,
     difference_text,
     places_for,
     ratio_text,
     time_places,
 )
-from qinact.reporting.labels import horizon_text, level_percent, level_text, with_unit
-from qinact.reporting.naming import Labels
 from qinact.reporting.sampling import mc_error_text, replicates_text
 from qinact.reporting.summary import NO_INFERENCE, design_notes, pvalue_cell
 from qinact.reporting.tables import Summary, Table
+from qinact.reporting.user_labels import Labels
+from qinact.reporting.value_labels import (
+    horizon_text,
+    level_percent,
+    level_text,
+    with_unit,
+)
 
 MARKS = {Method.SMALL_SAMPLE: "\N{DAGGER}", Method.PERCENTILE: "\N{DOUBLE DAGGER}"}
 SMALL_SAMPLE = (

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from qinact.common.linalg import Array
 from qinact.inference.uncertainty import Uncertainty
-from qinact.linalg import Array
 from qinact.records import Description, Fact, Weighted
 
 

@@ -8,7 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from qinact.doubts import DEPENDENT_CENSORING, Doubt, dependent_censoring, warning_notes
+from qinact.common.doubts import (
+    DEPENDENT_CENSORING,
+    Doubt,
+    dependent_censoring,
+    warning_notes,
+)
 from qinact.estimation.rounding import VISIT
 from qinact.estimation.weights.base import WeightModel
 from qinact.inference.hypotheses import HypothesisTest
@@ -20,8 +25,14 @@ from qinact.records import (
     Weighted,
 )
 from qinact.reporting import sampling
-from qinact.reporting.labels import by_horizon, horizon_text, level_percent, with_unit
+from qinact.reporting.numbers import decimals
 from qinact.reporting.tables import Summary, Summary2, Table
+from qinact.reporting.value_labels import (
+    by_horizon,
+    horizon_text,
+    level_percent,
+    with_unit,
+)
 
 TIDY = "estimate se z pvalue lower upper ratio ratio_lower ratio_upper"
 TEST_COLUMNS = (2, 3)  # z and its p-value
@@ -342,11 +353,6 @@ def of_fit2(
     for note in _fit_notes(report):
         out.add_text(note)
     return out
-
-
-def decimals(scale: float) -> int:
-    """Give two decimals, or as many as show a first digit of this scale."""
-    return max(2, int(-np.floor(np.log10(scale)))) if scale > 0 else 2
 
 
 def of_grid(

@@ -14,23 +14,24 @@ from statsmodels.base.model import Results
 from statsmodels.base.wrapper import ResultsWrapper, populate_wrapper
 
 from qinact import prediction
-from qinact._compat import register_with_stargazer
-from qinact.base_model import BaseModel
+from qinact.common.compat import register_with_stargazer
+from qinact.common.doubts import Doubt, recording, tell, without_data
+from qinact.common.linalg import Array
 from qinact.diagnostics.precision import few_for_percentiles
-from qinact.doubts import Doubt, recording, tell, without_data
+from qinact.effects import derived_columns, imputed_columns, profiles
 from qinact.exceptions import UnavailableError
+from qinact.inference.contrasts import TESTS, Contrast
 from qinact.inference.hypotheses import HypothesisTest
 from qinact.inference.uncertainty import Uncertainty
 from qinact.inputs import arguments
-from qinact.linalg import Array
 from qinact.records import Estimate
 from qinact.reporting import summary
 from qinact.reporting.summary import Report
 from qinact.reporting.tables import Summary, Summary2
-from qinact.results import derived, imputed_columns, profiles
+from qinact.results.base_model import BaseModel
 from qinact.results.plots import Plots
+from qinact.results.saveable import SavedResults
 from qinact.results.wald import WaldTests
-from qinact.saveable import SavedResults
 
 
 class BaseResults(SavedResults, Plots, WaldTests):
@@ -229,6 +230,7 @@ class BaseResults(SavedResults, Plots, WaldTests):
             ``difference_lower`` and ``difference_upper``; ``ratio``, with
             ``ratio_lower`` and ``ratio_upper``; and ``pvalue``.
         """
+        arguments.choice("test", test, TESTS)
         x, index = self.study.rows(exog)
         base = self.study.rows(reference)[0]
         contrast = prediction.compare(self.estimate, x, base)
@@ -261,21 +263,21 @@ class BaseResults(SavedResults, Plots, WaldTests):
         DataFrame
             One row, with the columns of :meth:`compare`. The ratio is of the averages.
         """
-        arguments.choice("test", test, prediction.TESTS)
+        arguments.choice("test", test, TESTS)
         effects = []
         with recording():
             for study, fit in zip(self.study.each, self.estimate.each, strict=True):
                 covariates, weights = profiles.population(study, fit)
                 x = profiles.with_values(study, covariates, values)
                 base = profiles.with_values(study, covariates, reference)
-                derived.check(study, x, base)
+                derived_columns.check(study, x, base)
                 among = profiles.population_weights(study, fit) > 0
                 resample = profiles.resampler(study, fit, among)
                 effects.append(
                     prediction.average_effects(fit, x, base, weights, resample)
                 )
             imputed_columns.check_derived(self.study, [*values, *reference])
-        contrast = prediction.Contrast(*map(Uncertainty.pool, zip(*effects, strict=True)))
+        contrast = Contrast(*map(Uncertainty.pool, zip(*effects, strict=True)))
         return pd.DataFrame(contrast.columns(alpha, test))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from qinact.common.linalg import Array
 from qinact.estimation.lack_of_fit import Path, merged_bins
 from qinact.estimation.quantiles import Horizon
 from qinact.exceptions import listing, suggestion
 from qinact.inputs import columns
 from qinact.inputs.frames import DataRows
-from qinact.linalg import Array
 from qinact.study import Study
 
 # The name that asks for the fitted value, unless the model has a variable of that name.

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from qinact.doubts import recording
+from qinact.common.doubts import recording
+from qinact.common.linalg import Array
+from qinact.effects import profiles, side_by_side
+from qinact.effects.row_blocks import Request
 from qinact.estimation.subjects import Subjects
 from qinact.inputs.formula.covariates import of_columns
-from qinact.linalg import Array
 from qinact.records import Estimate
 from qinact.reporting import fit_plots
-from qinact.reporting.labels import level_text
-from qinact.results import effect_table, profiles
-from qinact.results.row_blocks import Request
+from qinact.reporting.value_labels import level_text
 from qinact.study import Study
 
 if TYPE_CHECKING:
@@ -58,9 +58,9 @@ class Plots:
         -------
         matplotlib.figure.Figure
         """
-        entry = effect_table.Entry(self.study, self.estimate)
+        entry = side_by_side.Entry(self.study, self.estimate)
         request = Request.of(labels, alpha, per, average)
-        return effect_table.table([entry], request, terms).plot(ax=ax)
+        return side_by_side.table([entry], request, terms).plot(ax=ax)
 
     @recording()
     def plot_effect(
@@ -94,7 +94,7 @@ class Plots:
         matplotlib.figure.Figure
         """
         request = Request.of(labels, alpha)
-        effect_table.check_labels(request, [self.study])
+        side_by_side.check_labels(request, [self.study])
         effect = profiles.effect(
             self.study, self.estimate, name, by, request.labels, alpha
         )

@@ -5,16 +5,16 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from qinact.base_model import BaseModel
+from qinact.common.doubts import Doubt
 from qinact.diagnostics.reliability import joint_doubts
-from qinact.doubts import Doubt
 from qinact.exceptions import UnavailableError
 from qinact.inference.hypotheses import HypothesisTest
-from qinact.inference.imputation import pooled_test
+from qinact.inference.rubins_rules import pooled_test
 from qinact.inference.uncertainty import Uncertainty
 from qinact.records import Estimate, QuantileEstimate
 from qinact.results import wald
 from qinact.results.base import BaseResults
+from qinact.results.base_model import BaseModel
 from qinact.results.quantile import QuantInactResults
 from qinact.results.risk_and_mean import CohortResults
 

@@ -8,21 +8,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from qinact.base_model import BaseModel
+from qinact.common.doubts import Doubt, tell
+from qinact.common.linalg import Array, constant_columns, dependent_columns
 from qinact.diagnostics.reliability import score_doubts
-from qinact.doubts import Doubt, tell
 from qinact.estimation import lack_of_fit, score_tests
 from qinact.estimation.quantiles import Horizon
 from qinact.estimation.replication import MOST_REPLICATES, Plan, quantile_size
 from qinact.inference.hypotheses import NOTHING_TO_TEST, HypothesisTest
 from qinact.inputs import arguments
 from qinact.inputs.formula.terms import positions
-from qinact.linalg import Array, constant_columns, dependent_columns
 from qinact.prediction import labelled
 from qinact.records import QuantileEstimate
 from qinact.reporting import fit_plots
 from qinact.results import fit_checks
 from qinact.results.base import BaseResults
+from qinact.results.base_model import BaseModel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

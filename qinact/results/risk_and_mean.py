@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from qinact.base_model import BaseModel
+from qinact.common.doubts import Doubt
 from qinact.diagnostics.reliability import joint_doubts
-from qinact.doubts import Doubt
 from qinact.inference.hypotheses import HypothesisTest
 from qinact.records import CohortEstimate
 from qinact.results import wald
 from qinact.results.base import BaseResults
+from qinact.results.base_model import BaseModel
 
 
 class CohortResults(BaseResults):

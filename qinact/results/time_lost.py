@@ -9,22 +9,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from qinact.doubts import without_data
-from qinact.estimation.at_risk import at_risk as count_at_risk
+from qinact.common.doubts import without_data
+from qinact.common.linalg import Array
+from qinact.estimation.groups.at_risk import at_risk as count_at_risk
 from qinact.exceptions import listing
+from qinact.inference.contrasts import TESTS
 from qinact.inference.hypotheses import checked_alpha
 from qinact.inference.uncertainty import Method
 from qinact.inputs import arguments, times
-from qinact.linalg import Array
 from qinact.records import Description, GroupEstimate
+from qinact.records.measures import Measure, measures_of
 from qinact.reporting import group_plot, group_table
 from qinact.reporting.group_table import Intervals
-from qinact.reporting.labels import Numbers, label
-from qinact.reporting.naming import Labels
 from qinact.reporting.sampling import t_columns
 from qinact.reporting.tables import Summary
-from qinact.results.measures import Measure, measures_of
-from qinact.saveable import SavedResults
+from qinact.reporting.user_labels import Labels
+from qinact.reporting.value_labels import Numbers, label
+from qinact.results.saveable import SavedResults
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -202,6 +203,7 @@ class TimeLost(SavedResults):
             reference. If that is not the first group, the printed frame names it too.
             An excess has no ratio, so its p-value always tests the difference.
         """
+        arguments.choice("test", test, TESTS)
         first = self.estimates[0]
 
         def columns(measure: Measure) -> Columns:

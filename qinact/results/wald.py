@@ -12,13 +12,13 @@ import patsy
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults
 
-from qinact._compat import WALD_IS_SCALAR, patsy_engine
+from qinact.common.compat import WALD_IS_SCALAR, patsy_engine
+from qinact.common.doubts import tell, warn
+from qinact.common.linalg import Array, quadratic_form
 from qinact.diagnostics.reliability import joint_doubts
-from qinact.doubts import tell, warn
 from qinact.exceptions import listing
 from qinact.inference.hypotheses import HypothesisTest, f_test, quadratic_test
 from qinact.inputs import arguments
-from qinact.linalg import Array, quadratic_form
 from qinact.records import Estimate
 from qinact.study import Study
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from qinact.common.linalg import Array
 from qinact.inputs.formula.dummies import sets_of_dummies
 from qinact.inputs.formula.terms import level_codes, terms_of
-from qinact.linalg import Array
 from qinact.study import Study
 
 

@@ -9,18 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qinact.diagnostics import population, reliability
-from qinact.doubts import Doubt, recording, tell
-from qinact.estimation import curve_variances, sizes
-from qinact.estimation.at_risk import at_risk, round_times
+from qinact.common.doubts import Doubt, recording, tell
+from qinact.common.linalg import Array
+from qinact.diagnostics import excess, reliability
 from qinact.estimation.cohort import Cohort
-from qinact.estimation.expected import Expected
-from qinact.estimation.group_controls import OfGroups
-from qinact.estimation.group_figures import (
-    POINTS,
-    Figures,
-    GroupFigures,
-)
+from qinact.estimation.groups import curve_variances, sizes
+from qinact.estimation.groups.at_risk import at_risk, round_times
+from qinact.estimation.groups.expected import Expected
+from qinact.estimation.groups.figures import POINTS, Figures, GroupFigures
+from qinact.estimation.groups.scores import OfGroups
 from qinact.estimation.replication import (
     BLOCK_ELEMENTS,
     DEFAULT_SIZE,
@@ -35,10 +32,9 @@ from qinact.inference.uncertainty import Uncertainty
 from qinact.inputs.formula.groups import Groups
 from qinact.inputs.population.matching import Population
 from qinact.inputs.status import ALL_CAUSES
-from qinact.linalg import Array
 from qinact.records import GroupEstimate, measure_names
-from qinact.reporting.labels import label
-from qinact.results.measures import observed_measures
+from qinact.records.measures import observed_measures
+from qinact.reporting.value_labels import label
 from qinact.steps.replicate import Errors, Target, first_size, replicate
 from qinact.steps.weigh import describe_weights, observe, weigh_cohort
 from qinact.study import Study
@@ -121,12 +117,12 @@ class _AtHorizon:
         self._drifts = []
         if wanted.population is not None:
             observation = self._observed.observation
-            population.check_weights(observation, len(wanted.groups.values))
+            excess.check_weights(observation, len(wanted.groups.values))
             lives, years, _ = wanted.population
             self._expected = Expected(
                 observation, lives.take(s.rows), years, s.cells, t0, wanted.quantiles
             )
-            self._drifts = population.drifts(cohort, self._expected, s.cells)
+            self._drifts = excess.drifts(cohort, self._expected, s.cells)
             own += [Task(drift.weighting, drift) for drift in self._drifts]
             own.append(Task(self._expected.weighting, self._expected))
         # The position of each refit's output.
@@ -180,8 +176,8 @@ class _AtHorizon:
         def shown(figures: Array) -> Array:
             own, other = np.split(figures, 2, axis=-2)
             gap = Figures.of(own - other)
-            excess = np.stack([gap.risk, gap.mean], axis=-1)
-            return self._with_contrasts(np.concatenate([own, other, excess], axis=-1))
+            excesses = np.stack([gap.risk, gap.mean], axis=-1)
+            return self._with_contrasts(np.concatenate([own, other, excesses], axis=-1))
 
         return Target(
             np.vstack([observed.estimates, expected.values]),
@@ -248,7 +244,7 @@ class _AtHorizon:
         doubts = [*total.doubts, *reliability.group_doubts(cohort, members, total, about)]
         doubts += _plain_doubts(total)
         if (expected := self._expected) is not None:
-            doubts += population.outside(expected, cohort.t0)
+            doubts += excess.outside(expected, cohort.t0)
             total = replace(
                 total,
                 expected=errors[0].uncertainty[len(members) :],

@@ -7,15 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from qinact.common.doubts import recording, tell
+from qinact.common.linalg import Array, DependentColumnsError
 from qinact.diagnostics import entry, levels, precision, refusals, reliability
-from qinact.doubts import recording, tell
 from qinact.estimation.cohort import Cohort
 from qinact.estimation.controls import OfRegression
 from qinact.estimation.replication import Plan, Task
 from qinact.estimation.solvers.mean_regression import MeanRegression, SeparationError
-from qinact.kinds import CohortKind
-from qinact.linalg import Array, DependentColumnsError
 from qinact.records import CohortEstimate, Description
+from qinact.records.kinds import CohortKind
 from qinact.steps.replicate import Target, replicate
 from qinact.steps.weigh import describe_fit, observe, weigh_cohort
 from qinact.study import Study

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qinact.common.doubts import Doubt, recording, tell
+from qinact.common.linalg import Array, DependentColumnsError
 from qinact.diagnostics import entry, precision, refusals, reliability
-from qinact.doubts import Doubt, recording, tell
 from qinact.estimation.controls import OfQuantile
 from qinact.estimation.quantiles import Cell, Horizon, Replicates, regressions, tasks_of
 from qinact.estimation.replication import Plan
 from qinact.estimation.solvers.regression import IrlsRegression, Rows
 from qinact.exceptions import NotEstimableError
-from qinact.linalg import Array, DependentColumnsError
 from qinact.records import QuantileEstimate
 from qinact.steps.replicate import Errors, Target, replicate
 from qinact.steps.weigh import Observed, describe_fit, observe

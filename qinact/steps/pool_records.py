@@ -8,13 +8,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from qinact.doubts import Doubt, merged, pooled
-from qinact.inference.control import noise_pattern
-from qinact.inference.imputation import pooled_test
+from qinact.common.doubts import Doubt, merged, pooled
+from qinact.common.linalg import Array
+from qinact.inference.monte_carlo import noise_pattern
+from qinact.inference.rubins_rules import pooled_test
 from qinact.inference.uncertainty import Uncertainty
-from qinact.linalg import Array
 from qinact.records import Description, Estimate, GroupEstimate
-from qinact.results.measures import measures_of
+from qinact.records.measures import measures_of
 
 Record = TypeVar("Record", bound=Estimate | GroupEstimate)
 

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qinact.common.doubts import Doubt, tell
+from qinact.common.linalg import Array
 from qinact.diagnostics import precision
-from qinact.doubts import Doubt, tell
 from qinact.estimation.controls import Control
 from qinact.estimation.progress import Progress
 from qinact.estimation.replication import (
@@ -21,11 +22,10 @@ from qinact.estimation.replication import (
     perturb,
     plain_size,
 )
-from qinact.inference.control import Spread
 from qinact.inference.jumps import unseen_errors
+from qinact.inference.monte_carlo import Spread
 from qinact.inference.schemes import Scheme
 from qinact.inference.uncertainty import Uncertainty
-from qinact.linalg import Array
 
 # Where replicates are cheap, the first look is at the default number: this many over the subjects.
 FIRST_ELEMENTS = 10_000_000

@@ -7,23 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qinact.diagnostics import (
-    census,
-    clusters,
-    entry,
-    follow_up,
-    levels,
-    refusals,
-    survey,
-)
-from qinact.doubts import Doubt
+from qinact.common.doubts import Doubt
+from qinact.common.linalg import Array
+from qinact.diagnostics import clusters, entry, follow_up, levels, refusals, survey_doubts
+from qinact.diagnostics.window import census
 from qinact.estimation.cohort import Cohort
 from qinact.estimation.quantiles import effective_size
 from qinact.estimation.replication import Plan
 from qinact.estimation.subjects import CENSORED
 from qinact.estimation.weights.base import DEFAULTS, Observation, Weighting
 from qinact.inference.hypotheses import HypothesisTest
-from qinact.linalg import Array
 from qinact.records import Weighted, WeightedFit
 from qinact.steps import count
 from qinact.study import Study
@@ -104,7 +97,7 @@ def describe_fit(
         doubts = [
             *weighted.doubts,
             *clusters.of_fit(weighting, counted, names, t0),
-            *survey.doubts(s, weighting.rows, weighting.fitted, names, t0),
+            *survey_doubts.doubts(s, weighting.rows, weighting.fitted, names, t0),
             *levels.rare(study, s.rows[weighting.rows[counted]], t0, "events"),
         ]
         weighted = replace(weighted, doubts=doubts)
@@ -122,7 +115,7 @@ def describe_fit(
         n_censored_by_t0=int(is_lost.sum()),
         largest_weight=float(weighting.fitted.max()),
         effective_events=effective_size(event_weights),
-        effective_df=survey.overall_df(s, weighting.rows, weighting.fitted),
+        effective_df=survey_doubts.overall_df(s, weighting.rows, weighting.fitted),
         counts=counts,
         dummies=dummies,
         censoring_test=observed.censoring_test,

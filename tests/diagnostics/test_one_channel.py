@@ -20,7 +20,7 @@ from qinact import (
     ratio_table,
     subgroup_table,
 )
-from qinact.steps import fit_subgroups
+from qinact.effects.subgroups import refitting
 
 DRAWS = {"n_perturb": 40, "rng": 1}
 quietly = pytest.mark.filterwarnings("ignore::qinact.QuantInactWarning")
@@ -100,7 +100,7 @@ def test_a_bug_in_a_subgroups_fit_is_not_passed_off_as_not_estimable(df, monkeyp
     def broken(*args):
         raise ValueError("operands could not be broadcast")
 
-    monkeypatch.setattr(fit_subgroups, "fit_cohort", broken)
+    monkeypatch.setattr(refitting, "fit_cohort", broken)
     res = quantinact("Surv(years, death) ~ chemo", df, t0=5).fit_risk(**DRAWS)
     with pytest.raises(ValueError, match="broadcast"):
         subgroup_table(res, "chemo", "meno")

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from qinact import time_lost
+from qinact.common.linalg import RunSums
 from qinact.estimation.solvers.response import Quantiles, Response
-from qinact.linalg import RunSums
 from qinact.steps import replicate
 
 FORMULA = "Surv(time, status) ~ arm"

@@ -3,9 +3,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from qinact.inference.control import on_all_scores, on_own_scores
+from qinact.inference.monte_carlo import on_all_scores, on_own_scores
 from qinact.inference.schemes import Perturbation
-from qinact.inference.survey import SurveyBootstrap
+from qinact.inference.survey_bootstrap import SurveyBootstrap
 
 COVARIANCE = np.array([[2.0, 0.6], [0.6, 1.0]])
 SLOPES = np.array([[1.0, -2.0], [0.5, 3.0]])

@@ -18,7 +18,7 @@ from qinact import (
     time_lost,
 )
 from qinact.inference.schemes import streams
-from qinact.inference.survey import DAMPING
+from qinact.inference.survey_bootstrap import DAMPING
 
 R = frozen("survey")
 DESIGN = {"t0": 10, "weights": "w", "groups": "psu", "survey_strata": "stratum"}

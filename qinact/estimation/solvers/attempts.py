@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qinact.common.linalg import Array, product, row_lengths, smallest
 from qinact.estimation.solvers.simplex import Problems, Vertices
-from qinact.linalg import Array, product, row_lengths, smallest
 
 # Ties make vertices degenerate, and pivots can then cycle. So the search sees
 # responses moved by up to this much; the answer and its check use the true ones.

@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qinact.common.linalg import Array, pieces, product, row_lengths
 from qinact.estimation.solvers.attempts import (
     RESIDUAL_TOLERANCE,
     Attempt,
@@ -27,7 +28,6 @@ from qinact.estimation.solvers.attempts import (
 )
 from qinact.estimation.solvers.simplex import pivot_together
 from qinact.exceptions import NotEstimableError
-from qinact.linalg import Array, pieces, product, row_lengths
 
 ROWS_PER_COEFFICIENT = 8
 WIDENING = 3

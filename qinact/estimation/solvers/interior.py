@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from qinact.common.linalg import Array
 from qinact.estimation.solvers.attempts import CHECK_TOLERANCE, RESIDUAL_TOLERANCE, Points
 from qinact.estimation.solvers.sparse_design import Part, SparseDesign
-from qinact.linalg import Array
 
 # The band is this many standard errors of a replicate's fit to each side of the anchor.
 BAND = 5

@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from qinact.common.linalg import Array, row_lengths
 from qinact.estimation.solvers.irls import rough_start
 from qinact.estimation.solvers.newton import Newton, newton_on
 from qinact.estimation.solvers.regression import ExactRegression, Rows
-from qinact.linalg import Array, row_lengths
 
 # With fewer intervals than this across the fit, for each coefficient, the loss is
 # nearly polyhedral. Newton's method then starts from the midpoints' exact optimum.

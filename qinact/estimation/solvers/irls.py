@@ -11,7 +11,7 @@ import numpy as np
 from statsmodels.regression.quantile_regression import QuantReg
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, IterationLimitWarning
 
-from qinact.linalg import Array
+from qinact.common.linalg import Array
 
 MAX_ITERATIONS = 5000
 START_ITERATIONS = 4

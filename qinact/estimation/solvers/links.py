@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from qinact.linalg import Array
+from qinact.common.linalg import Array
 
 
 class Logit:

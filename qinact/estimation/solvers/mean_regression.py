@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from qinact.common.linalg import Array, column_lengths, orthogonaliser
 from qinact.estimation.solvers.links import Link
 from qinact.estimation.solvers.newton import newton_on
 from qinact.estimation.solvers.sparse_design import if_sparse
 from qinact.exceptions import NotEstimableError
-from qinact.linalg import Array, column_lengths, orthogonaliser
 
 # Tolerances on the gradient, in its own standard errors.
 ESTIMATE_TOLERANCE = 1e-10

@@ -10,8 +10,8 @@ from typing import Protocol
 
 import numpy as np
 
+from qinact.common.linalg import Array
 from qinact.estimation.solvers.sparse_design import Part, SparseDesign
-from qinact.linalg import Array
 
 MAX_STEPS = 300
 # A Hessian is kept for as long as each step shrinks the gradient by this factor.

@@ -7,13 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qinact.estimation.solvers import interior
-from qinact.estimation.solvers.attempts import Points
-from qinact.estimation.solvers.exact import Solver, solve_together
-from qinact.estimation.solvers.irls import rough_start, solve_irls
-from qinact.estimation.solvers.response import Response
-from qinact.estimation.solvers.sparse_design import if_sparse
-from qinact.linalg import (
+from qinact.common.linalg import (
     Array,
     GroupSums,
     column_lengths,
@@ -21,6 +15,12 @@ from qinact.linalg import (
     row_key,
     times_matrix,
 )
+from qinact.estimation.solvers import interior
+from qinact.estimation.solvers.attempts import Points
+from qinact.estimation.solvers.exact import Solver, solve_together
+from qinact.estimation.solvers.irls import rough_start, solve_irls
+from qinact.estimation.solvers.response import Response
+from qinact.estimation.solvers.sparse_design import if_sparse
 
 # Among equally good fits take the lowest, as the usual definition of a quantile
 # does, by tilting the loss by this share of one row's weight.

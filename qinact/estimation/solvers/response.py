@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qinact.common.linalg import Array, GroupSums
 from qinact.estimation.solvers.attempts import RESIDUAL_TOLERANCE
-from qinact.linalg import Array, GroupSums
 
 # A share of the weight that falls short of a quantile only by rounding has reached it.
 ALL_BUT_ROUNDING = 1 - 1e-12

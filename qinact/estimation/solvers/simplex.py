@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qinact.linalg import Array, smallest
+from qinact.common.linalg import Array, smallest
 
 # A basis row may exceed its bounds by this much weight; the mean weight is 1.
 LOAD_TOLERANCE = 1e-11

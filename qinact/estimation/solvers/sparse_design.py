@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from qinact.linalg import SPARSE_SHARE, WIDE, Array, orthogonaliser
+from qinact.common.linalg import SPARSE_SHARE, WIDE, Array, orthogonaliser
 
 
 class Part(NamedTuple):

@@ -12,6 +12,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from qinact.common.linalg import Array, row_key
 from qinact.estimation.subjects import CENSORED, Subjects
 from qinact.estimation.weights.base import (
     CURVE_PERCENTILES,
@@ -27,7 +28,6 @@ from qinact.estimation.weights.moments import PIECE, Moments, gram, squared_leng
 from qinact.estimation.weights.raking import Raked, rake
 from qinact.estimation.weights.refinements import Covariates, refinements
 from qinact.exceptions import NotEstimableError
-from qinact.linalg import Array, row_key
 
 N_BINS = 30
 # The penalty on the variance of the log tilt. It leaves an imbalance of this many

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qinact.common.linalg import Array
 from qinact.estimation.subjects import Subjects
-from qinact.linalg import Array
 
 # Enough points to show a curve, and few enough to draw at once.
 CURVE_POINTS = 400

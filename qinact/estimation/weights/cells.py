@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from qinact.common.linalg import Array, dependent_columns, row_key
 from qinact.estimation.subjects import Subjects
 from qinact.estimation.weights.base import WeightModel
 from qinact.estimation.weights.hazards import HazardModels
-from qinact.linalg import Array, dependent_columns, row_key
 
 
 def find_cells(s: Subjects, t0: float) -> Array | None:

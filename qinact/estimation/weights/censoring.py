@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qinact.common.linalg import Array, GroupSums
 from qinact.estimation.weights.risk_sets import RiskSets
-from qinact.linalg import Array, GroupSums
 
 
 class Paths(NamedTuple):

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from qinact.estimation.weights.censoring import CensoringModel, Paths
-from qinact.estimation.weights.risk_sets import RiskSets
-from qinact.linalg import (
+from qinact.common.linalg import (
     Array,
     centre_within,
     column_lengths,
@@ -15,6 +13,8 @@ from qinact.linalg import (
     triangle,
     weighted_gram,
 )
+from qinact.estimation.weights.censoring import CensoringModel, Paths
+from qinact.estimation.weights.risk_sets import RiskSets
 
 MAX_NEWTON_STEPS = 50
 MAX_HALVINGS = 12

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from qinact.common.linalg import Array, GroupSums, column_lengths, row_key
 from qinact.estimation.subjects import CENSORED, Subjects
 from qinact.estimation.weights.base import (
     CURVE_PERCENTILES,
@@ -17,7 +18,6 @@ from qinact.estimation.weights.censoring import CensoringModel, KaplanMeier, Pat
 from qinact.estimation.weights.cox import Cox
 from qinact.estimation.weights.risk_sets import RiskSets, Spans
 from qinact.exceptions import NotEstimableError
-from qinact.linalg import Array, GroupSums, column_lengths, row_key
 
 # Beside a weight this large, the others are lost to rounding.
 LARGEST_WEIGHT = 1e15

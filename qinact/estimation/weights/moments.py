@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from qinact.estimation.subjects import Subjects
-from qinact.linalg import (
+from qinact.common.linalg import (
     SPARSE_SHARE,
     WIDE,
     Array,
@@ -20,6 +19,7 @@ from qinact.linalg import (
     triangle,
     weighted_gram,
 )
+from qinact.estimation.subjects import Subjects
 
 # A sparse column is dependent when this share of its squared length, or less, is its own.
 SQUARED_TOLERANCE = 1e-9

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qinact.common.linalg import Array
 from qinact.estimation.weights.moments import Matrix, gram
-from qinact.linalg import Array
 
 MOST_STEPS = 200
 # The solution is taken once a step would move the typical log weight by less than this.

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from qinact.common.linalg import Array, weighted_gram
 from qinact.estimation.subjects import Subjects
-from qinact.linalg import Array, weighted_gram
 
 # Ranks are drawn in to this share of their range, so that no score passes about 2.2.
 RANK_RANGE = 0.97

@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from qinact.linalg import Array, GroupSums
+from qinact.common.linalg import Array, GroupSums
 
 Side = Literal["left", "right"]
 LONG_CURVE = 2**12

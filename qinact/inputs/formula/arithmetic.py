@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinact.doubts import warn
+from qinact.common.doubts import warn
 from qinact.inputs.formula.expressions import (
     bare_name,
     evaluate,

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from qinact.common.linalg import Array
 from qinact.inputs.arrays import ArrayDesign
 from qinact.inputs.formula.design import FormulaDesign
 from qinact.inputs.formula.terms import (
@@ -18,7 +19,6 @@ from qinact.inputs.formula.terms import (
     title_of,
     variables_in,
 )
-from qinact.linalg import Array
 
 
 class Covariate(NamedTuple):

@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from qinact.doubts import warn
+from qinact.common.doubts import warn
+from qinact.common.linalg import Array
 from qinact.exceptions import NotEstimableError, listing, suggestion
 from qinact.inputs import columns, frames, missing, spelling
 from qinact.inputs.arguments import MAX_COLUMNS
@@ -24,7 +25,6 @@ from qinact.inputs.formula.factors import Factor
 from qinact.inputs.formula.parsing import factor_codes
 from qinact.inputs.formula.probes import Fingerprint
 from qinact.inputs.missing import has_no_gap
-from qinact.linalg import Array
 
 # The design is built from this many values at a time, since patsy copies them twice.
 BUILD_ELEMENTS = 2**21

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from qinact.linalg import Array, pieces
+from qinact.common.linalg import Array, pieces
 
 # Two 0/1 columns are dummies of one factor if nobody has both, and this many would by chance.
 EXPECTED_WITH_BOTH = 3

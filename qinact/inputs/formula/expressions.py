@@ -17,7 +17,7 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from qinact.doubts import warn
+from qinact.common.doubts import warn
 from qinact.exceptions import listing, suggestion
 from qinact.inputs import columns, frames, spelling
 from qinact.inputs.formula.patsy_internals import is_patsys, rebuilt

@@ -15,7 +15,8 @@ import patsy
 import patsy.builtins
 from pandas.api.types import infer_dtype
 
-from qinact.doubts import warn
+from qinact.common.doubts import warn
+from qinact.common.linalg import Array
 from qinact.exceptions import listing
 from qinact.inputs.formula.expressions import (
     bare_name,
@@ -25,7 +26,6 @@ from qinact.inputs.formula.expressions import (
     tree,
 )
 from qinact.inputs.formula.patsy_internals import coding, has_levels, unboxed
-from qinact.linalg import Array
 
 # Rows re-evaluated alone, to find terms that depend on the other rows.
 PROBE_ROWS = 5

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from qinact.common.linalg import Array
 from qinact.exceptions import listing
 from qinact.inputs import columns
 from qinact.inputs.formula.design import FormulaDesign
 from qinact.inputs.formula.parsing import factor_codes, parse
 from qinact.inputs.formula.terms import title_of
 from qinact.inputs.sample import Variables, labels_of
-from qinact.linalg import Array
 
 MOST_GROUPS = 200
 

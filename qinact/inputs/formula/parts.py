@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qinact.common.linalg import Array
 from qinact.inputs.arrays import ArrayDesign
 from qinact.inputs.formula.design import FormulaDesign
 from qinact.inputs.formula.expressions import called, tree
 from qinact.inputs.formula.terms import title_of, variables_in
-from qinact.linalg import Array
 
 
 class Part(NamedTuple):

@@ -14,8 +14,8 @@ from patsy.categorical import guess_categorical
 from patsy.contrasts import code_contrast_matrix
 from patsy.parse_formula import ParseNode, parse_formula
 
-from qinact.doubts import warn
-from qinact.linalg import Array
+from qinact.common.doubts import warn
+from qinact.common.linalg import Array
 
 # For each of patsy's transforms, our name for what it learns, and its own attribute. Our names
 # are part of the saved format.

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from qinact.common.linalg import Array
 from qinact.inputs import (
     columns,
     frames,
@@ -19,7 +20,7 @@ from qinact.inputs import (
     selection,
     spelling,
     start_stop,
-    survey,
+    survey_design,
 )
 from qinact.inputs.arguments import MAX_COLUMNS
 from qinact.inputs.arrays import (
@@ -35,7 +36,6 @@ from qinact.inputs.formula import arithmetic, design, expressions, parsing, trac
 from qinact.inputs.options import FormulaOptions
 from qinact.inputs.sample import Source, Variables
 from qinact.inputs.status import check_some_event, may_be_blank
-from qinact.linalg import Array
 
 
 def caller_namespace(eval_env: Any) -> Mapping[str, Any]:
@@ -97,7 +97,7 @@ def _read(
     def empty_rows() -> Array:
         return np.asarray(table.isna().all(axis=1))
 
-    sampled = survey.read_design(rows, taken, given, empty_rows)
+    sampled = survey_design.read_design(rows, taken, given, empty_rows)
     taken |= sampled.codes
 
     # Before evaluating anything, because NaN > 0 is False and center(NaN) fails.

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from qinact.common.linalg import Array
 from qinact.exceptions import listing, suggestion
 from qinact.inputs.arrays import ArrayDesign
 from qinact.inputs.formula.design import FormulaDesign
 from qinact.inputs.formula.expressions import bare_name, called, names_in, tree
 from qinact.inputs.formula.factors import SPLINES
-from qinact.linalg import Array
 
 # These only code the variable that they are given, so a table names the variable.
 CODINGS = ("C", "cut", "qcut", "bs", "cr", "cc")

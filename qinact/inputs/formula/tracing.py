@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qinact.common.linalg import Array
 from qinact.inputs import columns
 from qinact.inputs.formula.expressions import (
     bare_name,
@@ -23,7 +24,6 @@ from qinact.inputs.formula.expressions import (
     tree,
 )
 from qinact.inputs.missing import Gaps, merge, of_columns
-from qinact.linalg import Array
 
 # Functions that take the first of their arguments that is there.
 FILLS = ("fillna", "combine_first")

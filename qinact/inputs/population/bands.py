@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qinact.doubts import warn
+from qinact.common.doubts import warn
+from qinact.common.linalg import Array
 from qinact.exceptions import listing
 from qinact.inputs.spelling import as_text
-from qinact.linalg import Array
 
 NUMBER = r"(\d+(?:\.\d+)?)"
 # The last two are the prefixes of the WHO's and Eurostat's codes, as in AGE1-4 and Y_GE85.

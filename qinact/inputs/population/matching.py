@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qinact.doubts import tell, warn
-from qinact.estimation.population import Lives
+from qinact.common.doubts import tell, warn
+from qinact.common.linalg import Array
+from qinact.estimation.groups.death_rates import Lives
 from qinact.exceptions import listing
 from qinact.inputs import columns, frames, times
 from qinact.inputs.arguments import is_number
 from qinact.inputs.population.table import CALENDAR, OLDEST, LifeTable
 from qinact.inputs.sample import Variables
 from qinact.inputs.spelling import essence
-from qinact.linalg import Array
 
 YEAR = pd.Timedelta(days=times.UNIT_DAYS["year"])
 # A child may well be followed from a time since diagnosis that is beyond its age then.

@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qinact.doubts import warn
-from qinact.linalg import Array
+from qinact.common.doubts import warn
+from qinact.common.linalg import Array
 
 ADULT = 40
 # From this age, some die in any year of any but the smallest population.

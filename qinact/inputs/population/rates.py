@@ -7,12 +7,12 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from qinact.doubts import warn
+from qinact.common.doubts import warn
+from qinact.common.linalg import Array
 from qinact.exceptions import listing
 from qinact.inputs import frames
 from qinact.inputs.population import plausible
 from qinact.inputs.population.plausible import THIN_AGE
-from qinact.linalg import Array
 
 NAMES = ("hazard", "mx", "qx")  # in order of preference
 # A life table's other figures, which are never its keys.

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qinact.doubts import Doubt, recording, warn
-from qinact.estimation.population import Rates
+from qinact.common.doubts import Doubt, recording, warn
+from qinact.common.linalg import Array
+from qinact.estimation.groups.death_rates import Rates
 from qinact.exceptions import ArgumentError, listing
 from qinact.inputs import columns as plain_columns
 from qinact.inputs import frames
 from qinact.inputs.population import rates
 from qinact.inputs.population.bands import Bands, read_bands
 from qinact.inputs.spelling import by_essence, essence
-from qinact.linalg import Array
 
 # Nobody has lived this long, so a greater age is in another unit.
 OLDEST = 130

@@ -5,11 +5,11 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from qinact.common.linalg import smallest
 from qinact.estimation.quantiles import exact_regressions
 from qinact.estimation.solvers import exact, simplex
 from qinact.estimation.solvers.regression import ExactRegression, Rows, refit_together
 from qinact.estimation.solvers.response import Response
-from qinact.linalg import smallest
 
 KINDS = ["continuous", "ties", "duplicates", "categorical", "years", "rare", "plane"]
 

@@ -1,0 +1,1 @@
+"""Under delayed entry: who is observed in which part of the window."""

@@ -1,0 +1,1 @@
+"""Tables of effects: their rows, their notes and their forest plots. Not public."""

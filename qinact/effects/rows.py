@@ -1,0 +1,121 @@
+"""The rows of a table of effects, which its layout and its forest plot share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+
+from qinact.reporting.numbers import difference_text, ratio_text
+
+
+class RowKind(Enum):
+    """What a row shows."""
+
+    EFFECT = "ratio"
+    REFERENCE = "reference"
+    JOINT = "joint"  # a term that is shown by its test alone
+    NOT_ESTIMABLE = "not estimable"
+
+
+class Row(NamedTuple):
+    """One line of one fit. ``term`` and ``key`` match it with the lines of other fits."""
+
+    term: str
+    variable: str
+    key: str = ""
+    level: str = ""
+    kind: RowKind = RowKind.EFFECT
+    subjects: float = np.nan
+    events: float = np.nan
+    value: float = np.nan
+    lower: float = np.nan
+    upper: float = np.nan
+    pvalue: float = np.nan
+    # The test of the whole term or, for subgroups, of the interaction.
+    overall_pvalue: float = np.nan
+    overall_df: int = 0
+    by_arm: tuple[tuple[int, int], ...] = ()  # a subgroup's subjects and events
+    is_total: bool = False  # of everyone, above the subgroups
+    notes: tuple[str, ...] = ()  # what a reader must know of it
+    warnings: tuple[str, ...] = ()  # only in tables that 0.3.0 pickled
+
+
+class Column(NamedTuple):
+    """One fit's part of the table."""
+
+    name: str  # in frames
+    heading: str
+    axis_label: str
+    rows: list[Row]
+    is_difference: bool
+    least_places: int = 2
+    arms: tuple[int, ...] = ()  # for subgroups, the arm and its reference
+
+
+Counts = list[tuple[str, list[str]]]  # some columns, each with its heading
+
+
+class Sheet(NamedTuple):
+    """All that a table of effects shows, but for its notes."""
+
+    columns: list[Column]
+    alpha: float
+    title: str = ""
+    digits: int | None = None
+    # Only a table of subgroups has a list, which may be empty.
+    arms: list[str] | None = None
+    warnings: Sequence[str] = ()  # which go below both the table and its plot
+
+    def counts(self) -> list[Counts]:
+        """Return the counts to show before each fit. Those that the next fits share stand once."""
+        stubs, parts = aligned(self.columns)
+        shown: list[Counts] = [[] for _ in parts]
+        if self.arms:
+            for arm, name in enumerate(self.arms):
+                texts = [f"{row.by_arm[arm][1]}/{row.by_arm[arm][0]}" for row in stubs]
+                shown[0].append((f"{name}\nevents/N", texts))
+            return shown
+        for what in ("subjects", "events"):
+            latest: list[str] = []
+            for rows, counts in zip(parts, shown, strict=True):
+                texts = [_count_text(getattr(row, what, np.nan)) for row in rows]
+                pairs = list(zip(latest, texts, strict=False))
+                if not latest or any(a and b and a != b for a, b in pairs):
+                    latest = texts
+                    counts.append((what.capitalize(), latest))
+                else:
+                    latest[:] = [a or b for a, b in pairs]
+        return shown
+
+
+def _count_text(count: float) -> str:
+    return "" if np.isnan(count) else f"{count:.0f}"
+
+
+def aligned(columns: Sequence[Column]) -> tuple[list[Row], list[list[Row | None]]]:
+    """List every fit's rows once, with each term's together, and what each fit has there."""
+    stubs: dict[tuple[str, str], Row] = {}
+    for column in columns:
+        for row in column.rows:
+            stubs.setdefault((row.term, row.key), row)
+    places = {term: i for i, term in enumerate(dict.fromkeys(term for term, _ in stubs))}
+    order = sorted(stubs, key=lambda key: places[key[0]])
+    by_key = [{(row.term, row.key): row for row in column.rows} for column in columns]
+    return [stubs[key] for key in order], [
+        [rows.get(key) for key in order] for rows in by_key
+    ]
+
+
+def effect_text(row: Row | None, column: Column, digits: int | None) -> str:
+    """Write a row's estimate and its interval, or what stands in their place."""
+    if row is None or row.kind is RowKind.JOINT:
+        return ""
+    if row.kind is not RowKind.EFFECT:
+        return row.kind.value.capitalize()
+    values = row.value, row.lower, row.upper
+    if column.is_difference:
+        return difference_text(*values, column.least_places, digits)
+    return ratio_text(*values, digits)

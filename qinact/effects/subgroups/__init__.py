@@ -1,0 +1,1 @@
+"""One effect within subgroups, from fits with an interaction added."""
