@@ -151,15 +151,15 @@ def average_effects(
     to the rows that they add to the fit's factor.
     """
     shares = weights / weights.sum()
-    own = [_predict(fit, rows) for rows in (x, base)]
-    a, b = (each.averaged(shares[None]) for each in own)
+    predicted = [_predict(fit, rows) for rows in (x, base)]
+    a, b = (each.averaged(shares[None]) for each in predicted)
     values, gradient = map(np.concatenate, zip(a.less(b), a.log_ratio(b), strict=True))
     if resample is None:
         both = fit.uncertainty.function(values, gradient)
     else:
         of_a, of_b = (
-            shares * (own[0].values - a.values),
-            shares * (own[1].values - b.values),
+            shares * (predicted[0].values - a.values),
+            shares * (predicted[1].values - b.values),
         )
         influence = np.array([of_a - of_b, of_a / a.values - of_b / b.values])
         both = fit.uncertainty.function_with(values, gradient, resample(influence))

@@ -190,11 +190,13 @@ def _reading(
     if arms:
         others = " or ".join(arms[arm] for arm in maker.compared)
         compared = f"for {name} {others}, against {arms[maker.reference]}"
-    own = {part.code for part in exposure.fellows(study)} | set(study.about.intercepts)
+    not_adjusted_for = {part.code for part in exposure.fellows(study)} | set(
+        study.about.intercepts
+    )
     adjusted = dict.fromkeys(
         label_of(part, request.labels)
         for part in row_blocks.parts(study).values()
-        if part.code not in own
+        if part.code not in not_adjusted_for
     )
     sentences = [
         *footnotes.meanings([fit], request.average),

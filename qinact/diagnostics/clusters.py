@@ -28,7 +28,7 @@ def of_fit(
 ) -> Iterator[Doubt]:
     """Yield a doubt if too few clusters inform the fit, or one of its coefficients."""
     s = weighting.subjects
-    if s.clusters is None or s.psu_counts is not None:
+    if s.clusters is None or s.is_survey:
         return
     clusters = s.clusters[weighting.rows]
     if (count := len(np.unique(clusters[counted]))) < FEW_CLUSTERS:
@@ -77,13 +77,13 @@ def of_groups(
     )
     if count == 1:
         fix = "Leave groups= out if subjects are independent"
-        if s.psu_counts is not None:
+        if s.is_survey:
             fix = "Merge it with another group"
         raise ValueError(
             f"A group lies within a single cluster, so its variance cannot be estimated. {fix}, or "
             "pass n_perturb=0 for the estimates alone."
         )
-    if s.psu_counts is not None:
+    if s.is_survey:
         return
     if count < FEW_CLUSTERS / min(len(members), 2):
         yield Doubt(
@@ -97,9 +97,9 @@ def of_groups(
     numbers = []
     for rows in s.by_cell(inside):
         mass = s.sampling_weights[inside[rows]]
-        own = np.unique(s.clusters[inside[rows]], return_inverse=True)[1]
-        pulls = np.array([mass, mass / np.bincount(own, mass)[own]])
-        numbers.append(_effective_number(pulls, own, CORRELATION))
+        codes = np.unique(s.clusters[inside[rows]], return_inverse=True)[1]
+        pulls = np.array([mass, mass / np.bincount(codes, mass)[codes]])
+        numbers.append(_effective_number(pulls, codes, CORRELATION))
     effective, if_even = np.transpose(numbers)
     yield from _uneven(effective, if_even, s.clusters, fit.labels, fit.t0)
 

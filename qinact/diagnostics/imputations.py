@@ -34,9 +34,16 @@ FIXED_NUMBERS = (
     "Its coefficients then mean something else in each fit. Write it with fixed numbers, as in "
     "bs(x, knots=[50, 60], lower_bound=20, upper_bound=95) or I((x - 50) / 10)."
 )
-# The options that name a column, and the others that the subjects' data is read with.
-ROLES = "entry id weights groups survey_strata censor_strata censor_exog"
-OPTIONS = "start time_unit cause ties resolution rounding population"
+# The options that name a column.
+ROLES = [
+    "entry",
+    "id",
+    "weights",
+    "groups",
+    "survey_strata",
+    "censor_strata",
+    "censor_exog",
+]
 
 
 class Analysis(NamedTuple):
@@ -114,10 +121,15 @@ def _settings(analysis: Analysis) -> Iterator[Setting]:
             yield Setting(f"the levels of {factor.code}", levels, SAME_LEVELS)
     yield Setting("terms", about.exog_names)
     yield Setting("the time", about.time_name)
-    for name in OPTIONS.split():
-        yield Setting(name.removeprefix("time_"), getattr(about, name))
+    yield Setting("start", about.start)
+    yield Setting("unit", about.time_unit)
+    yield Setting("cause", about.cause)
+    yield Setting("ties", about.ties)
+    yield Setting("resolution", about.resolution)
+    yield Setting("rounding", about.rounding)
+    yield Setting("population", about.population)
     yield Setting("the checksum of the life table", about.population_checksum)
-    for role in ROLES.split():
+    for role in ROLES:
         name = "the censoring covariates" if role == "censor_exog" else role
         yield Setting(name, about.names.get(role, []))
     yield Setting("the number of subjects", about.nobs, SAME_SUBJECTS)

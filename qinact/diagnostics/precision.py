@@ -28,7 +28,7 @@ def least_size(s: Subjects, plan: Plan, is_grid: bool) -> int:
     if plan.precision is None:
         return 0
     size, what = 0, ""
-    if s.psu_counts is not None:
+    if s.is_survey:
         size, what = plain_size(plan.precision), "a survey's averages of predictions"
     elif is_grid:
         size, what = quantile_size(plan.precision), "the bands of this grid"

@@ -124,11 +124,11 @@ def _of_steps(
     order = np.argsort(by_pattern.min().to_numpy())
     levels: list[Any] = []
     for j in order:
-        own = by_pattern.get_group(j)
-        low, high = own.min(), own.max()
-        if own.nunique() == 1:
+        in_step = by_pattern.get_group(j)
+        low, high = in_step.min(), in_step.max()
+        if in_step.nunique() == 1:
             levels.append(low.item())
-        elif values.between(low, high).sum() == own.count():
+        elif values.between(low, high).sum() == in_step.count():
             levels.append(f"{level_text(low)} to {level_text(high)}")
         else:
             levels.append(f"others from {level_text(low)} to {level_text(high)}")

@@ -89,7 +89,7 @@ def _setting(about: Description, fit: Estimate, horizons: Sequence[float]) -> st
     facts.append(f"weights for {allowed_for}: {model}")
     if about.named("weights"):
         facts.append(f"sampling weights: {about.named('weights')}")
-    if about.psu_counts is not None:
+    if about.is_survey:
         facts.append(f"a survey with {sampling.survey_text(about)}")
     elif about.named("groups"):
         facts.append(f"clusters: {about.named('groups')}")

@@ -91,7 +91,7 @@ class OfQuantile(OfRegression):
 
         self._bend = None
         s = cell.horizon.subjects
-        is_plain = s.clusters is None and s.psu_counts is None and response.bounds is None
+        is_plain = s.are_independent and response.bounds is None
         is_plain &= len(x) == len(cell.horizon.rows)
         if is_plain and are_normal(self._influence, self.covariance, precision):
             subjects = cell.horizon.rows[near]

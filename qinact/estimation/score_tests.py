@@ -93,7 +93,7 @@ def censoring_score(observation: HazardModels, t0: float) -> HypothesisTest:
     """
     s = observation.subjects
     entry = observation.entry
-    is_plain = all(each is None for each in (s.weights, s.clusters, s.psu_counts, entry))
+    is_plain = s.are_independent and s.weights is None and entry is None
     by_row = s.exog(slice(None) if observation.owners is None else observation.owners)
     score, spread = _added(observation.censoring, by_row, s.before(t0), is_plain)
     if is_plain:

@@ -206,6 +206,16 @@ class Subjects:
             self.strata[last[ends_early & (self.outcome[last] == CENSORED)]]
         )
 
+    @property
+    def is_survey(self) -> bool:
+        """Whether they were sampled in strata and PSUs."""
+        return self.psu_counts is not None
+
+    @property
+    def are_independent(self) -> bool:
+        """Whether they are in no clusters, and no survey."""
+        return self.clusters is None and not self.is_survey
+
     @cached_property
     def scheme(self) -> Scheme:
         """How replicates reweight these subjects."""

@@ -31,17 +31,17 @@ def of_regression(
     x, k = rows.x, rows.x.shape[1]
     distances = rows.response.distance(fitted) / (errors + 1e-300)
     near = np.flatnonzero(distances <= SHORT_MOVE)
-    own, response, weights = x[near], rows.response.take(near), rows.weights[near]
-    _, basis = linalg.qr(own.T / (distances[near] + 1e-6), mode="r", pivoting=True)
+    near_x, response, weights = x[near], rows.response.take(near), rows.weights[near]
+    _, basis = linalg.qr(near_x.T / (distances[near] + 1e-6), mode="r", pivoting=True)
     # The columns are orthogonal, so their sums are the way to a constant.
     directions = np.vstack(
-        [np.linalg.pinv(own[basis[:k]]).T, np.ones(len(x)) @ x / len(x)]
+        [np.linalg.pinv(near_x[basis[:k]]).T, np.ones(len(x)) @ x / len(x)]
     )
     gradient = (rows.weights * (rows.response.below(fitted) - q)) @ x
     below = response.below(fitted[near])
 
     def is_steep(direction: Array, sd: float) -> bool:
-        rises = own @ direction
+        rises = near_x @ direction
         move = SHORT_MOVE * sd / (direction @ hessian @ direction)
         crossed = response.below(fitted[near] + move * rises) - below
         return bool(gradient @ direction + (weights * rises) @ crossed > STEEP * sd)

@@ -84,8 +84,8 @@ class Uncertainty:
             normal = np.random.default_rng(0).standard_normal((size, m))
             draws = estimates + np.tensordot(normal, between, 1)
             for j, part in enumerate(parts):
-                own = part.require_draws()
-                draws[j::m] += own[j:size:m] - own.mean(axis=0)
+                part_draws = part.require_draws()
+                draws[j::m] += part_draws[j:size:m] - part_draws.mean(axis=0)
         return cls(estimates, factor, first.df, draws, m)
 
     @classmethod

@@ -52,22 +52,15 @@ def select(
     is_empty: Array | bool = False,
 ) -> Selection:
     """Choose the subjects. ``read`` returns some rows of every role but the covariates."""
-    deferred = {}
-    if ids is not None:
-        deferred = {role: gaps[role] for role in COVARIATES if role in gaps}
+    deferred = {
+        role: gaps[role] for role in COVARIATES if role in gaps and ids is not None
+    }
     dropped = missing.merge(gaps[role] for role in gaps if role not in deferred)
     complete = missing.complete_rows(dropped, len(index), options.missing)
     lost = missing.merge(gaps.get(role, {}) for role in ("endog", "status"))
     missing.warn_of_lost_outcomes(lost, is_empty)
     if ids is not None and not complete.all():
-        if has_entry:
-            is_timed = missing.has_no_gap(gaps["endog"], len(ids))
-            start_stop.check_no_blank(ids, columns.is_missing(ids) & is_timed)
-        complete = start_stop.whole_subjects(ids, complete, dropped)
-        if not complete.any():
-            raise ValueError(
-                f"No rows are left to fit: every subject lacks {listing(dropped)} in some row."
-            )
+        complete = _of_whole_subjects(complete, ids, gaps["endog"], dropped, has_entry)
     rows = np.flatnonzero(complete)
 
     given = read(slice(None) if complete.all() else rows)
@@ -76,54 +69,21 @@ def select(
     outcome, competing, causes = read_status(
         given["status"], given["endog"].name, options
     )
-    names: dict[str, list[str]] = {
-        role: [str(given[role].name)]
-        for role in ("endog", "entry", "id")
-        if role in given
-    }
+    named = ["endog", "entry", "id", *(["status"] if causes else [])]
+    names = {role: [str(given[role].name)] for role in named if role in given}
 
-    if causes:
-        names["status"] = [str(given["status"].name)]
-
-    # From here on, kept holds positions among the complete rows, by subject and time.
-    kept = np.arange(len(rows))
-    subject = kept if ids is None else start_stop.subjects(given["id"], entry is not None)
+    # From here on, positions are among the complete rows.
+    subject = at_risk = np.arange(len(rows))
+    if ids is not None:
+        subject = start_stop.subjects(given["id"], entry is not None)
     if entry is not None and clock.has_exact_entry:
-        kept, outcome = _with_follow_up(entry, time, outcome, subject, clock, names)
-    n_dropped = len(index) - len(kept)
-    if ids is not None and entry is not None:
-        kept = start_stop.in_order(
-            kept, subject, entry, time, outcome, given, clock.tolerance
-        )
-    elif ids is not None:
-        kept = np.argsort(subject)
-
-    is_first, is_last = _ends(subject[kept])
-    n_subjects = is_last.sum()
-    if entry is not None:
-        order = np.argsort(kept[is_first])
-        first, last = kept[is_first][order], kept[is_last][order]
-        start_stop.warn_of_split_subjects(entry[first], time[last], outcome[last], ids)
-        entered = np.full(len(time), -np.inf)
-        entered[first] = _late(entry[first], clock)
-    inside = _in_window(time[kept], is_last, clock)
-    kept, earlier = kept[inside], kept[~inside]
-    n_outside = int(n_subjects - _ends(subject[kept])[1].sum())
-
-    if any(deferred.values()):
-        usable, at_start = start_stop.usable(
-            rows[kept], subject[kept], deferred, options.missing
-        )
-        if at_start:
-            blanks = {
-                n: m for n, m in missing.merge(deferred.values()).items() if n in at_start
-            }
-            start_stop.warn_of_earlier_values(
-                subject[kept[~usable]], earlier, blanks, rows, subject
-            )
-        dropped = missing.merge([dropped, at_start])
-        n_dropped += int(np.sum(~usable))
-        kept = kept[usable]
+        at_risk, outcome = _with_follow_up(entry, time, outcome, subject, clock, names)
+    follow_up = _FollowUp(subject, entry, time, outcome, clock)
+    ordered = at_risk if ids is None else follow_up.in_order(at_risk, given)
+    entered = follow_up.entries(ordered, ids)
+    is_inside = _in_window(time[ordered], _ends(subject[ordered])[1], clock)
+    inside, earlier = ordered[is_inside], ordered[~is_inside]
+    kept, at_start = _with_covariates(inside, earlier, rows, subject, deferred, options)
 
     is_first, is_last = _ends(subject[kept])
     first, last = kept[is_first], kept[is_last]
@@ -132,13 +92,15 @@ def select(
         "endog": time[last],
         "status": np.where(cause_codes < 0, outcome[last], EVENT),
     }
-    if entry is not None:
+    if entered is not None:
         outcomes["entry"] = entered[first]
     spells = None
     if ids is not None and entry is not None:
         spells = np.cumsum(is_first) - 1, entry[kept], rows[kept]
-    is_everyone = ids is None and len(first) == len(index)
-    chosen = slice(None) if is_everyone else rows[first]
+    chosen = slice(None) if ids is None and len(first) == len(index) else rows[first]
+    n_missing = {
+        n: int(mask.sum()) for n, mask in missing.merge([dropped, at_start]).items()
+    }
     return Selection(
         index=index[chosen] if ids is None else pd.Index(given["id"].iloc[first]),
         rows=chosen,
@@ -148,11 +110,85 @@ def select(
         competing=competing,
         causes=causes,
         cause_codes=cause_codes,
-        n_dropped=n_dropped,
-        n_outside=n_outside,
-        n_missing={name: int(mask.sum()) for name, mask in dropped.items()},
+        n_dropped=len(index) - len(at_risk) + len(inside) - len(kept),
+        n_outside=int(_ends(subject[ordered])[1].sum() - _ends(subject[inside])[1].sum()),
+        n_missing=n_missing,
         spells=spells,
     )
+
+
+def _of_whole_subjects(
+    complete: Array,
+    ids: pd.Series,
+    untimed: missing.Gaps,
+    dropped: missing.Gaps,
+    has_entry: bool,
+) -> Array:
+    """Mark the rows of the subjects who lack no value in any."""
+    if has_entry:
+        is_timed = missing.has_no_gap(untimed, len(ids))
+        start_stop.check_no_blank(ids, columns.is_missing(ids) & is_timed)
+    if not (whole := start_stop.whole_subjects(ids, complete, dropped)).any():
+        raise ValueError(
+            f"No rows are left to fit: every subject lacks {listing(dropped)} in some row."
+        )
+    return whole
+
+
+class _FollowUp(NamedTuple):
+    """Whose each complete row is, when it begins and ends, and how."""
+
+    subject: Array
+    entry: Array | None
+    time: Array
+    outcome: Array
+    clock: Clock
+
+    def in_order(self, rows: Array, given: dict[str, Any]) -> Array:
+        """Sort some rows by subject and time."""
+        subject, entry, time, outcome, clock = self
+        if entry is None:
+            return np.argsort(subject)
+        return start_stop.in_order(
+            rows, subject, entry, time, outcome, given, clock.tolerance
+        )
+
+    def entries(self, ordered: Array, ids: pd.Series | None) -> Array | None:
+        """Return, in each subject's first row, when it entered if that was late."""
+        subject, entry, time, outcome, clock = self
+        if entry is None:
+            return None
+        is_first, is_last = _ends(subject[ordered])
+        as_given = np.argsort(ordered[is_first])
+        first, last = ordered[is_first][as_given], ordered[is_last][as_given]
+        start_stop.warn_of_split_subjects(entry[first], time[last], outcome[last], ids)
+        entered = np.full(len(time), -np.inf)
+        entered[first] = _late(entry[first], clock)
+        return entered
+
+
+def _with_covariates(
+    inside: Array,
+    earlier: Array,
+    rows: Array,
+    subject: Array,
+    deferred: dict[str, missing.Gaps],
+    options: Options,
+) -> tuple[Array, missing.Gaps]:
+    """Keep the subjects who have the covariates that they need, and return the others' gaps."""
+    if not any(deferred.values()):
+        return inside, {}
+    usable, at_start = start_stop.usable(
+        rows[inside], subject[inside], deferred, options.missing
+    )
+    if at_start:
+        blanks = {
+            n: m for n, m in missing.merge(deferred.values()).items() if n in at_start
+        }
+        start_stop.warn_of_earlier_values(
+            subject[inside[~usable]], earlier, blanks, rows, subject
+        )
+    return inside[usable], at_start
 
 
 def _ends(subject: Array) -> tuple[Array, Array]:

@@ -30,7 +30,7 @@ def state_of(saved: Any) -> dict[str, Any]:
         content = encode(saved_keys.write_groups(saved.about, saved.estimates))
         return {"version": FORMAT_VERSION, "kind": "time lost", "content": content}
     if isinstance(saved, QuantInact):
-        kind = "risk model" if saved.link.name == RISK.link.name else "model"
+        kind = "risk model" if isinstance(saved.link, type(RISK.link)) else "model"
         estimates = []
     elif isinstance(saved, GridResults):
         kind, estimates = "grid", saved.estimates

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,14 @@ from qinact.records import kinds
 
 # A line of a summary's heading: a label, and a value.
 Fact = tuple[str, str]
+Record = TypeVar("Record")
+
+
+def extended(record: Any, kind: type[Record], **added: Any) -> Record:
+    """Do as ``dataclasses.replace``, but make a subclass, which has further fields."""
+    return kind(
+        **{each.name: getattr(record, each.name) for each in fields(record)} | added
+    )
 
 
 @dataclass(frozen=True)
@@ -65,6 +73,11 @@ class Description:
     def exog_names(self) -> list[str]:
         """The names of the coefficients."""
         return self.names["exog"]
+
+    @property
+    def is_survey(self) -> bool:
+        """Whether the subjects were sampled in strata and PSUs."""
+        return self.psu_counts is not None
 
     def named(self, role: str) -> str:
         """List the columns of a role, or nothing if it was not given."""

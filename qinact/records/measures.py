@@ -6,7 +6,7 @@ Frames, tables and plots loop over these. To add one, list it in :func:`measures
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +17,7 @@ from qinact.estimation.groups.figures import Figures
 from qinact.inference import bounded
 from qinact.inference.contrasts import Contrast
 from qinact.inference.uncertainty import Uncertainty
-from qinact.records import GroupEstimate
+from qinact.records import GroupEstimate, extended
 
 # A share this near to 1 is 1.
 ROUNDING = 1e-12
@@ -46,7 +46,7 @@ class Measure:
         """The estimates with their standard errors, which are NaN without replicates."""
         return Uncertainty.pool(self.each).or_missing()
 
-    def own(self) -> Uncertainty:
+    def by_group(self) -> Uncertainty:
         """Return the figures with their limits."""
         return bounded.on_logit_scale(self.figures, self.most)
 
@@ -64,9 +64,9 @@ class Quantile(Measure):
 
     is_single: Array
 
-    def own(self) -> Uncertainty:
+    def by_group(self) -> Uncertainty:
         """See :class:`Measure`."""
-        return bounded.withheld(super().own(), self.is_single)
+        return bounded.withheld(super().by_group(), self.is_single)
 
     def against(self, groups: list[int], reference: int) -> Contrast:
         """See :class:`Measure`."""
@@ -106,7 +106,7 @@ class Average(Measure):
             return np.asarray(np.interp(events, bounds, [1, 0]))
         return np.full(len(events), float(self.small_sample))
 
-    def own(self) -> Uncertainty:
+    def by_group(self) -> Uncertainty:
         """See :class:`Measure`."""
         events = self.events
         if not self.is_time:
@@ -114,7 +114,7 @@ class Average(Measure):
             # the correction must set in before that. This never binds for a plain proportion.
             events = np.minimum(events, 2 * (self.figures.se * self.sizes) ** 2)
         shares = self._correction(events, OWN_EVENTS)
-        return bounded.blended(super().own(), self.corrected(slice(None)), shares)
+        return bounded.blended(super().by_group(), self.corrected(slice(None)), shares)
 
     def against(self, groups: list[int], reference: int) -> Contrast:
         """See :class:`Measure`."""
@@ -135,12 +135,12 @@ class Excess(Measure):
     observed: Average
     expected: Measure
 
-    def own(self) -> Uncertainty:
+    def by_group(self) -> Uncertainty:
         """See :class:`Measure`."""
         if self.observed.small_sample is False:
             return self.figures
         return bounded.difference(
-            self.observed.own(), self.expected.figures, self._unseen
+            self.observed.by_group(), self.expected.figures, self._unseen
         )
 
     def against(self, groups: list[int], reference: int) -> Contrast:
@@ -197,20 +197,17 @@ def observed_measures(fit: GroupEstimate) -> Figures:
     # Without replicates there are no limits to correct.
     small_sample = fit.small_sample if fit.uncertainty.is_known else False
 
-    def basics(measure: Measure) -> dict[str, Any]:
-        return {field.name: getattr(measure, field.name) for field in fields(Measure)}
-
     def average(measure: Measure, sizes: Array, at_most: Array) -> Average:
         events = np.min([risks * sizes, fit.n_events, at_most], axis=0)
-        return Average(
-            **basics(measure), sizes=sizes, events=events, small_sample=small_sample
+        return extended(
+            measure, Average, sizes=sizes, events=events, small_sample=small_sample
         )
 
     # A risk also rests on those who are free of the event. A mean needs only enough subjects.
     return Figures(
         average(named.risk, fit.risk_sizes, (1 - risks) * fit.risk_sizes),
         average(named.mean, fit.mean_sizes, fit.mean_sizes / 2),
-        [Quantile(**basics(q), is_single=fit.n_events == 1) for q in named.quantiles],
+        [extended(q, Quantile, is_single=fit.n_events == 1) for q in named.quantiles],
     )
 
 

@@ -59,7 +59,7 @@ class Row(NamedTuple):
 
     title: str
     is_time: bool
-    own: Intervals
+    by_group: Intervals
     differences: Intervals
     ratios: Intervals
 
@@ -145,7 +145,7 @@ def summary(
                 row, time_places(fit.t0 - fit.start) if row.is_time else RISK_PLACES
             )
             texts = _contrasts(row, places, marks)
-            block.append([name, *_entries(row.own, places, marks)])
+            block.append([name, *_entries(row.by_group, places, marks)])
             block[-1] += texts[0] if is_pair else []
             for i, (j, text) in enumerate(zip(fit.others, texts, strict=True)):
                 contrasts.append(
@@ -220,7 +220,7 @@ def _counts(about: Description, fit: GroupEstimate) -> list[list[str]]:
 def _places(row: Row, least: int) -> int:
     """Return enough decimal places for the narrowest interval of a row."""
     widths = np.concatenate(
-        [each.upper - each.lower for each in (row.own, row.differences)]
+        [each.upper - each.lower for each in (row.by_group, row.differences)]
     )
     return places_for(widths[widths > 0].min(initial=np.inf), least, least + 3)
 
@@ -264,7 +264,7 @@ def _methods_shown(measures: list[list[Row]]) -> set[Method]:
         Method(method)
         for rows in measures
         for row in rows
-        for figures in (row.own, row.differences)
+        for figures in (row.by_group, row.differences)
         for method in np.unique(figures.methods[~np.isnan(figures.lower)])
     }
 

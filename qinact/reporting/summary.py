@@ -34,7 +34,17 @@ from qinact.reporting.value_labels import (
     with_unit,
 )
 
-TIDY = "estimate se z pvalue lower upper ratio ratio_lower ratio_upper"
+TIDY = [
+    "estimate",
+    "se",
+    "z",
+    "pvalue",
+    "lower",
+    "upper",
+    "ratio",
+    "ratio_lower",
+    "ratio_upper",
+]
 TEST_COLUMNS = (2, 3)  # z and its p-value
 DF_COLUMN, SHARE_COLUMN = 6, 7  # of a pooled fit
 CENSORING_LEVEL = 0.05
@@ -63,7 +73,7 @@ def tidy(coefficients: Uncertainty, names: list[str], alpha: float) -> pd.DataFr
         ratios = np.exp([params, *limits])
     tests = coefficients.statistics, coefficients.pvalues
     values = np.column_stack([params, coefficients.se, *tests, *limits, *ratios])
-    frame = pd.DataFrame(values, pd.Index(names, name="term"), TIDY.split())
+    frame = pd.DataFrame(values, pd.Index(names, name="term"), TIDY)
     return frame.assign(**sampling.t_columns(coefficients))
 
 

@@ -42,7 +42,7 @@ class BaseResults(SavedResults, Plots, WaldTests):
 
     def __init__(self, model: BaseModel, estimate: Estimate) -> None:
         # Other tools call model.predict.
-        if model.link.name != estimate.kind.link.name:
+        if type(model.link) is not type(estimate.kind.link):
             model = copy.copy(model)
             model.link = estimate.kind.link
         Results.__init__(self, model, estimate.params.copy())

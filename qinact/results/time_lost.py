@@ -173,7 +173,7 @@ class TimeLost(SavedResults):
 
         def columns(measure: Measure) -> Columns:
             figures = measure.figures
-            lower, upper = measure.own().limits(alpha)
+            lower, upper = measure.by_group().limits(alpha)
             found = {"estimate": figures.estimates, "se": figures.se}
             return found | {"lower": lower, "upper": upper} | t_columns(figures)
 
@@ -321,7 +321,9 @@ class TimeLost(SavedResults):
             ax,
             overlay=overlay,
             is_corrected=bool(
-                np.any(measures_of(chosen)["risk"].own().methods == Method.SMALL_SAMPLE)
+                np.any(
+                    measures_of(chosen)["risk"].by_group().methods == Method.SMALL_SAMPLE
+                )
             ),
         )
 
@@ -377,7 +379,7 @@ def _checked_names(wanted: Any, known: list[str]) -> list[str]:
 def _row(measure: Measure, fit: GroupEstimate, alpha: float) -> group_table.Row:
     """Work out what a table shows of one measure."""
     contrast = measure.against(fit.others, fit.reference)
-    own = Intervals.of(measure.own(), alpha)
+    by_group = Intervals.of(measure.by_group(), alpha)
     differences = Intervals.of(contrast.difference, alpha)
     ratio, lower, upper = contrast.ratios(alpha)
     ratios = Intervals(ratio, lower, upper, differences.methods)
@@ -385,7 +387,7 @@ def _row(measure: Measure, fit: GroupEstimate, alpha: float) -> group_table.Row:
         ratios = ratios._replace(pvalues=contrast.pvalues("ratio"))
     differences = differences._replace(pvalues=contrast.pvalues("difference"))
     title = measure.title.capitalize()
-    return group_table.Row(title, measure.is_time, own, differences, ratios)
+    return group_table.Row(title, measure.is_time, by_group, differences, ratios)
 
 
 def _without_data(fit: GroupEstimate) -> GroupEstimate:

@@ -32,7 +32,7 @@ from qinact.inference.uncertainty import Uncertainty
 from qinact.inputs.formula.groups import Groups
 from qinact.inputs.population.matching import Population
 from qinact.inputs.status import ALL_CAUSES
-from qinact.records import GroupEstimate, measure_names
+from qinact.records import GroupEstimate, extended, measure_names
 from qinact.records.measures import observed_measures
 from qinact.reporting.value_labels import label
 from qinact.steps.replicate import Errors, Target, first_size, replicate
@@ -83,8 +83,8 @@ def describe_groups(study: Study, wanted: Wanted, plan: Plan) -> list[GroupEstim
     remaining = iter(errors)
     estimates = []
     for part in parts:
-        own = list(islice(remaining, 1 + len(wanted.causes)))
-        estimates += part.records(run, own, follow_up)
+        horizon_errors = list(islice(remaining, 1 + len(wanted.causes)))
+        estimates += part.records(run, horizon_errors, follow_up)
     estimates[0] = replace(estimates[0], doubts=[*estimates[0].doubts, *doubts])
     tell(doubt for estimate in estimates for doubt in estimate.doubts)
     return estimates
@@ -112,7 +112,7 @@ class _AtHorizon:
         with_median = [*wanted.quantiles, 0.5]  # which the plot marks
         self._figures = GroupFigures(self._cohorts, with_median)
 
-        own = [Task(cohort.weighting, self._figures)]
+        added = [Task(cohort.weighting, self._figures)]
         self._expected = None
         self._drifts = []
         if wanted.population is not None:
@@ -123,11 +123,11 @@ class _AtHorizon:
                 observation, lives.take(s.rows), years, s.cells, t0, wanted.quantiles
             )
             self._drifts = excess.drifts(cohort, self._expected, s.cells)
-            own += [Task(drift.weighting, drift) for drift in self._drifts]
-            own.append(Task(self._expected.weighting, self._expected))
+            added += [Task(drift.weighting, drift) for drift in self._drifts]
+            added.append(Task(self._expected.weighting, self._expected))
         # The position of each refit's output.
-        self._place = {task.refit: j for j, task in enumerate(own, len(tasks))}
-        tasks += own
+        self._place = {task.refit: j for j, task in enumerate(added, len(tasks))}
+        tasks += added
 
     def targets(self) -> list[Target]:
         """Return the figures of all events, and then those of each cause."""
@@ -174,10 +174,12 @@ class _AtHorizon:
             return np.concatenate([observed.replicates(outputs), drawn], axis=1)
 
         def shown(figures: Array) -> Array:
-            own, other = np.split(figures, 2, axis=-2)
-            gap = Figures.of(own - other)
+            seen, foreseen = np.split(figures, 2, axis=-2)
+            gap = Figures.of(seen - foreseen)
             excesses = np.stack([gap.risk, gap.mean], axis=-1)
-            return self._with_contrasts(np.concatenate([own, other, excesses], axis=-1))
+            return self._with_contrasts(
+                np.concatenate([seen, foreseen, excesses], axis=-1)
+            )
 
         return Target(
             np.vstack([observed.estimates, expected.values]),
@@ -209,14 +211,17 @@ class _AtHorizon:
         groups, causes = self._wanted.groups, self._wanted.causes
         s = cohort.subjects
         members = s.by_cell(cohort.rows)
-        own = [self._own(j, run, each, members) for j, each in enumerate(errors)]
+        by_outcome = [
+            self._of_outcome(j, run, each, members) for j, each in enumerate(errors)
+        ]
         weighted = describe_weights(
             self._study, self._observed, cohort.weighting, cohort.event > 0, self._plan
         )
         risk_times = round_times(s.start, cohort.t0)
-        total = GroupEstimate(
-            **vars(weighted),
-            **own[0],
+        total = extended(
+            weighted,
+            GroupEstimate,
+            **by_outcome[0],
             cause=ALL_CAUSES if causes else None,
             is_one_cause=False,
             groups=groups.values,
@@ -236,7 +241,7 @@ class _AtHorizon:
         )
         by_cause = []
         for cause, of_cause, fields in zip(
-            causes, self._cohorts[1:], own[1:], strict=True
+            causes, self._cohorts[1:], by_outcome[1:], strict=True
         ):
             record = replace(total, **fields, cause=cause, is_one_cause=True)
             found = reliability.cause_doubts(of_cause, members, record, about)
@@ -261,7 +266,7 @@ class _AtHorizon:
         for drift in self._drifts:
             yield from drift.doubts(run.outputs[self._place[drift]] - risks, total)
 
-    def _own(
+    def _of_outcome(
         self, j: int, run: Run, errors: Errors, members: list[Array]
     ) -> dict[str, Any]:
         """Return the fields of a record that depend on which events count."""

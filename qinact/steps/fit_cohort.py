@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from qinact.estimation.cohort import Cohort
 from qinact.estimation.controls import OfRegression
 from qinact.estimation.replication import Plan, Task
 from qinact.estimation.solvers.mean_regression import MeanRegression, SeparationError
-from qinact.records import CohortEstimate, Description
+from qinact.records import CohortEstimate, Description, extended
 from qinact.records.kinds import CohortKind
 from qinact.steps.replicate import Target, replicate
 from qinact.steps.weigh import describe_fit, observe, weigh_cohort
@@ -56,8 +55,10 @@ def fit_cohort(study: Study, record: type[CohortEstimate], plan: Plan) -> Cohort
         event_free = cohort.subjects.rows[cohort.rows[cohort.event < 1]]
         doubts += levels.rare(study, event_free, cohort.t0, "subjects free of events")
     tell(doubts)
-    return record(
-        **vars(replace(shared, doubts=doubts)),
+    return extended(
+        shared,
+        record,
+        doubts=doubts,
         uncertainty=uncertainty,
         mc_error=mc_error,
         n_known=len(cohort.rows),

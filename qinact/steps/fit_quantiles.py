@@ -17,7 +17,7 @@ from qinact.estimation.quantiles import Cell, Horizon, Replicates, regressions, 
 from qinact.estimation.replication import Plan
 from qinact.estimation.solvers.regression import IrlsRegression, Rows
 from qinact.exceptions import NotEstimableError
-from qinact.records import QuantileEstimate
+from qinact.records import QuantileEstimate, extended
 from qinact.steps.replicate import Errors, Target, replicate
 from qinact.steps.weigh import Observed, describe_fit, observe
 from qinact.study import Study
@@ -95,8 +95,8 @@ def _perturb(
     targets = [target(cell, *place) for cell, place in zip(cells, places, strict=True)]
     run, errors, doubts = replicate(tasks, targets, plan, least)
     return {
-        cell: _Result(cell.replicates(fits(run.outputs, *place)), own, doubts)
-        for cell, place, own in zip(cells, places, errors, strict=True)
+        cell: _Result(cell.replicates(fits(run.outputs, *place)), cell_errors, doubts)
+        for cell, place, cell_errors in zip(cells, places, errors, strict=True)
     }
 
 
@@ -157,8 +157,10 @@ def _record(
         doubts = reliability.cell_doubts(cell, drawn, uncertainty, study.about)
         fitted = horizon.fitted(cell.params)
         objective, null_objective = cell.losses(fitted, constant)
-        yield QuantileEstimate(
-            **vars(replace(shared, doubts=[*shared.doubts, *doubts, *of_run])),
+        yield extended(
+            shared,
+            QuantileEstimate,
+            doubts=[*shared.doubts, *doubts, *of_run],
             uncertainty=uncertainty,
             mc_error=mc_error,
             q=cell.q,

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -13,55 +13,43 @@ from qinact.common.linalg import Array
 from qinact.inference.monte_carlo import noise_pattern
 from qinact.inference.rubins_rules import pooled_test
 from qinact.inference.uncertainty import Uncertainty
-from qinact.records import Description, Estimate, GroupEstimate
+from qinact.records import CohortEstimate, Description, Estimate, GroupEstimate
 from qinact.records.measures import measures_of
-
-Record = TypeVar("Record", bound=Estimate | GroupEstimate)
-
-# The fields that may differ between imputations, in the records that have them.
-DATA_COUNTS = "n_censored n_competing n_dropped n_outside"
-COUNTS = (
-    "n_subjects n_competing n_late n_events n_censored_by_t0 n_known competing at_risk"
-)
-MEANS = """effective_events effective_df objective null_objective thin_events medians
-    risk_sizes mean_sizes expected_curves"""
 
 
 def description(each: Sequence[Description], doubts: list[Doubt]) -> Description:
     """Describe the pooled data, with the doubts that pooling adds."""
-    counts = _means(each, DATA_COUNTS, are_counts=True)
-    every = merged(doubt for about in each for doubt in about.doubts)
-    return replace(each[0], **counts, doubts=[*every, *doubts])
+    return replace(
+        each[0],
+        n_censored=_count(about.n_censored for about in each),
+        n_competing=_count(about.n_competing for about in each),
+        n_dropped=_count(about.n_dropped for about in each),
+        n_outside=_count(about.n_outside for about in each),
+        doubts=[*merged(doubt for about in each for doubt in about.doubts), *doubts],
+    )
 
 
-def record(each: Sequence[Record]) -> Record:
+def record(each: Sequence[Any]) -> Any:
     """Pool one fit, or one horizon's figures by group."""
     first = each[0]
-    seeds = {fit.seed for fit in each}
-    precisions = [fit.precision for fit in each if fit.precision is not None]
-    smallest = [
-        fit.smallest_risk_set for fit in each if fit.smallest_risk_set is not None
-    ]
-    members: Any = each
-    fields = (
-        _of_groups(members) if isinstance(first, GroupEstimate) else _of_fits(members)
-    )
+    precisions = [fit.precision for fit in each]
+    smallest = (fit.smallest_risk_set for fit in each)
     return replace(
-        first,
-        **_means(each, COUNTS, are_counts=True),
-        **_means(each, MEANS, are_counts=False),
-        **fields,
+        _of_groups(each) if isinstance(first, GroupEstimate) else _of_fits(each),
+        n_subjects=_count(fit.n_subjects for fit in each),
+        n_competing=_count(fit.n_competing for fit in each),
+        n_late=_count(fit.n_late for fit in each),
         members=tuple(each),
         uncertainty=Uncertainty.pool([fit.uncertainty for fit in each]),
         mc_error=_mc_error(each),
-        seed=first.seed if len(seeds) == 1 else None,
-        precision=max(precisions) if len(precisions) == len(each) else None,
-        smallest_risk_set=min(smallest, default=None),
+        seed=first.seed if len({fit.seed for fit in each}) == 1 else None,
+        precision=None if None in precisions else max(precisions),
+        smallest_risk_set=min((n for n in smallest if n is not None), default=None),
         doubts=pooled([fit.doubts for fit in each]),
     )
 
 
-def _mc_error(each: Sequence[Record]) -> Array:
+def _mc_error(each: Sequence[Estimate | GroupEstimate]) -> Array:
     """Return the Monte Carlo errors of the pooled standard errors, for these imputations.
 
     Fits that share a seed share much of their noise, so theirs is added replicate by replicate.
@@ -93,36 +81,48 @@ def _columns(fit: Estimate | GroupEstimate) -> list[Uncertainty]:
     return [measures[name].figures[:, None] for name in fit.all_measures]
 
 
-def _means(each: Sequence[Any], names: str, *, are_counts: bool) -> dict[str, Any]:
-    """Average those of some fields that these records have. An old file may lack one."""
-    means: dict[str, Any] = {}
-    for name in (name for name in names.split() if name in vars(each[0])):
-        values = [getattr(record, name) for record in each]
-        if any(value is None for value in values):
-            means[name] = None
-        else:
-            mean = _rounded_mean(values) if are_counts else np.mean(values, axis=0)
-            means[name] = mean if mean.ndim else mean.item()
-    return means
+def _mean(values: Iterable[Any]) -> Any:
+    """Average a field over the imputations. An old file may lack it."""
+    values = list(values)
+    if any(value is None for value in values):
+        return None
+    mean = np.mean(values, axis=0)
+    return mean if mean.ndim else mean.item()
 
 
-def _rounded_mean(counts: Sequence[Any]) -> Array:
-    return np.asarray(np.rint(np.mean(counts, axis=0)), int)
+def _count(counts: Iterable[Any]) -> Any:
+    """Do as :func:`_mean`, to the nearest whole number."""
+    if (mean := _mean(counts)) is None:
+        return None
+    return np.rint(mean).astype(int) if np.ndim(mean) else round(mean)
 
 
-def _of_fits(each: Sequence[Estimate]) -> dict[str, Any]:
+def _of_fits(each: Sequence[Any]) -> Estimate:
     first = each[0]
     dummies = [s for s in first.dummies if all(s in fit.dummies for fit in each)]
     by_fit = [_counts(fit, dummies) for fit in each]
     counted = (name for name in first.counts if all(name in fit.counts for fit in each))
-    return {
-        "ipcw": None,
-        "largest_weight": max(fit.largest_weight for fit in each),
-        "counts": {n: _rounded_mean([counts[n] for counts in by_fit]) for n in counted},
-        "dummies": dummies,
-        "censoring_test": pooled_test([fit.censoring_test for fit in each]),
-        "slopes_test": None,
-    }
+    shared = replace(
+        first,
+        ipcw=None,
+        n_events=_count(fit.n_events for fit in each),
+        n_censored_by_t0=_count(fit.n_censored_by_t0 for fit in each),
+        effective_events=_mean(fit.effective_events for fit in each),
+        effective_df=_mean(fit.effective_df for fit in each),
+        largest_weight=max(fit.largest_weight for fit in each),
+        counts={name: _count(counts[name] for counts in by_fit) for name in counted},
+        dummies=dummies,
+        censoring_test=pooled_test([fit.censoring_test for fit in each]),
+        slopes_test=None,
+    )
+    if isinstance(shared, CohortEstimate):
+        return replace(shared, n_known=_count(fit.n_known for fit in each))
+    return replace(
+        shared,
+        objective=_mean(fit.objective for fit in each),
+        null_objective=_mean(fit.null_objective for fit in each),
+        thin_events=_mean(fit.thin_events for fit in each),
+    )
 
 
 def _counts(fit: Estimate, dummies: list[list[str]]) -> dict[str, Array]:
@@ -134,19 +134,27 @@ def _counts(fit: Estimate, dummies: list[list[str]]) -> dict[str, Array]:
     return counts
 
 
-def _of_groups(each: Sequence[GroupEstimate]) -> dict[str, Any]:
+def _of_groups(each: Sequence[GroupEstimate]) -> GroupEstimate:
     expected = [fit.expected for fit in each if fit.expected is not None]
-    counts = np.array([fit.counts for fit in each])
-    # The curves are read at as many times as one has, spread over those of all.
+    *counts, largest_weights = np.transpose([fit.counts for fit in each])
+    # The curves are read at as many times as one has: the last of every m, among those of all.
     every_time = np.sort(np.hstack([fit.curve_times for fit in each]))
-    times = every_time[:, every_time.shape[1] - 1 :: -len(each)][:, ::-1]
-    return {
-        "counts": np.column_stack(
-            [_rounded_mean(list(counts[:, :, :-1])), counts[:, :, -1].max(axis=0)]
+    last_of_every_m = np.arange(len(each) - 1, every_time.shape[1], len(each))
+    times = every_time[:, last_of_every_m]
+    return replace(
+        each[0],
+        counts=np.column_stack(
+            [*(_count(c.T) for c in counts), largest_weights.max(axis=1)]
         ),
-        "curve_times": times,
-        "incidence": Uncertainty.pool([fit.incidence_at(times) for fit in each]),
-        "in_steps": all(fit.in_steps for fit in each),
-        "follow_up": None,
-        "expected": Uncertainty.pool(expected) if expected else None,
-    }
+        competing=_count(fit.competing for fit in each),
+        at_risk=_count(fit.at_risk for fit in each),
+        medians=_mean(fit.medians for fit in each),
+        risk_sizes=_mean(fit.risk_sizes for fit in each),
+        mean_sizes=_mean(fit.mean_sizes for fit in each),
+        curve_times=times,
+        incidence=Uncertainty.pool([fit.incidence_at(times) for fit in each]),
+        in_steps=all(fit.in_steps for fit in each),
+        follow_up=None,
+        expected=Uncertainty.pool(expected) if expected else None,
+        expected_curves=_mean(fit.expected_curves for fit in each),
+    )

@@ -17,7 +17,7 @@ from qinact.estimation.replication import Plan
 from qinact.estimation.subjects import CENSORED
 from qinact.estimation.weights.base import DEFAULTS, Observation, Weighting
 from qinact.inference.hypotheses import HypothesisTest
-from qinact.records import Weighted, WeightedFit
+from qinact.records import Weighted, WeightedFit, extended
 from qinact.steps import count
 from qinact.study import Study
 
@@ -108,8 +108,9 @@ def describe_fit(
     is_lost = (columns["status"] == CENSORED) & (columns["endog"] < s.before(t0))
     counts, dummies = count.level_counts(study, t0)
     event_weights = weighting.fitted[counted]
-    return WeightedFit(
-        **vars(weighted),
+    return extended(
+        weighted,
+        WeightedFit,
         ipcw=ipcw,
         n_events=len(event_weights),
         n_censored_by_t0=int(is_lost.sum()),

@@ -25,7 +25,7 @@ def columns_of(
     study: Study, data: Any, *, is_imputed: bool
 ) -> tuple[list[str], Callable[[str], pd.Series]]:
     """Return the names of the columns that subgroups can use, and the means to read them."""
-    own = study.covariates()
+    covariates = study.covariates()
     table = None if data is None else frames.as_frame(data)
     if table is None and study.source is not None:
         others = list(study.source.table.columns)
@@ -43,8 +43,8 @@ def columns_of(
         )
 
     def column(name: str) -> pd.Series:
-        if name in own:
-            return own[name]
+        if name in covariates:
+            return covariates[name]
         if table is not None:
             return _matched(study, table, name)
         if study.source is not None:
@@ -64,18 +64,18 @@ def columns_of(
             "table as data=."
         )
 
-    return list(dict.fromkeys([*own.columns, *others])), column
+    return list(dict.fromkeys([*covariates.columns, *others])), column
 
 
 def _check_same_subjects(
     study: Study, table: pd.DataFrame, read: Callable[[str], pd.Series], message: str
 ) -> None:
     """Refuse a table whose rows, once matched, contradict what the model holds."""
-    own = (
+    stored = (
         study.covariates() if study.frame is None else study.frame.reset_index(drop=True)
     )
-    for name in (name for name in own if name in table.columns):
-        given, held = columns.plain(read(name)), own[name]
+    for name in (name for name in stored if name in table.columns):
+        given, held = columns.plain(read(name)), stored[name]
         if given.dtype.kind in "biuf" and held.dtype.kind in "biuf":
             differs = ~np.isclose(given, held, rtol=1e-6, atol=0)
         else:

@@ -16,7 +16,8 @@ def are_known(cohort: Cohort, ties: str) -> bool:
     return (
         has_own_curves(cohort)
         and ties != "pooled"
-        and all(each is None for each in (s.clusters, s.psu_counts, s.intervals))
+        and s.are_independent
+        and s.intervals is None
         and bool(s.in_window(cohort.t0).all())
         and not observation.has_entry
     )

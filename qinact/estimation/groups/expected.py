@@ -129,8 +129,8 @@ def _of_own_curves(group: _Group, window: tuple[float, float], q: Array) -> _Fou
     """Average the subjects' own curves: Ederer I."""
     grid = np.linspace(*window, CURVE_STEPS + 1)
     total = group.weights.sum()
-    own = np.empty((len(group.weights), Figures.count(q)))
-    named = Figures.of(own)
+    by_subject = np.empty((len(group.weights), Figures.count(q)))
+    named = Figures.of(by_subject)
     survival = np.zeros(len(grid))
     for rows, chunk in group.chunks():
         hazards, lived = _follow(chunk, grid)
@@ -149,10 +149,10 @@ def _of_own_curves(group: _Group, window: tuple[float, float], q: Array) -> _Fou
             hazards += hazard * (np.clip(times[:, None], begin, end) - begin)
         beyond = -np.expm1(-hazards.T) - np.outer(named.risk[rows], 1 - q)
         named.quantiles[rows] = window[1] - times + beyond / density
-    values = group.weights @ own / total
-    own -= values
-    own /= total
-    return _Found(values, own, 1 - survival)
+    values = group.weights @ by_subject / total
+    by_subject -= values
+    by_subject /= total
+    return _Found(values, by_subject, 1 - survival)
 
 
 def _follow(chunk: _Group, grid: Array) -> tuple[Array, Array]:
@@ -228,13 +228,16 @@ def _of_those_at_risk(group: _Group, window: tuple[float, float], q: Array) -> _
     per_death = np.zeros((BINS, len(values)))
     per_death[seen] = Figures(on_risk, on_mean, on_quantiles).joined()[seen]
     per_death[seen] /= exposure[seen, None]
-    own, mean = _Integral(per_death, grid), _Integral(per_death * rates[:, None], grid)
+    of_deaths, mean = (
+        _Integral(per_death, grid),
+        _Integral(per_death * rates[:, None], grid),
+    )
     influence = np.empty((len(group.weights), len(values)))
     for rows, chunk in group.chunks():
         total = mean(chunk.begin) - mean(chunk.end)
-        before = own(chunk.begin)
+        before = of_deaths(chunk.begin)
         for _, end, hazard in chunk.lives.steps(chunk.begin, chunk.end):
-            after = own(end)
+            after = of_deaths(end)
             total += hazard[:, None] * (after - before)
             before = after
         influence[rows] = total
