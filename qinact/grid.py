@@ -10,21 +10,19 @@ import pandas as pd
 
 from qinact.common.doubts import tell
 from qinact.diagnostics.reliability import few_df, few_replicates
-from qinact.effects.ratio_rows import coefficient_labels
-from qinact.effects.row_blocks import known_names
-from qinact.exceptions import listing
+from qinact.effects.ratio_rows import checked_labels, coefficient_labels
+from qinact.exceptions import ArgumentError, listing
 from qinact.inference.hypotheses import HypothesisTest
 from qinact.inference.uncertainty import Uncertainty
 from qinact.inputs import arguments, frames, times
 from qinact.inputs.arrays import ArrayDesign
-from qinact.inputs.formula import terms
 from qinact.inputs.formula.expressions import find_column
+from qinact.inputs.formula.terms import positions, terms_of
 from qinact.prediction import past_horizon
 from qinact.records import QuantileEstimate
 from qinact.reporting import grid_plots, summary
 from qinact.reporting.canvas import COLOURS
 from qinact.reporting.tables import Summary
-from qinact.reporting.user_labels import Labels
 from qinact.reporting.value_labels import Numbers, label
 from qinact.results import QuantInactResultsWrapper
 from qinact.results.base_model import BaseModel
@@ -143,12 +141,19 @@ class GridResults(SavedResults):
         return pd.concat(frames).set_axis(self._labels(names))
 
     def summary(
-        self, *, title: str | None = None, alpha: float = 0.05, digits: int | None = None
+        self,
+        *,
+        labels: Mapping[Any, str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        digits: int | None = None,
     ) -> Summary:
         """Tabulate estimates and intervals: rows by quantile, columns by horizon.
 
         Parameters
         ----------
+        labels : dict, optional
+            See :func:`ratio_table`.
         title : str, optional
             Replaces the title.
         alpha : float
@@ -162,7 +167,10 @@ class GridResults(SavedResults):
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
         digits = arguments.digits(digits)
-        return summary.of_grid(self.study.about, self.estimates, title, alpha, digits)
+        names = list(coefficient_labels(self.study, self.estimates[0], labels).values())
+        return summary.of_grid(
+            self.study.about, self.estimates, names, title, alpha, digits
+        )
 
     def conf_band(self, name: str, alpha: float = 0.05) -> pd.DataFrame:
         """Return a sup-t band that covers a coefficient in all cells at once.
@@ -222,7 +230,7 @@ class GridResults(SavedResults):
         return self._term(name).constancy_test()
 
     def _term(self, name: str) -> Uncertainty:
-        columns = terms.positions(self.study.design, name)
+        columns = positions(self.study.design, name)
         size = self.estimates[0].uncertainty.require().n_draws
         tell(few_replicates(size, len(columns)))
         tell(few_df(self.estimates[0], len(columns)))
@@ -280,6 +288,7 @@ class GridResults(SavedResults):
         self,
         names: str | list[str] | None = None,
         *,
+        terms: str | list[str] | None = None,
         over: str | None = None,
         ratio: bool = False,
         labels: Mapping[Any, str] | None = None,
@@ -290,8 +299,9 @@ class GridResults(SavedResults):
 
         Parameters
         ----------
-        names : str or list of str, optional
-            The coefficients or terms, with a row of panels each. The default is all slopes.
+        names, terms : str or list of str, optional
+            The coefficients or terms, with a row of panels each. Give either argument. The
+            default is all slopes.
         over : {"q", "t0"}, optional
             The horizontal axis; the other gives the columns of panels. The default
             is q, unless the grid has only one.
@@ -308,11 +318,15 @@ class GridResults(SavedResults):
         -------
         matplotlib.figure.Figure
         """
-        design = self.study.design
+        if names is not None and terms is not None:
+            raise ArgumentError(
+                "names and terms are one argument. Give only one of them."
+            )
+        design, names = self.study.design, terms if names is None else names
         if names is None:
             shown = [
                 design.names[j]
-                for term in terms.terms_of(design)
+                for term in terms_of(design)
                 if not (ratio and term.is_basis)
                 for j in term.columns
             ] or design.names
@@ -322,14 +336,9 @@ class GridResults(SavedResults):
         chosen = [
             design.names[j]
             for n in np.ravel(names).tolist()
-            for j in terms.positions(design, n)
+            for j in positions(design, n)
         ]
         bands = {name: self.conf_band(name, alpha) for name in chosen}
-        titles = {}
-        if labels is not None:
-            titles = coefficient_labels(
-                self.study, self.estimates[0], self._checked(labels)
-            )
         return grid_plots.paths(
             bands,
             self.summary_frame(alpha),
@@ -337,7 +346,7 @@ class GridResults(SavedResults):
             over=over,
             alpha=alpha,
             ratio=ratio,
-            labels=titles,
+            labels=coefficient_labels(self.study, self.estimates[0], labels),
             ax=ax,
         )
 
@@ -379,13 +388,8 @@ class GridResults(SavedResults):
                 pd.DataFrame(exog) if isinstance(exog, pd.Series) else exog
             )
             profiles = profiles[[find_column(profiles, name) for name in design.dtypes]]
-        names = grid_plots.profile_names(profiles, self._checked(labels))
+        names = grid_plots.profile_names(profiles, checked_labels(self.study, labels))
         return grid_plots.predictions(lost, names, self.study.about, over, alpha, ax)
-
-    def _checked(self, labels: Mapping[Any, str] | None) -> Labels:
-        checked = Labels(labels)
-        checked.check(known_names(self.study), self.study.about.columns)
-        return checked
 
     def remove_data(self) -> None:
         """Forget every subject's values, keeping the summaries, bands and prediction."""

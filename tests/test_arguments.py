@@ -110,7 +110,7 @@ OF_TABLE = {
 }
 X = DF[["chemo"]].assign(const=1)
 TABLE = ALPHA | {"labels": LABELS, "title": "T", "digits": 3, "average": "difference"}
-NAMES = ALPHA | {"yname": "y", "xname": list("abc"), "title": "T"}
+NAMES = ALPHA | {"yname": "y", "xname": list("abc"), "title": "T", "labels": LABELS}
 PREDICT = {"exog": DF[2:4], "which": "linear", "transform": False}
 WEIBULL = {"beta": 1, "rho": 0.3, "eta": 1}
 # For each call: its usual arguments, and another value for every one that it has.
@@ -176,10 +176,10 @@ CALLS = {
         {"name": "age"},
         ALPHA | {"name": "chemo", "by": "chemo", "labels": LABELS},
     ),
-    "res.plot_fit": ({"name": "age"}, ALPHA | {"name": "fitted"}),
+    "res.plot_fit": ({"name": "age"}, ALPHA | {"name": "fitted", "labels": LABELS}),
     "prediction.conf_int": ({}, ALPHA),
     "prediction.summary_frame": ({}, ALPHA),
-    "grid.summary": ({}, ALPHA | {"title": "T", "digits": 4}),
+    "grid.summary": ({}, ALPHA | {"labels": LABELS, "title": "T", "digits": 4}),
     "grid.summary_frame": ({}, ALPHA),
     "grid.conf_band": ({"name": "age"}, ALPHA | {"name": "chemo"}),
     "grid.test_zero": ({"name": "age"}, {"name": "chemo"}),
@@ -187,7 +187,14 @@ CALLS = {
     "grid.predict": ({}, {"exog": NEW}),
     "grid.plot": (
         {"names": "age"},
-        ALPHA | {"names": "chemo", "over": "t0", "ratio": True, "labels": LABELS},
+        ALPHA
+        | {
+            "names": "chemo",
+            "terms": "chemo",
+            "over": "t0",
+            "ratio": True,
+            "labels": LABELS,
+        },
     ),
     "grid.plot_predictions": (
         {"exog": NEW},

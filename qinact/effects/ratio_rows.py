@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -325,11 +326,22 @@ class TermRows:
         return f"{name} is {self._labels.levels(part.names, levels)[int(part.baseline)]}"
 
 
-def coefficient_labels(study: Study, fit: Estimate, labels: Labels) -> dict[str, str]:
-    """Name each coefficient that has a row of its own as the table names it."""
-    maker = TermRows(study, fit, Request(labels, 0.05, {}, None))
-    names: dict[str, str] = {}
+def checked_labels(study: Study, labels: Any) -> Labels:
+    """Read the user's labels, and warn of any that name nothing in a model or its data."""
+    checked = Labels(labels)
+    checked.check(row_blocks.known_names(study), study.about.columns)
+    return checked
+
+
+def coefficient_labels(study: Study, fit: Estimate, labels: Any) -> dict[str, str]:
+    """Name the coefficients. With labels, one that has a row of its own is named as that is."""
+    if labels is None:
+        return {name: name for name in study.design.names}
+    checked = checked_labels(study, labels)
+    fit = replace(fit, uncertainty=fit.uncertainty.or_missing())
+    maker = TermRows(study, fit, Request(checked, 0.05, {}, None))
+    names = {name: checked.name(name) for name in study.design.names}
     for term in maker.terms:
         if term.factors and not term.is_basis:
             names |= maker.coefficient_labels(term)
-    return {name: labels.name(name) for name in study.design.names} | names
+    return names

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from qinact.effects.rows import (
 )
 from qinact.reporting.summary import pvalue_cell
 from qinact.reporting.tables import Summary, Table
+from qinact.reporting.user_labels import Labels
 from qinact.reporting.value_labels import level_percent
 
 if TYPE_CHECKING:
@@ -32,12 +34,20 @@ class RatioTable(Summary):
     """
 
     _sheet: Sheet | None = None  # a table that 0.2.0 pickled has none
+    _relabel: Callable[[Labels], RatioTable] | None = None
 
-    def __init__(self, sheet: Sheet, notes: list[str]) -> None:
+    def __init__(
+        self, sheet: Sheet, notes: list[str], relabel: Callable[[Labels], RatioTable]
+    ) -> None:
         self._sheet = sheet
+        self._relabel = relabel
         self._names = [column.name for column in sheet.columns]
         self._parts_of = [_frame(sheet, j) for j in range(len(sheet.columns))]
         super().__init__([_table(sheet)], [*notes, *sheet.warnings])
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickle without the fits, which hold subjects' data."""
+        return vars(self) | {"_relabel": None}
 
     def to_frame(self) -> pd.DataFrame:
         """Return the figures as numbers.
@@ -67,11 +77,13 @@ class RatioTable(Summary):
         }
         return frame
 
-    def plot(self, *, ax: Any = None) -> Figure:
+    def plot(self, *, labels: Mapping[Any, str] | None = None, ax: Any = None) -> Figure:
         """Draw the table as a forest plot, with its counts and a panel for each fit.
 
         Parameters
         ----------
+        labels : dict, optional
+            In place of those that the table was made with, which makes it again.
         ax : matplotlib.axes.Axes or array of them, optional
             Where to draw: one for each fit.
 
@@ -79,6 +91,12 @@ class RatioTable(Summary):
         -------
         matplotlib.figure.Figure
         """
+        if labels is not None:
+            if self._relabel is None:
+                raise ValueError(
+                    "A copy of a table has no fits. Make it again, with labels=."
+                )
+            return self._relabel(Labels(labels)).plot(ax=ax)
         if self._sheet is None:
             raise ValueError("This table is from qinact 0.2.0. Make it again to plot it.")
         return forest.draw(self._sheet, ax)

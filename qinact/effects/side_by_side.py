@@ -17,7 +17,7 @@ from qinact.effects.rows import Sheet
 from qinact.exceptions import listing, suggestion
 from qinact.records import Estimate
 from qinact.reporting.summary import NO_INTERCEPT, doubts_of
-from qinact.reporting.user_labels import squeezed
+from qinact.reporting.user_labels import Labels, squeezed
 from qinact.study import Study
 
 
@@ -49,7 +49,7 @@ def table(
     outlines = [term.outline for each in found for term in each]
     _check_terms(wanted, outlines)
     _check_steps(request, outlines)
-    check_labels(request, [entry.study for entry in entries])
+    _check_labels(request, [entry.study for entry in entries])
 
     fits, told = [], []
     with recording():
@@ -77,7 +77,11 @@ def table(
     ]
     warnings = _warnings(entries, told, [column.name for column in columns])
     sheet = Sheet(columns, request.alpha, title or "", digits, warnings=warnings)
-    return RatioTable(sheet, list(dict.fromkeys(notes)))
+
+    def relabel(labels: Labels) -> RatioTable:
+        return table(entries, request._replace(labels=labels), terms, title, digits)
+
+    return RatioTable(sheet, list(dict.fromkeys(notes)), relabel)
 
 
 def _warnings(
@@ -98,7 +102,7 @@ def _warnings(
     )
 
 
-def check_labels(request: Request, studies: Sequence[Study]) -> None:
+def _check_labels(request: Request, studies: Sequence[Study]) -> None:
     """Warn of labels that name nothing in any of some models, or in their data."""
     known: dict[str, Any] = {}
     for study in dict.fromkeys(studies):

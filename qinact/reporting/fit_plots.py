@@ -102,6 +102,7 @@ def effect(
 
 def lack_of_fit(
     panels: list[FitPanel],
+    labels: Labels,
     q: float,
     alpha: float,
     ax: Any,
@@ -109,12 +110,14 @@ def lack_of_fit(
     """Draw the weighted share of events below the fit along each variable."""
     figure, axes = canvas.panels(ax, len(panels), (3.2, 2.7), sharey=True)
     for (title, frame, pvalue), panel in zip(panels, axes, strict=True):
-        is_discrete = frame["x"].dtype.kind not in "if"
-        x = list(map(canvas.literal, frame["x"])) if is_discrete else frame["x"]
+        x = frame["x"]
+        is_labelled = any(labels.find_level([title], level) for level in x)
+        if is_discrete := is_labelled or x.dtype.kind not in "if":
+            x = list(map(canvas.literal, labels.levels([title], list(x))))
         (points,) = panel.plot(x, frame["share"], "o", color=COLOURS[1], markersize=4)
         canvas.shade(panel, x, frame["lower"], frame["upper"], "0.3", 0.2, is_discrete)
         line = panel.axhline(q, **REFERENCE)
-        panel.set_xlabel(canvas.literal(title))
+        panel.set_xlabel(canvas.literal(labels.name(title)))
         panel.set_title(_p(pvalue), fontsize="medium")
         if panel.get_subplotspec() is None or panel.get_subplotspec().is_first_col():
             panel.set_ylabel("Share of events below the fit")

@@ -368,12 +368,12 @@ def of_fit2(
 def of_grid(
     about: Description,
     cells: list[QuantileEstimate],
+    names: list[str],
     title: str | None,
     alpha: float,
     digits: int | None,
 ) -> Summary:
     """Summarise a grid as the paper's Tables 3 and 4 do."""
-    names = about.exog_names
     size = cells[0].uncertainty.n_draws
     if size:
         scales = np.median([cell.uncertainty.se for cell in cells], axis=0)

@@ -19,6 +19,7 @@ from qinact.common.doubts import Doubt, recording, tell, without_data
 from qinact.common.linalg import Array
 from qinact.diagnostics.precision import few_for_percentiles
 from qinact.effects import derived_columns, imputed_columns, profiles
+from qinact.effects.ratio_rows import coefficient_labels
 from qinact.exceptions import UnavailableError
 from qinact.inference.contrasts import TESTS, Contrast
 from qinact.inference.hypotheses import HypothesisTest
@@ -28,6 +29,7 @@ from qinact.records import Estimate
 from qinact.reporting import summary
 from qinact.reporting.summary import Report
 from qinact.reporting.tables import Summary, Summary2
+from qinact.reporting.user_labels import Labels
 from qinact.results.base_model import BaseModel
 from qinact.results.plots import Plots
 from qinact.results.saveable import SavedResults
@@ -304,6 +306,8 @@ class BaseResults(SavedResults, Plots, WaldTests):
         xname: list[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        *,
+        labels: Mapping[Any, str] | None = None,
     ) -> Summary:
         """Summarise the fit. The first call runs the test of all slopes.
 
@@ -313,13 +317,17 @@ class BaseResults(SavedResults, Plots, WaldTests):
             Replace the name of the time, the list of coefficient names, or the title.
         alpha : float
             1 - the confidence level.
+        labels : dict, optional
+            See :func:`ratio_table`. ``yname`` and ``xname`` come before it.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        return summary.of_fit(self._report(), yname, xname, title, alpha)
+        return summary.of_fit(
+            self._report(), *self._names(yname, xname, labels), title, alpha
+        )
 
     def summary2(
         self,
@@ -328,12 +336,14 @@ class BaseResults(SavedResults, Plots, WaldTests):
         title: str | None = None,
         alpha: float = 0.05,
         float_format: str = "%.4f",
+        *,
+        labels: Mapping[Any, str] | None = None,
     ) -> Summary2:
         """Summarise the fit in statsmodels' second style, whose tables are frames.
 
         Parameters
         ----------
-        yname, xname, title, alpha
+        yname, xname, title, alpha, labels
             See :meth:`summary`.
         float_format : str
             The format of the coefficient table.
@@ -342,7 +352,15 @@ class BaseResults(SavedResults, Plots, WaldTests):
         -------
         statsmodels.iolib.summary2.Summary
         """
-        return summary.of_fit2(self._report(), yname, xname, title, alpha, float_format)
+        names = self._names(yname, xname, labels)
+        return summary.of_fit2(self._report(), *names, title, alpha, float_format)
+
+    def _names(
+        self, yname: str | None, xname: Any, labels: Any
+    ) -> tuple[str | None, list[str]]:
+        labelled = coefficient_labels(self.study, self.estimate, labels).values()
+        yname = yname or Labels(labels).find(self.study.about.time_name)
+        return yname, list(labelled if xname is None else xname)
 
     def _report(self) -> Report:
         slopes = self._summary_slopes()

@@ -105,7 +105,7 @@ def shares(
     lower, upper = under_null.limits(alpha).clip(0, 1)
 
     by_group = values.reset_index(drop=True).groupby(of_event)
-    x = by_group.median() if is_number else by_group.first().astype(str)
+    x = by_group.median() if is_number else by_group.first().astype(object)
     return pd.DataFrame(
         {
             "x": x.to_numpy(),

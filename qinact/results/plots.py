@@ -11,12 +11,14 @@ import pandas as pd
 from qinact.common.doubts import recording
 from qinact.common.linalg import Array
 from qinact.effects import profiles, side_by_side
+from qinact.effects.ratio_rows import checked_labels
 from qinact.effects.row_blocks import Request
 from qinact.estimation.subjects import Subjects
+from qinact.inference.hypotheses import checked_alpha
 from qinact.inputs.formula.covariates import of_columns
 from qinact.records import Estimate
 from qinact.reporting import fit_plots
-from qinact.reporting.value_labels import level_text
+from qinact.reporting.user_labels import Labels
 from qinact.study import Study
 
 if TYPE_CHECKING:
@@ -93,16 +95,13 @@ class Plots:
         -------
         matplotlib.figure.Figure
         """
-        request = Request.of(labels, alpha)
-        side_by_side.check_labels(request, [self.study])
-        effect = profiles.effect(
-            self.study, self.estimate, name, by, request.labels, alpha
-        )
-        return fit_plots.effect(
-            effect, request.labels, self.estimate, self.study.about, alpha, ax
-        )
+        given, alpha = checked_labels(self.study, labels), checked_alpha(alpha)
+        effect = profiles.effect(self.study, self.estimate, name, by, given, alpha)
+        return fit_plots.effect(effect, given, self.estimate, self.study.about, alpha, ax)
 
-    def plot_censoring(self, *, ax: Any = None) -> Figure:
+    def plot_censoring(
+        self, *, labels: Mapping[Any, str] | None = None, ax: Any = None
+    ) -> Figure:
         """Draw the chance of being under observation, and the weights that it gives.
 
         A Cox model shows a curve for each kind of subject if there are few, and otherwise
@@ -111,6 +110,8 @@ class Plots:
 
         Parameters
         ----------
+        labels : dict, optional
+            See :func:`ratio_table`.
         ax : pair of matplotlib.axes.Axes, optional
             Where to draw.
 
@@ -122,9 +123,14 @@ class Plots:
         observation = self.study.observation(fit.t0, fit.weight_model)
         s = observation.subjects
         curves = observation.curves(fit.t0)
-        labels = self.study.stratum_labels(observation)
+        given = checked_labels(self.study, labels)
+        names = self.study.stratum_labels(observation)
         if curves.kinds is not None:
-            labels = _kind_labels(self.study, s, curves.kinds)
+            names = _telling(self.study, s, curves.kinds, given) or _by_columns(
+                self.study, s, curves.kinds
+            )
+        elif labels is not None:
+            names = _telling(self.study, s, s.strata, given) or names
         weights = np.array(self.estimate.ipcw)
         points = pd.DataFrame(
             {
@@ -136,24 +142,31 @@ class Plots:
         return fit_plots.censoring(
             curves,
             points[points["weight"] > 0],
-            labels,
+            names,
             observation,
             self.study.about,
             ax,
         )
 
 
-def _kind_labels(study: Study, s: Subjects, kinds: Array) -> list[str]:
-    """Name the kinds of subject of a Cox model, by the variables that tell them apart."""
+def _telling(study: Study, s: Subjects, kinds: Array, labels: Labels) -> list[str]:
+    """Name some kinds of subject by the variables that tell them apart, if any do."""
     members = s.rows[np.unique(kinds, return_index=True)[1]]
     frame = pd.concat([study.covariates(), study.other_variables()], axis=1).iloc[s.rows]
     is_telling = (frame.groupby(kinds).nunique().max() == 1) & (frame.nunique() > 1)
     told = frame.loc[members, is_telling]
-    if len(told.drop_duplicates()) == len(members) and len(told.columns):
-        return [
-            ", ".join(f"{name} = {level_text(told[name].iloc[i])}" for name in told)
-            for i in range(len(members))
-        ]
+    if len(told.drop_duplicates()) < len(members) or not len(told.columns):
+        return []
+    texts = [
+        [f"{labels.name(name)} = {labels.levels([name], [value])[0]}" for value in values]
+        for name, values in told.items()
+    ]
+    return list(map(", ".join, zip(*texts, strict=True)))
+
+
+def _by_columns(study: Study, s: Subjects, kinds: Array) -> list[str]:
+    """Name the kinds of subject of a Cox model by its columns."""
+    members = s.rows[np.unique(kinds, return_index=True)[1]]
     design = study.data.columns.get("censor_exog", study.data.columns["exog"])
     names = study.about.names.get("censor_exog", study.about.exog_names)
     columns = list(of_columns(names, design))

@@ -11,6 +11,7 @@ import pandas as pd
 from qinact.common.doubts import Doubt, tell
 from qinact.common.linalg import Array, constant_columns, dependent_columns
 from qinact.diagnostics.reliability import score_doubts
+from qinact.effects.ratio_rows import checked_labels
 from qinact.estimation import lack_of_fit, score_tests
 from qinact.estimation.quantiles import Horizon
 from qinact.estimation.replication import MOST_REPLICATES, Plan, quantile_size
@@ -102,7 +103,12 @@ class QuantInactResults(BaseResults):
         return lack_of_fit.test(paths) if paths else NOTHING_TO_TEST
 
     def plot_fit(
-        self, name: Any = None, *, alpha: float = 0.05, ax: Any = None
+        self,
+        name: Any = None,
+        *,
+        labels: Mapping[Any, str] | None = None,
+        alpha: float = 0.05,
+        ax: Any = None,
     ) -> Figure:
         """Draw the weighted share of events below the fit along a variable, against q.
 
@@ -113,6 +119,8 @@ class QuantInactResults(BaseResults):
         name : str or array_like, optional
             See :meth:`fit_test`. The default gives a panel for each variable that can be
             tested. Each panel shows its own p-value.
+        labels : dict, optional
+            See :func:`ratio_table`.
         alpha : float
             1 - the level of the pointwise band, which is where shares lie if the model holds.
         ax : matplotlib.axes.Axes or array of them, optional
@@ -136,7 +144,9 @@ class QuantInactResults(BaseResults):
             )
             for variable, path in found
         ]
-        return fit_plots.lack_of_fit(panels, self.q, alpha, ax)
+        return fit_plots.lack_of_fit(
+            panels, checked_labels(self.study, labels), self.q, alpha, ax
+        )
 
     def _paths(
         self, horizon: Horizon, name: Any

@@ -63,7 +63,10 @@ def test_mice_pools_by_rubins_rules(df):
 
 @pytest.fixture
 def effects():
-    return pytest.importorskip("marginaleffects", reason="it needs newer dependencies")
+    module = pytest.importorskip("marginaleffects", reason="it needs newer dependencies")
+    if pytest.importorskip("polars").Series([1]).is_in([1]) is None:
+        pytest.skip("the polars that marginaleffects needs does not work on this Python")
+    return module
 
 
 def test_marginaleffects_predictions_and_comparisons(effects, res, df):

@@ -23,6 +23,7 @@ from qinact.inputs.formula import arithmetic, expressions, factors, tracing
 from qinact.inputs.formula.expressions import bare_name, called, columns_in, tree
 from qinact.inputs.formula.factors import Factor
 from qinact.inputs.formula.parsing import factor_codes
+from qinact.inputs.formula.patsy_internals import explained
 from qinact.inputs.formula.probes import Fingerprint
 from qinact.inputs.missing import has_no_gap
 
@@ -231,7 +232,7 @@ class FormulaDesign:
                 frame[t[0]].to_numpy() if t else np.ones(len(frame)) for t in terms
             ]
             return
-        with expressions.explained(), np.errstate(all="ignore"):
+        with explained(), np.errstate(all="ignore"):
             (built,) = patsy.build_design_matrices(
                 [self.info], frame, _LevelsOnly("raise")
             )
@@ -307,7 +308,7 @@ def learn(
         patsy.Term(Factor(f.code, runs[f.code], f.origin) for f in t.factors)
         for t in terms
     ]
-    with expressions.explained(), np.errstate(all="ignore"):
+    with explained(), np.errstate(all="ignore"):
         (info,) = patsy.design_matrix_builders(
             [terms], lambda: iter([frame]), expressions.environment(constants), "raise"
         )

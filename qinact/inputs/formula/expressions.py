@@ -8,7 +8,6 @@ import copy
 import inspect
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping, MappingView
-from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any, NamedTuple, cast
 
@@ -20,7 +19,7 @@ import patsy.builtins
 from qinact.common.doubts import warn
 from qinact.exceptions import listing, suggestion
 from qinact.inputs import columns, frames, spelling
-from qinact.inputs.formula.patsy_internals import is_patsys, rebuilt
+from qinact.inputs.formula.patsy_internals import QUOTING, is_patsys, rebuilt
 
 PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 USUAL_MODULES = {"np": np, "pd": pd}
@@ -29,25 +28,6 @@ FUNCTION = "_function_"
 RENAMED = {
     FUNCTION + name: value for name, value in (vars(builtins) | PATSY_NAMES).items()
 }
-QUOTING = "Write a column name with spaces, dots or symbols as Q('tumour size')."
-# The fix for each of patsy's errors, by a phrase in its message.
-PATSY_HINTS = {
-    "expected levels": "The model can only predict for levels that it saw when fitted.",
-    "missing values": "The term is undefined for some rows: change it or leave them out.",
-    "outermost knots": "bs() cannot extrapolate. Set its lower_bound and upper_bound.",
-    "level not found": "Write the level as the data holds it, in quotes if it is text.",
-    "tokenizing": QUOTING,
-}
-
-
-@contextmanager
-def explained() -> Iterator[None]:
-    """Turn patsy's errors into ValueError."""
-    try:
-        yield
-    except patsy.PatsyError as error:
-        hints = [hint for sign, hint in PATSY_HINTS.items() if sign in error.message]
-        raise ValueError("\n".join([str(error), *hints[:1]])) from error
 
 
 @lru_cache(maxsize=2048)

@@ -11,7 +11,8 @@ import patsy
 from qinact.exceptions import ArgumentError
 from qinact.inputs.arguments import MAX_COLUMNS
 from qinact.inputs.formula import patsy_internals
-from qinact.inputs.formula.expressions import called, explained, tree
+from qinact.inputs.formula.expressions import called, tree
+from qinact.inputs.formula.patsy_internals import explained
 
 EXAMPLE = "'Surv(time, status) ~ x'"
 SURV_KEYWORDS = {"event": "status", "status": "status", "entry": "entry"}

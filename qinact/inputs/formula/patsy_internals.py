@@ -6,6 +6,8 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from math import comb
 from typing import Any
 
@@ -32,6 +34,25 @@ LEARNT = {
         "count": "current_n",
     },
 }
+QUOTING = "Write a column name with spaces, dots or symbols as Q('tumour size')."
+# The fix for each of patsy's errors, by a phrase in its message.
+PATSY_HINTS = {
+    "expected levels": "The model can only predict for levels that it saw when fitted.",
+    "missing values": "The term is undefined for some rows: change it or leave them out.",
+    "outermost knots": "bs() cannot extrapolate. Set its lower_bound and upper_bound.",
+    "level not found": "Write the level as the data holds it, in quotes if it is text.",
+    "tokenizing": QUOTING,
+}
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    """Turn patsy's errors into ValueError."""
+    try:
+        yield
+    except patsy.PatsyError as error:
+        hints = [hint for sign, hint in PATSY_HINTS.items() if sign in error.message]
+        raise ValueError("\n".join([str(error), *hints[:1]])) from error
 
 
 def is_patsys(value: Any) -> bool:

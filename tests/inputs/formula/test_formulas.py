@@ -128,13 +128,22 @@ def test_what_was_right_keeps_its_names_and_values(df, terms):
         ("bs(age, df=100):bs(pgr, df=100):bs(er, df=100)", "1,000,000 columns"),
         ("(" + " + ".join(f"I(age + {i})" for i in range(20)) + ")**8", "263,949 terms"),
         ("(" + " + ".join(f"I(age + {i})" for i in range(10)) + ")**8", "1,012 terms"),
-        ("I(" + " + ".join(["age"] * 3000) + ")", "as a column first"),
     ],
     ids=lambda value: value[:30],
 )
 def test_an_idiom_of_another_tool_or_too_wide_a_term_names_the_fix(df, terms, message):
     with pytest.raises(ValueError, match=re.escape(message)):
         model(terms, df.assign(**{"ph.ecog": df["grade"], "lambda": df["pgr"]}))
+
+
+def test_a_sum_of_thousands_of_values_is_right_or_names_the_fix(df):
+    """How deep an expression Python can read depends on its version."""
+    try:
+        exog = model("I(" + " + ".join(["age"] * 3000) + ")", df).exog
+    except ValueError as error:
+        assert "as a column first" in str(error)
+    else:
+        assert exog[:, 1].tolist() == (3000 * df["age"]).tolist()
 
 
 @pytest.mark.parametrize(
