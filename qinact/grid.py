@@ -23,6 +23,7 @@ from qinact.records import QuantileEstimate
 from qinact.reporting import grid_plots, summary
 from qinact.reporting.canvas import COLOURS
 from qinact.reporting.tables import Summary
+from qinact.reporting.user_labels import Labels
 from qinact.reporting.value_labels import Numbers, label
 from qinact.results import QuantInactResultsWrapper
 from qinact.results.base_model import BaseModel
@@ -168,8 +169,10 @@ class GridResults(SavedResults):
         """
         digits = arguments.digits(digits)
         names = list(coefficient_labels(self.study, self.estimates[0], labels).values())
+        about = self.study.about
+        time_name = Labels(labels).name(about.time_name)
         return summary.of_grid(
-            self.study.about, self.estimates, names, title, alpha, digits
+            about, self.estimates, names, time_name, title, alpha, digits
         )
 
     def conf_band(self, name: str, alpha: float = 0.05) -> pd.DataFrame:
@@ -335,7 +338,7 @@ class GridResults(SavedResults):
             ] or shown
         chosen = [
             design.names[j]
-            for n in np.ravel(names).tolist()
+            for n in arguments.listed("terms", names)
             for j in positions(design, n)
         ]
         bands = {name: self.conf_band(name, alpha) for name in chosen}

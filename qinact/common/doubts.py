@@ -16,6 +16,7 @@ from qinact.exceptions import QuantInactWarning
 
 # A warning points past these. contextlib has a frame wherever ``recording`` decorates a function.
 OUR_FRAMES = ("qinact", "contextlib")
+PREFIX = "Warning: "
 
 
 class Doubt(NamedTuple):
@@ -44,23 +45,27 @@ class Doubt(NamedTuple):
         return doubt.adding(f"This is for {part}.")
 
 
-# The recordings that are open, and whether Python is kept from warning.
-_open: ContextVar[tuple[tuple[list[Doubt], ...], bool]] = ContextVar(
-    "recordings", default=((), False)
-)
+# The recordings that are open, or None while doubts are silenced.
+_open: ContextVar[tuple[list[Doubt], ...] | None] = ContextVar("recordings", default=())
 
 
 @contextmanager
-def recording(*, is_private: bool = False) -> Iterator[list[Doubt]]:
-    """Keep the doubts that are told meanwhile, and let Python warn of each only once.
-
-    Those of a private recording go nowhere else, so that its owner can tell them in its own way.
-    """
-    outer, is_quiet = ((), True) if is_private else _open.get()
+def recording() -> Iterator[list[Doubt]]:
+    """Keep the doubts that are told meanwhile, and let Python warn of each only once."""
     recorded: list[Doubt] = []
-    token = _open.set(((*outer, recorded), is_quiet))
+    token = _open.set(None if (outer := _open.get()) is None else (*outer, recorded))
     try:
         yield recorded
+    finally:
+        _open.reset(token)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Tell nothing meanwhile, so that the caller can tell a fit's doubts in its own way."""
+    token = _open.set(None)
+    try:
+        yield
     finally:
         _open.reset(token)
 
@@ -70,8 +75,9 @@ def tell(doubts: Iterable[Doubt], example: str = "") -> None:
 
     The ``example`` is shown but never recorded, so it may quote subjects' values.
     """
+    if (recordings := _open.get()) is None:
+        return
     doubts = list(doubts)
-    recordings, is_quiet = _open.get()
     told = {doubt.key for each in recordings for doubt in each if not doubt.is_mild}
     for each in recordings:
         each += doubts
@@ -79,7 +85,7 @@ def tell(doubts: Iterable[Doubt], example: str = "") -> None:
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in OUR_FRAMES:
         frame, level = frame.f_back, level + 1
     for doubt in merged(doubts):
-        if not (is_quiet or doubt.is_mild or doubt.key in told):
+        if not (doubt.is_mild or doubt.key in told):
             text = f"{doubt.message} {example}".rstrip()
             warnings.warn(text, QuantInactWarning, stacklevel=level)
 
@@ -91,7 +97,7 @@ def warn(code: str, subject: object, message: str, example: str = "") -> None:
 
 def warning_notes(doubts: Iterable[Doubt]) -> list[str]:
     """Write doubts as the notes of a table or a plot."""
-    return [f"Warning: {doubt.message}" for doubt in merged(doubts)]
+    return [PREFIX + doubt.message for doubt in merged(doubts)]
 
 
 def merged(doubts: Iterable[Doubt]) -> list[Doubt]:
@@ -100,9 +106,8 @@ def merged(doubts: Iterable[Doubt]) -> list[Doubt]:
     for repeats in _by_key(doubts):
         first = min(repeats, key=lambda doubt: doubt.t0 or 0)
         if others := sorted({doubt.t0 for doubt in repeats if doubt.t0} - {first.t0}):
-            first = first.adding(
-                f"This is so at t0={', '.join(f'{t:g}' for t in others)} too."
-            )
+            times = ", ".join(f"{t0:g}" for t0 in others)
+            first = first.adding(f"The same kind of fault is found at t0={times}.")
         found.append(first)
     return found
 

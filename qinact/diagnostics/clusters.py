@@ -34,9 +34,10 @@ def of_fit(
     if (count := len(np.unique(clusters[counted]))) < FEW_CLUSTERS:
         yield Doubt(
             "few clusters",
-            f"{t0:g}",
+            "",
             f"Only {count} clusters have an event by t0={t0:g}. With so few "
             f"clusters (under {FEW_CLUSTERS}), standard errors tend to be too small.",
+            t0=t0,
         )
         return
     x = s.exog(weighting.rows)
@@ -46,10 +47,11 @@ def of_fit(
     if (few := (effective < FEW_EFFECTIVE_CLUSTERS) & (effective < alone / 2)).any():
         yield Doubt(
             "term in few clusters",
-            f"{t0:g}: {np.array(names)[few]}",
+            str(np.array(names)[few]),
             f"At t0={t0:g}, {listing(np.array(names)[few])} varies in only a few clusters: "
             f"in effect {effective[few].min():.1f} of {count}. Its standard error tends to be "
             "too small, and its tests are unreliable.",
+            t0=t0,
         )
         return
     # Sizes are judged on everyone, since the numbers of events vary even in equal clusters.
@@ -71,11 +73,8 @@ def of_groups(
     if s.clusters is None:
         return
     clusters = s.clusters[cohort.rows]
-    count, group = min(
-        (len(np.unique(clusters[rows])), name)
-        for rows, name in zip(members, fit.labels, strict=True)
-    )
-    if count == 1:
+    counts = np.array([len(np.unique(clusters[rows])) for rows in members])
+    if counts.min() == 1:
         fix = "Leave groups= out if subjects are independent"
         if s.is_survey:
             fix = "Merge it with another group"
@@ -85,12 +84,14 @@ def of_groups(
         )
     if s.is_survey:
         return
-    if count < FEW_CLUSTERS / min(len(members), 2):
+    if (few := counts < FEW_CLUSTERS / min(len(members), 2)).any():
+        groups = listing(np.array(fit.labels)[few])
         yield Doubt(
             "group of few clusters",
-            f"{fit.t0:g}",
-            f"The group {group!r} has only {count} clusters in which someone's state at "
-            f"t0={fit.t0:g} is known, so its intervals tend to be too narrow.",
+            groups,
+            f"In {groups}, as few as {counts.min()} clusters have someone whose state at "
+            f"t0={fit.t0:g} is known, so the intervals tend to be too narrow.",
+            t0=fit.t0,
         )
         return
     inside = np.flatnonzero(s.in_window(fit.t0))
@@ -133,9 +134,10 @@ def _uneven(
     if (few := (effective < fewest) & (effective < share * if_even)).any():
         yield Doubt(
             "uneven clusters",
-            f"{t0:g}: {np.array(names)[few]}",
+            str(np.array(names)[few]),
             f"At t0={t0:g}, the clusters are so uneven in size that "
             f"{listing(np.array(names)[few])} rests in effect on {effective[few].min():.1f} of the "
             f"{len(np.unique(clusters))}. Intervals tend to be too narrow, and p-values too small. "
             "Check that the result stands without the largest clusters.",
+            t0=t0,
         )

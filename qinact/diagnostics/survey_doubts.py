@@ -47,10 +47,11 @@ def doubts(
     if (few := true_coverage(effective, df) < LEAST_COVERAGE).any():
         yield Doubt(
             "term in few PSUs",
-            f"{t0:g}: {np.array(names)[few]}",
+            str(np.array(names)[few]),
             f"At t0={t0:g}, {listing(np.array(names)[few])} rests on only a few PSUs, which are "
             f"worth {effective[few].min():.1f} of the survey's {df:.0f} degrees of freedom. Its "
             "intervals tend to be too narrow. Widen the domain, or merge rare levels.",
+            t0=t0,
         )
 
 

@@ -211,12 +211,25 @@ class TermRows:
         """Name those of a term's coefficients that are a row by themselves."""
         parts = [self._parts[code] for code in term.factors]
         names = {}
-        for row, _, weights in self._lines(
-            term, parts, Row("", self._title(term, parts))
-        ):
+        lines = self._lines(term, parts, Row("", self._title(term, parts)))
+        for row, _, weights in lines:
             if weights is not None and (coefficient := self._coefficient(weights)):
                 names[coefficient] = ": ".join(filter(None, [row.variable, row.level]))
+        if len(parts) > 1 and self._labels.find(term.name) is None:
+            # With no footnote to read it by, each level must stand beside its own variable.
+            for profile, weights in self._contrasts(parts):
+                coefficient = self._coefficient(weights)
+                if coefficient and self._labels.find(coefficient) is None:
+                    names[coefficient] = TIMES.join(
+                        self._at(p, profile[p.code]) for p in parts
+                    )
         return names
+
+    def _at(self, part: Part, position: int) -> str:
+        name = label_of(part, self._labels)
+        if not part.levels:
+            return name
+        return f"{name}: {self._labels.levels(part.names, part.levels)[position]}"
 
     def _coefficient(self, weights: Array) -> str | None:
         """Return the coefficient that a contrast is, if it is just one."""

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from qinact.common.doubts import PREFIX
 from qinact.effects import forest
 from qinact.effects.rows import (
     Row,
@@ -48,6 +49,14 @@ class RatioTable(Summary):
     def __getstate__(self) -> dict[str, Any]:
         """Pickle without the fits, which hold subjects' data."""
         return vars(self) | {"_relabel": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Unpickle. Version 0.3.0 kept its warnings only among its notes."""
+        self.__dict__.update(state)
+        if self._sheet is not None and not self._sheet.warnings:
+            _, notes = self._parts()
+            warnings = [note for note in notes if note.startswith(PREFIX)]
+            self._sheet = self._sheet._replace(warnings=warnings)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the figures as numbers.

@@ -53,8 +53,8 @@ VERSION_3_LEARNT = {
     "current_M2": "squares",
 }
 UNKNOWN_SIZES = (
-    "This table was saved by an earlier qinact, without the effective numbers at risk. So the "
-    "limits of risks and means may be too wide, and their p-values too large. Call time_lost again."
+    "This table was saved by an earlier qinact, without all that small-sample limits now need. So "
+    "they differ from those of a new table, and may be far too wide. Call time_lost again."
 )
 
 
@@ -167,15 +167,16 @@ def _with_subjects(record: dict[str, Any]) -> dict[str, Any]:
 def with_sizes(cells: list[GroupEstimate], about: Description) -> list[GroupEstimate]:
     """Give each measure of an older table its own size, from the curves and numbers at risk.
 
-    Without those, or with sampling weights, it keeps that of the weights, which is smaller.
+    Without its data, or with sampling weights or clusters, it keeps the size of the weights.
     """
     upgraded = []
     for fit in cells:
         if not fit.is_one_cause:
             total = fit
-        if total.at_risk is not None and not about.named("weights"):
+        has_data = all(each.follow_up is not None for each in total.each)
+        if has_data and not (about.named("weights") or about.named("groups")):
             fit = _sized(fit, total, about)
-        elif fit.uncertainty.is_known and _rests_on_few_followed(fit):
+        elif fit.uncertainty.is_known and _is_corrected(fit):
             doubt = Doubt("unknown sizes", "", UNKNOWN_SIZES)
             fit = replace(fit, doubts=[*fit.doubts, doubt])
         upgraded.append(fit)
@@ -199,24 +200,19 @@ def _sized(fit: GroupEstimate, total: GroupEstimate, about: Description) -> Grou
 
 
 def _sizes(fit: GroupEstimate, total: GroupEstimate, group: int) -> Sizes:
-    assert total.at_risk is not None and total.risk_times is not None
-    window, n_events = (fit.start, fit.t0), fit.n_events[group]
-    if total.follow_up is None:  # the data was removed, and the times of events with it
-        times = times_to_try(*window, fit.start, n_events)
-        n_at_risk = np.interp(times, total.risk_times, total.at_risk[group])
-    else:
-        times = times_to_try(*window, fit.curve_times[group, 0], n_events)
-        (n_at_risk,) = at_risk([total.follow_up[group]], times)
+    assert total.follow_up is not None
+    window, first_event = (fit.start, fit.t0), fit.curve_times[group, 0]
+    times = times_to_try(*window, first_event, fit.n_events[group], fit.n_late > 0)
+    (n_at_risk,) = at_risk([total.follow_up[group]], times)
     # Events that are not in the curve would lower the survival, so this errs on the safe side.
     survival = 1 - total.read_curve(group, total.incidence.estimates[group], times)
     risk = Figures.of(fit.uncertainty.estimates[group]).risk
     return of_curve(window, risk, times, survival, n_at_risk)
 
 
-def _rests_on_few_followed(fit: GroupEstimate) -> bool:
-    """Say whether a mean's limits are corrected mainly because its size is that of the weights."""
-    events = observed_measures(fit).mean.events
-    return bool(np.any(events < np.minimum(fit.n_events / 2, max(CONTRAST_EVENTS))))
+def _is_corrected(fit: GroupEstimate) -> bool:
+    risk, mean, _ = observed_measures(fit)
+    return bool(min(risk.events.min(), mean.events.min()) < max(CONTRAST_EVENTS))
 
 
 def completed(estimate: Estimate, study: Study) -> Estimate:

@@ -369,6 +369,7 @@ def of_grid(
     about: Description,
     cells: list[QuantileEstimate],
     names: list[str],
+    time_name: str,
     title: str | None,
     alpha: float,
     digits: int | None,
@@ -405,7 +406,7 @@ def of_grid(
     reading = (
         f"Coefficients of {with_unit('log time lost', about)} among those with the event by "
         f"t0; exp(coef) is a ratio of quantiles. {inference} Dep. variable: "
-        f"{about.time_name}. Subjects: {about.nobs}. Rows "
+        f"{time_name}. Subjects: {about.nobs}. Rows "
         f"dropped: {about.n_dropped}. Censoring model: {censoring_model(about, cells[-1])}."
     )
     return Summary(

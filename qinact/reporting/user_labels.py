@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -69,6 +70,19 @@ class Labels:
         if variable is None and self.find_level(names, levels[position]) is not None:
             return text
         return f"{names[-1] if variable is None else variable}: {text}"
+
+    def stratum(self, names: Sequence[str], text: str) -> str:
+        """Label a stratum of these columns, of which only a text such as "a=1, b=x" is kept."""
+        parts = re.split(f"(?:^|, )({'|'.join(map(re.escape, names))})=", text)[1:]
+        given = {
+            (name, level_text(level)): label
+            for (name, level), label in self._levels.items()
+        }
+        pairs = zip(parts[::2], parts[1::2], strict=True)
+        return (
+            ", ".join(f"{self.name(n)} = {given.get((n, v), v)}" for n, v in pairs)
+            or text
+        )
 
     def check(
         self, known: Mapping[str, Sequence[Any] | None], others: Iterable[str]

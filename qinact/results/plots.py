@@ -129,6 +129,10 @@ class Plots:
             names = _telling(self.study, s, curves.kinds, given) or _by_columns(
                 self.study, s, curves.kinds
             )
+        elif labels is not None and (
+            columns := self.study.about.names.get("censor_strata")
+        ):
+            names = [given.stratum(columns, text) for text in names]
         elif labels is not None:
             names = _telling(self.study, s, s.strata, given) or names
         weights = np.array(self.estimate.ipcw)

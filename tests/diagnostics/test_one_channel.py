@@ -78,11 +78,11 @@ def test_a_doubt_that_horizons_share_names_those_that_are_shown(df):
     grid = quantinact("Surv(years, death) ~ rare", data, t0=9).fit_grid(
         0.5, [4, 6, 9], **DRAWS
     )
-    assert "by t0=4" in said(grid) and "This is so at t0=6, 9 too" in said(grid)
+    assert "by t0=4" in said(grid) and "fault is found at t0=6, 9." in said(grid)
     table = said(ratio_table(grid[6, 0.5], grid[4, 0.5]))
     assert table.count("Too few events") == 1
-    assert "Too few events by t0=4" in table and "This is so at t0=6 too" in table
-    assert "This is so at" not in said(ratio_table(grid[6, 0.5]))
+    assert "Too few events by t0=4" in table and "fault is found at t0=6." in table
+    assert "fault is found at" not in said(ratio_table(grid[6, 0.5]))
     assert said(pickle.loads(pickle.dumps(grid))) == said(grid)
 
 
@@ -94,6 +94,39 @@ def test_a_doubt_about_a_subgroups_fit_says_whose_it_is_in_python_too(df, recwar
     for message in heard(recwarn):
         assert message.endswith(("subgroups of size.", "subgroups of grade."))
         assert said(table).count(message) == 1
+
+
+def test_a_subgroups_graver_doubt_is_not_hidden_by_the_first_fits(df, recwarn):
+    df["centre"] = df["pid"] % 29
+    df["in_four"] = df["meno"].where(df["centre"] < 4)
+    res = quantinact("Surv(years, death) ~ chemo", df, t0=5, groups="centre").fit_risk(
+        **DRAWS
+    )
+    recwarn.clear()
+    text = said(subgroup_table(res, "chemo", ["in_four", "meno"]))
+    assert text.count("Only 29 clusters") == text.count("Only 4 clusters") == 1
+    assert any("Only 4 clusters" in message for message in heard(recwarn))
+
+
+@quietly
+def test_horizons_share_one_doubt_about_few_clusters(df):
+    options = {"groups": df["pid"] % 8, "t0": [3, 5, 7]}
+    table = qinact.time_lost("Surv(years, death) ~ chemo", df, **options, **DRAWS)
+    model = quantinact("Surv(years, death) ~ chemo", df, **options | {"t0": 7})
+    for result in (table, model.fit_grid(0.5, [3, 5, 7], **DRAWS)):
+        assert said(result).count("8 clusters") == 1 and "found at t0=5, 7." in said(
+            result
+        )
+    assert "'chemo=0' and 'chemo=1'" in said(table)
+
+
+@quietly
+def test_a_table_that_0_3_0_pickled_plots_its_warnings(df):
+    model = quantinact("Surv(years, death) ~ chemo", df, t0=5, groups=df["pid"] % 8)
+    table = ratio_table(model.fit_risk(**DRAWS))
+    table._sheet = table._sheet._replace(warnings=())
+    drawn = pickle.loads(pickle.dumps(table)).plot().findobj(Text)
+    assert any("Warning: Only 8 clusters" in text.get_text() for text in drawn)
 
 
 def test_a_bug_in_a_subgroups_fit_is_not_passed_off_as_not_estimable(df, monkeypatch):

@@ -107,32 +107,21 @@ def as_version_3(table, df):
 
 
 @pytest.mark.filterwarnings("ignore::qinact.QuantInactWarning")
-@pytest.mark.parametrize("remove_data", [False, True])
-def test_an_older_table_gets_the_sizes_of_its_measures(df, remove_data):
-    formula = "Surv(years, death) ~ hormon"
-    table = time_lost(formula, df[::3], t0=[1.5, 11.5], q=[], rng=1)
+def test_an_older_table_gets_the_sizes_of_its_measures(df):
+    table = time_lost("Surv(years, death) ~ hormon", df[::3], t0=[1.5, 11.5], q=[], rng=1)
     assert table.counts["events"].min() < 10 and table.counts["followed"].min() < 5
-    if remove_data:
-        table.remove_data()
     old = as_version_3(table, df[::3])
-    # Without the times of events, a size is that for an event at the start.
-    assert_allclose(
-        old.contrasts(), table.contrasts(), rtol=0.25 if remove_data else 1e-6
-    )
-    assert_allclose(
-        old.contrasts().loc[11.5, 1, "mean"], table.contrasts().loc[11.5, 1, "mean"]
-    )
+    assert_allclose(old.contrasts(), table.contrasts(), rtol=1e-6)
     assert "earlier qinact" not in said(old)
 
 
 @pytest.mark.filterwarnings("ignore::qinact.QuantInactWarning")
+@pytest.mark.parametrize("options", [{"weights": "grade"}, {"groups": "pid"}, {}])
 @pytest.mark.parametrize(("t0", "is_doubted"), [(5, False), (11.5, True)])
-def test_an_older_table_with_weights_says_if_its_means_need_a_new_call(
-    df, t0, is_doubted
-):
-    table = time_lost(
-        "Surv(years, death) ~ hormon", df[::3], t0=t0, weights="grade", rng=1
-    )
+def test_any_other_older_table_says_if_it_needs_a_new_call(df, options, t0, is_doubted):
+    table = time_lost("Surv(years, death) ~ hormon", df[::3], t0=t0, rng=1, **options)
+    if not options:
+        table.remove_data()
     assert ("Call time_lost again" in said(as_version_3(table, df[::3]))) == is_doubted
 
 

@@ -89,7 +89,26 @@ def test_a_table_plots_with_labels_as_if_it_was_made_with_them(model, make):
         pickle.loads(saved).plot(labels=LABELS)
 
 
+def test_in_an_interaction_each_level_stands_beside_its_own_variable(df):
+    res = quantinact("Surv(years, death) ~ size + size:chemo", df, t0=5).fit_risk(**DRAWS)
+    rows = {row[0]: row[1] for row in res.summary(labels=LABELS).tables[1].data}
+    shown = rows["Tumour: Large \N{MULTIPLICATION SIGN} Chemotherapy"]
+    assert float(shown) == pytest.approx(res.params["size[>50]:chemo"], abs=5e-5)
+
+
+def test_strata_that_are_not_in_the_formula_are_labelled(df):
+    res = quantinact(
+        "Surv(years, death) ~ age", df, t0=5, censor_strata=["chemo", "size"]
+    ).fit(n_perturb=0)
+    assert "Chemotherapy = Given, Tumour = Large" in texts(
+        res.plot_censoring(labels=LABELS)
+    )
+
+
 def test_a_grids_plot_takes_terms_as_a_fits_does(grid):
     assert texts(grid.plot(terms=["age", "size"])) == texts(grid.plot(["age", "size"]))
+    assert "Dep. variable: Follow-up" in said(grid.summary(labels={"years": "Follow-up"}))
+    with pytest.raises(ValueError, match="terms must hold one or more"):
+        grid.plot(terms=[])
     with pytest.raises(ValueError, match="names and terms are one argument"):
         grid.plot("age", terms="size")

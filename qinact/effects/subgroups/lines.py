@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qinact.common.doubts import Doubt, pooled, recording, tell
+from qinact.common.doubts import Doubt, pooled, silenced, tell
 from qinact.common.linalg import Array
 from qinact.effects import averaged_rows, derived_columns, profiles, row_blocks
 from qinact.effects.exposures import Exposure
@@ -162,15 +162,17 @@ class SubgroupLines:
         """Fit the interaction, and return the doubts about it that the first fit did not have."""
         study, fit = self._study, self._fit
         try:
-            with recording(is_private=True) as doubts:
+            with silenced():
                 refit = refitting.refit(study, fit, self.exposure, by, kept, self._plan)
         except NotEstimableError as error:
             return None, [
                 Doubt("not estimable", "", f"The rows are not estimable. {error}")
             ]
-        known = {doubt.key for doubt in doubts_of(study.about, [fit])}
-        doubts += doubts_of(refit.study.about, [refit.fit])
-        return refit, [doubt for doubt in doubts if doubt.key not in known]
+        # It is another fit, so a doubt of the same kind may be graver. Only a copy is left out.
+        known = doubts_of(study.about, [fit])
+        return refit, [
+            d for d in doubts_of(refit.study.about, [refit.fit]) if d not in known
+        ]
 
     def _designs(self, study: Study, exposure: Exposure, arm: int) -> tuple[Array, Array]:
         """Return everyone's rows of the design with the exposure, and without it."""

@@ -30,14 +30,19 @@ class Sizes(NamedTuple):
     mean: Array | float
 
 
-def times_to_try(start: float, t0: float, first_event: float, n_events: float) -> Array:
+def times_to_try(
+    start: float, t0: float, first_event: float, n_events: float, has_entry: bool
+) -> Array:
     """Return the times at which a group could well have had one more event.
 
     They begin a little before its first: by 1 / m of the time until then, for m events. Earlier
     ones would make limits far too wide where the hazard rises, or where few have yet entered.
+    Delayed entry hides early events, so there it takes 2 / m for tests to hold their level.
     """
-    earliest = start + (first_event - start) * (1 - 1 / max(n_events, 1))
-    return np.linspace(earliest, t0, N_TIMES, endpoint=False)
+    share = min((2 if has_entry else 1) / max(n_events, 1), 1)
+    return np.linspace(
+        start + (first_event - start) * (1 - share), t0, N_TIMES, endpoint=False
+    )
 
 
 def of_curve(
@@ -110,9 +115,8 @@ def _of_group(cohort: Cohort, known: Array, everyone: Array) -> Sizes:
     s, t0 = cohort.subjects, cohort.t0
     ends, events = cohort.times[known], cohort.event[known]
     shares = cohort.weighting.fitted[known] / cohort.weighting.fitted[known].sum()
-    times = times_to_try(
-        s.start, t0, ends[events > 0].min(initial=t0), int(np.sum(events > 0))
-    )
+    seen, has_entry = ends[events > 0], cohort.weighting.observation.has_entry
+    times = times_to_try(s.start, t0, seen.min(initial=t0), len(seen), has_entry)
 
     mass = s.sampling_weights[everyone]
     total, squares = (
