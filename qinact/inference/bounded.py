@@ -31,9 +31,10 @@ def on_logit_scale(figures: Uncertainty, most: float) -> Uncertainty:
             limits = special.expit(logits.limits_at(z)) * most
         if not at_end.any():
             return np.asarray(limits)
-        ends = figures.limits_at(z)
         if figures.n_draws:
             ends = figures.percentile_limits(2 * special.ndtr(-z))
+        else:
+            ends = figures.limits_at(z)
         return np.where(at_end, ends.clip(0, most), limits)
 
     is_percentile = at_end & (figures.n_draws > 0)

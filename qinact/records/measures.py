@@ -36,9 +36,7 @@ class Measure:
     title: str  # in tables
     is_time: bool
     most: float
-    each: Sequence[
-        Uncertainty
-    ]  # the figures in each imputation, of which there may be one
+    each: Sequence[Uncertainty]  # the figures in each imputation, or in the only data
     is_in_frames: bool = True  # without being asked for
 
     @cached_property

@@ -18,7 +18,7 @@ from qinact.inference.hypotheses import checked_alpha
 from qinact.inference.uncertainty import Method
 from qinact.inputs import arguments, times
 from qinact.records import Description, GroupEstimate
-from qinact.records.measures import Measure, measures_of
+from qinact.records.measures import Measure, measures_of, observed_measures
 from qinact.reporting import group_plot, group_table
 from qinact.reporting.group_table import Intervals
 from qinact.reporting.sampling import t_columns
@@ -306,6 +306,7 @@ class TimeLost(SavedResults):
         causes = [f for f in self.estimates if f.is_one_cause and f.t0 == chosen.t0]
         given = Labels(labels)
         group_table.check_labels(self.about, self.estimates, given)
+        risks = observed_measures(chosen).risk.by_group()
         return group_plot.incidence(
             self.about,
             self._at_risk(chosen, at_risk),
@@ -320,11 +321,7 @@ class TimeLost(SavedResults):
             checked_alpha(alpha),
             ax,
             overlay=overlay,
-            is_corrected=bool(
-                np.any(
-                    measures_of(chosen)["risk"].by_group().methods == Method.SMALL_SAMPLE
-                )
-            ),
+            is_corrected=bool(np.any(risks.methods == Method.SMALL_SAMPLE)),
         )
 
     def _at_risk(self, fit: GroupEstimate, wanted: Any) -> GroupEstimate:

@@ -157,9 +157,8 @@ def _reading(
     if arms:
         others = " or ".join(arms[arm] for arm in maker.compared)
         compared = f"for {name} {others}, against {arms[maker.reference]}"
-    not_adjusted_for = {part.code for part in exposure.fellows(study)} | set(
-        study.about.intercepts
-    )
+    fellows = [part.code for part in exposure.fellows(study)]
+    not_adjusted_for = {*fellows, *study.about.intercepts}
     adjusted = dict.fromkeys(
         label_of(part, request.labels)
         for part in row_blocks.parts(study).values()

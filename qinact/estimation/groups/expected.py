@@ -228,10 +228,8 @@ def _of_those_at_risk(group: _Group, window: tuple[float, float], q: Array) -> _
     per_death = np.zeros((BINS, len(values)))
     per_death[seen] = Figures(on_risk, on_mean, on_quantiles).joined()[seen]
     per_death[seen] /= exposure[seen, None]
-    of_deaths, mean = (
-        _Integral(per_death, grid),
-        _Integral(per_death * rates[:, None], grid),
-    )
+    of_deaths = _Integral(per_death, grid)
+    mean = _Integral(per_death * rates[:, None], grid)
     influence = np.empty((len(group.weights), len(values)))
     for rows, chunk in group.chunks():
         total = mean(chunk.begin) - mean(chunk.end)

@@ -67,9 +67,8 @@ class Cells(NamedTuple):
         for first, stop in pairwise([*firsts, size]):
             group = list(range(first, stop))
             # A group that cannot fit by itself is parted into pairs, such as a figure and its p.
-            parts = [group[max(end - 2, 0) : end] for end in range(len(group), 0, -2)][
-                ::-1
-            ]
+            ends = reversed(range(len(group), 0, -2))
+            parts = [group[max(end - 2, 0) : end] for end in ends]
             groups += [group] if fits(stubs + group) else parts
         for group in groups:
             if self.header and panel and not fits([*stubs, *panel, *group]):
