@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from qinact.common.doubts import tell
-from qinact.diagnostics.reliability import few_df, few_replicates
+from qinact.diagnostics.reliability import few_replicates, untested
 from qinact.effects.ratio_rows import checked_labels, coefficient_labels
 from qinact.exceptions import ArgumentError, listing
+from qinact.inference import over_cells
 from qinact.inference.hypotheses import HypothesisTest
 from qinact.inference.uncertainty import Uncertainty
 from qinact.inputs import arguments, frames, times
@@ -112,7 +113,7 @@ class GridResults(SavedResults):
                 f"{arguments.MAX_STORED_VALUES:,} values. Use grid[t0, q].cov_params(), or take "
                 "the covariance of the cells' perturbed_params that you need."
             )
-        joint = Uncertainty.stack([cell.uncertainty for cell in self.estimates])
+        joint = over_cells.joined([cell.uncertainty for cell in self.estimates])
         return pd.DataFrame(joint.covariance(), index, index, copy=False)
 
     def _labels(self, terms: list[str] | None = None) -> pd.MultiIndex:
@@ -138,7 +139,7 @@ class GridResults(SavedResults):
             Indexed by (t0, q, term). See :meth:`QuantInactResults.summary_frame`.
         """
         names = self.model.exog_names
-        frames = [summary.tidy(cell.uncertainty, names, alpha) for cell in self.estimates]
+        frames = [summary.tidy(cell, names, alpha) for cell in self.estimates]
         return pd.concat(frames).set_axis(self._labels(names))
 
     def summary(
@@ -191,9 +192,10 @@ class GridResults(SavedResults):
             ``estimate``, ``lower`` and ``upper``, indexed by (t0, q).
         """
         path = self._path(name, arguments.position(name, self.model.exog_names))
-        lower, upper = path.band(alpha)
+        lower, upper = over_cells.band(path, alpha)
+        estimates = [float(cell.estimates) for cell in path]
         return pd.DataFrame(
-            {"estimate": path.estimates, "lower": lower, "upper": upper},
+            {"estimate": estimates, "lower": lower, "upper": upper},
             index=self._index,
         )
 
@@ -211,7 +213,7 @@ class GridResults(SavedResults):
             The largest ``|z|`` or, for a term, root of Wald's statistic. The p-value
             is at least 1 / (replicates + 1).
         """
-        return self._term(name).zero_test()
+        return self._test(name, over_cells.zero_test)
 
     def test_constant(self, name: str) -> HypothesisTest:
         """Test that a coefficient, or a whole term, is the same in every cell.
@@ -230,16 +232,19 @@ class GridResults(SavedResults):
             raise ValueError(
                 "A grid of one cell has nothing to compare. Add a q or a t0."
             )
-        return self._term(name).constancy_test()
+        return self._test(name, over_cells.constancy_test)
 
-    def _term(self, name: str) -> Uncertainty:
+    def _test(
+        self, name: str, run: Callable[[list[Uncertainty]], HypothesisTest]
+    ) -> HypothesisTest:
         columns = positions(self.study.design, name)
         size = self.estimates[0].uncertainty.require().n_draws
         tell(few_replicates(size, len(columns)))
-        tell(few_df(self.estimates[0], len(columns)))
-        return self._path(name, columns)
+        test = run(self._path(name, columns))
+        tell(untested(test))
+        return test
 
-    def _path(self, name: str, columns: int | list[int]) -> Uncertainty:
+    def _path(self, name: str, columns: int | list[int]) -> list[Uncertainty]:
         """Return some coefficients in every cell, if each of them varies."""
         parts = [cell.uncertainty[columns] for cell in self.estimates]
         for cell, part in zip(self.estimates, parts, strict=True):
@@ -249,7 +254,7 @@ class GridResults(SavedResults):
                     "because the times are heavily tied. Leave that cell out of the grid, or "
                     "pass resolution= and rounding=."
                 )
-        return Uncertainty.stack(parts)
+        return parts
 
     def predict(self, exog: Any = None) -> pd.DataFrame:
         """Predict time lost in every cell, sorted over q so that quantiles don't cross.
@@ -278,7 +283,8 @@ class GridResults(SavedResults):
         lines = [linear]
         if alpha is not None:
             by_cell = [
-                cell.uncertainty.linear(x).limits(alpha) for cell in self.estimates
+                cell.uncertainty.without_scores().linear(x).limits(alpha)
+                for cell in self.estimates
             ]
             lines += list(np.stack(by_cell, axis=-1).reshape(2, *shape))
         lost = [

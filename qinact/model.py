@@ -257,6 +257,7 @@ class QuantInact(BaseModel):
         method: str = "exact",
         n_perturb: int | None = None,
         precision: float | None = None,
+        small_sample: bool | None = None,
         rng: int | np.random.Generator | None = None,
         n_jobs: int | None = 1,
         progress: bool | None = None,
@@ -280,6 +281,11 @@ class QuantInact(BaseModel):
         precision : float, optional
             Add replicates until no standard error varies over seeds by more than this
             share of itself. Use 0.01 for a final table. ``mc_error`` has what was reached.
+        small_sample : bool, optional
+            The method of the limits and p-values. False gives the plain ones, from the
+            replicates. True inverts the score test for a quantile, and for a risk or a mean
+            gives t limits from the CR2 sandwich. The default does so only for a contrast that
+            rests on few clusters or a thin tail, and tables mark those.
         rng : int, numpy.random.Generator or None
             The source of the seed. Passing the result's ``seed`` repeats the fit.
         n_jobs : int or None
@@ -299,7 +305,7 @@ class QuantInact(BaseModel):
         """
         arguments.reject_unknown(unknown, self.fit, model=self.from_formula)
         q = arguments.probability("q", q)
-        plan = arguments.plan(n_perturb, precision, rng, n_jobs, progress)
+        plan = arguments.plan(n_perturb, precision, rng, n_jobs, progress, small_sample)
         (estimate,) = self._fit_quantiles(
             [self.t0], [q], method, plan, start_params, is_grid=False
         )
@@ -313,6 +319,7 @@ class QuantInact(BaseModel):
         method: str = "exact",
         n_perturb: int | None = None,
         precision: float | None = None,
+        small_sample: bool | None = None,
         rng: int | np.random.Generator | None = None,
         n_jobs: int | None = 1,
         progress: bool | None = None,
@@ -327,7 +334,7 @@ class QuantInact(BaseModel):
             The quantiles.
         t0 : float, timedelta or list of them, optional
             The horizons. The default is the model's.
-        method, n_perturb, precision, rng, n_jobs, progress, start_params, **unknown
+        method, n_perturb, precision, small_sample, rng, n_jobs, progress, start_params, **unknown
             See :meth:`fit`.
 
         Returns
@@ -339,7 +346,7 @@ class QuantInact(BaseModel):
         about = self.study.about
         check_t0 = partial(times.horizon, scale=times.scale_of(about), start=about.start)
         horizons = [self.t0] if t0 is None else arguments.axis("t0", t0, check_t0)
-        plan = arguments.plan(n_perturb, precision, rng, n_jobs, progress)
+        plan = arguments.plan(n_perturb, precision, rng, n_jobs, progress, small_sample)
         n_cells = len(horizons) * len(quantiles)
         plan = arguments.for_grid(plan, n_cells, len(self.exog_names))
         cells = self._fit_quantiles(
@@ -352,6 +359,7 @@ class QuantInact(BaseModel):
         *,
         n_perturb: int | None = None,
         precision: float | None = None,
+        small_sample: bool | None = None,
         rng: int | np.random.Generator | None = None,
         n_jobs: int | None = 1,
         progress: bool | None = None,
@@ -367,7 +375,7 @@ class QuantInact(BaseModel):
 
         Parameters
         ----------
-        n_perturb, precision, rng, n_jobs, progress, start_params, **unknown
+        n_perturb, precision, small_sample, rng, n_jobs, progress, start_params, **unknown
             See :meth:`fit`. The same ``rng`` gives the same draws.
 
         Returns
@@ -375,7 +383,7 @@ class QuantInact(BaseModel):
         CohortResults
         """
         arguments.reject_unknown(unknown, self.fit_risk, model=self.from_formula)
-        plan = arguments.plan(n_perturb, precision, rng, n_jobs, progress)
+        plan = arguments.plan(n_perturb, precision, rng, n_jobs, progress, small_sample)
         return self._fit_cohort(RiskEstimate, plan, start_params)
 
     def fit_mean(
@@ -383,6 +391,7 @@ class QuantInact(BaseModel):
         *,
         n_perturb: int | None = None,
         precision: float | None = None,
+        small_sample: bool | None = None,
         rng: int | np.random.Generator | None = None,
         n_jobs: int | None = 1,
         progress: bool | None = None,
@@ -397,7 +406,7 @@ class QuantInact(BaseModel):
 
         Parameters
         ----------
-        n_perturb, precision, rng, n_jobs, progress, start_params, **unknown
+        n_perturb, precision, small_sample, rng, n_jobs, progress, start_params, **unknown
             See :meth:`fit`. The same ``rng`` gives the same draws.
 
         Returns
@@ -405,7 +414,7 @@ class QuantInact(BaseModel):
         CohortResults
         """
         arguments.reject_unknown(unknown, self.fit_mean, model=self.from_formula)
-        plan = arguments.plan(n_perturb, precision, rng, n_jobs, progress)
+        plan = arguments.plan(n_perturb, precision, rng, n_jobs, progress, small_sample)
         return self._fit_cohort(MeanEstimate, plan, start_params)
 
     def predict(self, params: Any, exog: Any = None, which: str | None = None) -> Array:

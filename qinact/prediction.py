@@ -57,7 +57,7 @@ class PredictionResults:
     def __init__(
         self, fit: Estimate, x: Array, index: pd.Index | None, which: str
     ) -> None:
-        self._coefficients = fit.uncertainty
+        self._coefficients = fit.uncertainty.without_scores()
         self._link = fit.kind.link
         self._x = x
         self._is_linear = which == "linear"

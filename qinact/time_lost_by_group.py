@@ -65,10 +65,11 @@ def time_lost(
         population's death rates, and the excess over those. It needs ``unit``, unless the
         times are timedeltas.
     small_sample : bool, optional
-        The method of the limits and p-values of risks and means, for a plan that fixes it
+        The method of the limits and p-values, for a plan that fixes it
         beforehand. With False, a difference's limits are the estimate plus and minus z standard
-        errors. With True, all allow for an outcome that nobody had. The default does so only
-        where a group has few events or few subjects at risk, and the summary marks those.
+        errors. With True, risks and means allow for an outcome that nobody had, and all measures
+        allow for the leverage of any clusters. The default does so only where a group has few
+        events, subjects at risk or clusters, and the summary marks those.
     n_perturb, precision, rng, n_jobs, progress
         See :meth:`QuantInact.fit`.
     **options
@@ -94,12 +95,11 @@ def time_lost(
             "by_cause gives every cause, so cause= cannot apply. Leave it out and, to merge "
             "causes, recode the status."
         )
-    small_sample = arguments.optional_flag("small_sample", small_sample)
     several = arguments.listed("t0", t0)
     quantiles = arguments.axis(
         "q", q, partial(arguments.probability, "q"), may_be_empty=True
     )
-    plan = arguments.plan(n_perturb, precision, rng, n_jobs, progress)
+    plan = arguments.plan(n_perturb, precision, rng, n_jobs, progress, small_sample)
     caller = caller_namespace(options.pop("eval_env", 0))
     given = FormulaOptions(
         formula=formula, data=data, t0=several[0], by_cause=bool(by_cause), **options
@@ -141,7 +141,6 @@ def time_lost(
         chosen.causes,
         chosen.cause_codes,
         matched,
-        small_sample,
     )
     estimates = describe_groups(study, wanted, plan)
 

@@ -34,7 +34,7 @@ LABELS = {"chemo": "Other", "age": "Years"}
 ALPHA = {"alpha": 0.2}
 TEST = {"test": "difference"}
 MEASURES = {"measures": "rmst"}
-PLAN = {"n_perturb": 41, "precision": 0.05, "rng": 2}
+PLAN = {"n_perturb": 41, "precision": 0.05, "small_sample": True, "rng": 2}
 
 
 def seen(value):

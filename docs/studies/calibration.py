@@ -16,6 +16,8 @@ import means
 import options
 import population
 import precision
+import skewed_replicates
+import small_samples
 import surveys
 import tails
 import trials
@@ -24,7 +26,9 @@ TABLES = {
     "options": options.options_table,
     "bands": options.bands_table,
     "tails": tails.table,
-    "low_quantiles": tails.limits_table,
+    "few_events": small_samples.events_table,
+    "small_sample_options": small_samples.options_table,
+    "skewed_replicates": skewed_replicates.table,
     "horizons": horizons.table,
     "coarse": coarse.table,
     "visits": edges.visits_table,
@@ -32,7 +36,7 @@ TABLES = {
     "trial_levels": trials.levels_table,
     "trial_power": trials.power_table,
     "trial_switches": trials.switches_table,
-    "clusters": edges.clusters_table,
+    "clusters": small_samples.clusters_tables,
     "surveys": surveys.tables,
     "population": population.table,
     "entry": entry.table,

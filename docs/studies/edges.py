@@ -60,55 +60,6 @@ def contrasts_table(seed: int = 31) -> None:
     write_table("contrasts", [*header, "Lowest coverage"], rows)
 
 
-def hospitals(
-    rng: np.random.Generator, sigma: float, n_clusters: int = 60
-) -> pd.DataFrame:
-    """Draw hospitals of about 30 patients. Half are exposed, and that has no effect."""
-    sizes = np.ceil(30 * rng.lognormal(-(sigma**2) / 2, sigma, n_clusters)).astype(int)
-    hospital = np.repeat(np.arange(n_clusters), sizes)
-    frailty = rng.lognormal(0, 0.5, n_clusters)[hospital]
-    event = rng.exponential(12 / frailty)
-    end = rng.uniform(0, 3 * T0, len(hospital))
-    data = {"time": np.minimum(event, end), "status": event <= end}
-    return pd.DataFrame(data | {"arm": hospital % 2, "hospital": hospital})
-
-
-def clustered(rng: np.random.Generator, sigma: float, n_clusters: int) -> np.ndarray:
-    """Say, for each kind of fit and for ``time_lost``, whether it covers and whether it warns."""
-    data = hospitals(rng, sigma, n_clusters)
-    options = {"t0": T0, "groups": "hospital"}
-    plan = {"n_perturb": 200, "rng": rng, "progress": False}
-    model = quantinact(FORMULA, data, **options)
-    found = []
-    for kind in [*KINDS, "time_lost"]:
-        with listening() as heard:
-            if kind == "time_lost":
-                table = time_lost(FORMULA, data, q=[], **options, **plan)
-                pvalue = table.contrasts()["pvalue"].iloc[0]
-            else:
-                pvalue = getattr(model, kind)(**plan).pvalues["arm"]
-        found.append([pvalue > 0.05, any("cluster" in message for message in heard)])
-    return np.array(found)
-
-
-def clusters_table(seed: int = 32) -> None:
-    """Tabulate warnings, and the coverage of all fits and of the quiet ones."""
-    rows = []
-    cases = [(60, 0), (60, 0.3), (60, 0.6), (60, 1.3), (200, 0.6)]
-    for i, (n_clusters, sigma) in enumerate(cases):
-        runs = simulate(clustered, N_SAMPLES, [seed, i], sigma, n_clusters)
-        cells = []
-        for covers, warns in runs.transpose(1, 2, 0):
-            quiet = f"{covers[~warns].sum()} of {np.sum(~warns)}"
-            if np.sum(~warns) >= 30:
-                quiet = percent(covers[~warns].mean())
-            cells.append(f"{percent(covers.mean())}, {percent(warns.mean())}, {quiet}")
-        rows.append([n_clusters, sigma, *cells])
-    write_table(
-        "clusters", ["Clusters", "Sigma", "Risk", "Mean", "Median", "time_lost"], rows
-    )
-
-
 # Weibull times, by their rate and shape.
 SHAPES = {"constant": (0.055, 1.0), "rising": (0.1, 2.0), "falling": (0.05, 0.6)}
 

@@ -1,4 +1,4 @@
-"""Score and Wald tests of true hypotheses, in the tails and in small samples."""
+"""Plain score and Wald tests of true hypotheses, in the tails and in small samples."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import pandas as pd
 from common import N_SAMPLES, listening, percent, simulate, write_table
 from scipy import stats
 
-from qinact import quantinact, time_lost
+from qinact import quantinact
 
 T0, FORMULA = 6, "Surv(time, status) ~ arm + normal + skewed"
 SLOPES = "arm = 0, normal = 0, skewed = 0"
@@ -68,7 +68,7 @@ def one_cohort(
     """Return whether four score tests reject and whether any warns; then Wald's."""
     data = cohort(rng, setting, n, q, effect)
     model = quantinact(FORMULA, data, t0=T0, **SETTINGS[setting])
-    res = model.fit(q, n_perturb=n_perturb, rng=rng, progress=False)
+    res = model.fit(q, n_perturb=n_perturb, small_sample=False, rng=rng, progress=False)
     nulls = [[true_log_lost(q), 0, 0, 0], None, {"arm": 0}, {"skewed": 0}]
     with listening() as heard:
         rejected = [res.score_test(null).pvalue < 0.05 for null in nulls]
@@ -95,33 +95,3 @@ def table(seed: int = 5) -> None:
     tests = [f"Score: {form}" for form in ("vector", "slopes", "arm", "skewed")]
     tests += ["Score warns", "Wald: slopes", "Wald warns"]
     write_table("tails", ["Setting", "n", "q", *tests], rows)
-
-
-def limits_cover(rng: np.random.Generator, n: int, q: float) -> list[float]:
-    """Return the events below q, whether the fit warns, and which limits cover."""
-    data = cohort(rng, "plain", n, q)
-    with listening() as heard:
-        res = quantinact(FORMULA, data, t0=T0).fit(q, rng=rng, progress=False)
-    found = [res.n_events * q, bool(heard)]
-    for method in ("normal", "percentile"):
-        lower, upper = res.conf_int(method=method).to_numpy()[1:].T
-        found += list((lower <= 0) & (upper >= 0))
-    alone = time_lost("Surv(time, status) ~ 1", data, t0=T0, q=q, rng=rng, progress=False)
-    lower, upper = alone.summary_frame()[["lower", "upper"]].iloc[-1]
-    return [*found, lower <= np.exp(true_log_lost(q)) <= upper]
-
-
-def limits_table(seed: int = 30) -> None:
-    """Coverage of 95% limits, when few events lie below a low quantile."""
-    cases = [(200, 0.05), (600, 0.05), (100, 0.1), (180, 0.1), (300, 0.1), (60, 0.2)]
-    rows = []
-    for i, case in enumerate(cases):
-        means = simulate(limits_cover, 2 * N_SAMPLES, [seed, i], *case).mean(axis=0)
-        spans = [
-            f"{percent(r.min())} to {percent(r.max())}" for r in np.split(means[2:8], 2)
-        ]
-        rows.append(
-            [*case, f"{means[0]:.0f}", percent(means[1]), *spans, percent(means[8])]
-        )
-    header = ["n", "q", "Events below", "Fit warns", "Normal", "Percentile", "time_lost"]
-    write_table("low_quantiles", header, rows)

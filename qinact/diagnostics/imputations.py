@@ -102,9 +102,9 @@ def _settings(analysis: Analysis) -> Iterator[Setting]:
     yield Setting("kind", kind)
     yield Setting("t0", sorted({float(f"{fit.t0:.10g}") for fit in records}))
     first = records[0]
+    yield Setting("small_sample", first.small_sample)
     if isinstance(first, GroupEstimate):
         yield Setting("q", first.quantiles)
-        yield Setting("small_sample", first.small_sample)
         causes = list(dict.fromkeys(fit.cause for fit in records))
         yield Setting("their causes", causes, SAME_CAUSES)
         yield Setting("their groups", first.labels, SAME_LEVELS)

@@ -16,8 +16,8 @@ from qinact.estimation.groups.figures import Figures
 from qinact.estimation.quantiles import Cell, Replicates, effective_size
 from qinact.estimation.solvers.regression import IrlsRegression
 from qinact.exceptions import listing
-from qinact.inference.hypotheses import true_f_size, true_size
-from qinact.inference.uncertainty import Uncertainty
+from qinact.inference.hypotheses import HypothesisTest, true_size, two_sided_pvalues
+from qinact.inference.uncertainty import Method, Uncertainty
 from qinact.records import Description, Estimate, GroupEstimate, QuantileEstimate
 from qinact.records.kinds import CohortKind
 
@@ -34,8 +34,8 @@ STUCK_SHARE = 0.5
 EVENTS_PER_CONSTRAINT = {"Wald": 20, "score": 2}
 # Too few replicates may raise the size of a 5% test to this, at most.
 WORST_SIZE = 0.07
-# The same for uneven PSUs, where it is known only roughly.
-WORST_F_SIZE = 0.08
+# Two p-values are at odds if they lie on either side of this level, and differ by this factor.
+USUAL_LEVEL, FAR_APART = 0.05, 3
 
 
 class Thin(Enum):
@@ -45,10 +45,10 @@ class Thin(Enum):
     BELOW_A_LOW_ONE = auto()
 
 
-def thin_quantile(effective_events: float, q: float, k: int) -> Thin | None:
-    """Say what is wrong, if too few events lie on one side of a quantile with k coefficients."""
+def thin_quantile(effective_events: float, q: float) -> Thin | None:
+    """Say what is wrong, if too few of a group's events lie on one side of a quantile."""
     thin = effective_events * min(q, 1 - q) + 1e-9  # so that rounding cannot decide
-    if thin < max(FEW_EVENTS, k):
+    if thin < FEW_EVENTS:
         return Thin.ON_ONE_SIDE
     return Thin.BELOW_A_LOW_ONE if q < LOW_QUANTILE and thin < EVENTS_BELOW else None
 
@@ -64,7 +64,6 @@ def cell_doubts(
 ) -> Iterator[Doubt]:
     """Yield the doubts about one fit and its replicates."""
     names = about.exog_names
-    m = effective_size(cell.horizon.weights)
     k = len(names)
     q = cell.q
     size = len(replicates.params)
@@ -85,24 +84,6 @@ def cell_doubts(
         )
     if not size:
         return
-    thin = m * min(q, 1 - q)
-    fault = thin_quantile(m, q, k)
-    if fault is Thin.ON_ONE_SIDE:
-        yield Doubt(
-            "thin quantile",
-            at,
-            f"{at}, too few events lie {'below' if q < 0.5 else 'above'} the quantile for "
-            f"inference: about {thin:.1f} of {m:.1f} effective events, for {k} coefficients. "
-            "Standard errors are unreliable. Move q toward 0.5, raise t0 or use fewer terms.",
-        )
-    elif fault is Thin.BELOW_A_LOW_ONE:
-        yield Doubt(
-            "low quantile",
-            at,
-            f"{at}, only about {thin:.1f} effective events lie below the quantile. With under "
-            f"{EVENTS_BELOW}, intervals are too narrow, and may cover under 90% of the time. "
-            "Raise q or t0. For a p-value, prefer score_test.",
-        )
     yield from _fewer_than_coefficients(size, k)
     if replicates.n_zero:
         yield Doubt(
@@ -200,10 +181,7 @@ def group_doubts(
         return
     at = _where(fit)
     yield from _thin_groups(cohort, members, fit)
-    yield from clusters.of_groups(cohort, members, fit)
-    yield from survey_doubts.doubts(
-        cohort.subjects, cohort.rows, cohort.weighting.fitted, fit.labels, fit.t0
-    )
+    yield from survey_doubts.doubts(cohort.subjects)
     yield from coarse.of_groups(cohort, members, fit, about, at)
     if (varies := fit.n_events > 1).any():
         figures = Figures.of(fit.uncertainty[varies])
@@ -232,13 +210,13 @@ def _where(fit: GroupEstimate) -> str:
 def _thin_groups(
     cohort: Cohort, members: list[Array], fit: GroupEstimate
 ) -> Iterator[Doubt]:
-    """Check each group's quantiles, as those of a fit with one coefficient."""
+    """Check each group's quantiles, whose limits have no score test to fall back on."""
     found: dict[Thin | None, list[tuple[str, float]]] = defaultdict(list)
     for name, rows in zip(fit.labels, members, strict=True):
         if len(weights := cohort.weighting.fitted[rows[cohort.event[rows] > 0]]):
             events = effective_size(weights)
             for q in fit.quantiles:
-                found[thin_quantile(events, q, 1)].append((name, q))
+                found[thin_quantile(events, q)].append((name, q))
 
     def listed(fault: Thin) -> tuple[str, str]:
         names, quantiles = zip(*found[fault], strict=True)
@@ -259,13 +237,27 @@ def _thin_groups(
             "low quantile",
             _where(fit),
             f"{_where(fit)}, in effect under {EVENTS_BELOW} events lie below q={quantiles} in "
-            f"{groups}, so its interval is a little too narrow. Raise q or t0.",
+            f"{groups}, so its interval is a little too narrow. Raise q or t0, or fit that "
+            "quantile with quantinact, which gives score limits.",
         )
 
 
-def plain_limits(events: dict[str, Array], fit: GroupEstimate) -> Iterator[Doubt]:
-    """Yield a doubt if some measures' effective events are too few for plain limits."""
-    is_few = {name: each < FEW_EVENTS - 1e-9 for name, each in events.items()}
+def of_measures(observed: Figures, fit: GroupEstimate) -> Iterator[Doubt]:
+    """Yield the doubts about groups that rest on one cluster, or are too small for plain limits."""
+    by_code: dict[str, Doubt] = {}  # of the first measure that has each
+    for each in observed.listed():
+        of = each.title + (f" of {listing([fit.cause])}" if fit.is_one_cause else "")
+        for doubt in clusters.doubts(
+            each.figures, fit.labels, fit.small_sample, fit.t0, of
+        ):
+            by_code.setdefault(doubt.code, doubt)
+    yield from by_code.values()
+    if fit.small_sample is not False:
+        return
+    is_few = {
+        each.name: each.events < FEW_EVENTS - 1e-9
+        for each in (observed.risk, observed.mean)
+    }
     if names := [name for name, few in is_few.items() if few.any()]:
         groups = np.array(fit.labels)[np.any(list(is_few.values()), axis=0)]
         yield Doubt(
@@ -278,39 +270,60 @@ def plain_limits(events: dict[str, Array], fit: GroupEstimate) -> Iterator[Doubt
         )
 
 
-def joint_doubts(fit: Estimate, df: int) -> Iterator[Doubt]:
-    """Yield the doubts about a Wald test of df constraints."""
-    yield from few_replicates(fit.effective_replicates, df)
-    yield from few_df(fit, df)
+def joint_doubts(fit: Estimate, test: HypothesisTest) -> Iterator[Doubt]:
+    """Yield the doubts about a Wald test."""
+    yield from few_replicates(fit.effective_replicates, test.df or 0)
+    yield from untested(test)
     if isinstance(fit, QuantileEstimate):
-        yield from thin_side(fit, df, "Wald")
+        yield from thin_side(fit, test.df or 0, "Wald")
 
 
-def score_doubts(fit: QuantileEstimate, df: int) -> Iterator[Doubt]:
-    """Yield the doubts about a score test of df constraints."""
-    yield from few_df(fit, df)
-    yield from thin_side(fit, df, "score")
+def score_doubts(fit: QuantileEstimate, test: HypothesisTest) -> Iterator[Doubt]:
+    """Yield the doubts about a score test."""
+    yield from untested(test)
+    yield from thin_side(fit, test.df or 0, "score")
 
 
-def few_df(fit: Estimate, k: int) -> Iterator[Doubt]:
-    """Yield a doubt if a survey has too few degrees of freedom for a test of k constraints."""
-    df = fit.uncertainty.df
-    if k > df:
+def skewed_replicates(fit: QuantileEstimate, about: Description) -> Iterator[Doubt]:
+    """Yield a doubt if the score test overturns a slope's plain p-value.
+
+    It is run only where the replicates themselves are at odds with that, so most fits pay nothing.
+    """
+    shown, names = fit.uncertainty, np.array(about.exog_names)
+    if fit.small_sample is not None or not shown.is_known:
+        return
+    plain = shown.pvalues
+    is_plain = (shown.methods == Method.PLAIN) & ~np.isin(names, about.intercepts)
+    found = []
+    for j in np.flatnonzero(is_plain & _are_at_odds(plain, shown.percentile_pvalues)):
+        (profile,) = fit.scores.profiles_of(np.eye(len(names))[[j]])
+        score = profile and two_sided_pvalues(np.array(profile.statistic(fit.params[j])))
+        if score is not None and _are_at_odds(plain[j], score):
+            found.append(f"{listing([names[j]])} has p = {score:.2g}, not {plain[j]:.2g}")
+    if found:
         yield Doubt(
-            "untestable in a survey",
-            str(k),
-            f"The survey's {df:.0f} degrees of freedom are too few to test {k} constraints at "
-            "once, so that test has no p-value. Test fewer.",
+            "skewed replicates",
+            f"{fit.t0:g}, {fit.q:g}",
+            "Some replicates are skewed, which a standard error cannot show. By the score test, "
+            f"{'; '.join(found)}. Trust that test, whose limits small_sample=True gives.",
         )
-    elif (
-        k > 1 and np.isfinite(df) and true_f_size(k, fit.effective_df, df) > WORST_F_SIZE
-    ):
+
+
+def _are_at_odds(first: Array, second: Array) -> Array:
+    low, high = np.minimum(first, second), np.maximum(first, second)
+    return np.asarray(
+        (low < USUAL_LEVEL) & (high > USUAL_LEVEL) & (high > FAR_APART * low)
+    )
+
+
+def untested(test: HypothesisTest) -> Iterator[Doubt]:
+    """Yield a doubt if a joint test has no p-value."""
+    if np.isnan(test.pvalue):
         yield Doubt(
-            "uneven PSUs for a joint test",
-            str(k),
-            f"The subjects lie so unevenly in the PSUs that they are worth {fit.effective_df:.1f} "
-            f"of the survey's {df:.0f} degrees of freedom. That is too few for a joint test of {k} "
-            "constraints, whose p-value tends to be too small. Test fewer.",
+            "untestable",
+            "",
+            "A joint test has no p-value, since the clusters or events give it too few degrees of "
+            "freedom. Test fewer constraints at once, and none that rests on one cluster.",
         )
 
 
@@ -326,18 +339,13 @@ def few_replicates(size: int, df: int) -> Iterator[Doubt]:
 
 
 def thin_side(fit: QuantileEstimate, df: int, test: str) -> Iterator[Doubt]:
-    """Yield a doubt if a joint test rests on too few events."""
-    if df > 1 and fit.thin_events < EVENTS_PER_CONSTRAINT[test] * df:
-        is_rescued = fit.thin_events >= EVENTS_PER_CONSTRAINT["score"] * df
+    """Yield a doubt if a joint test that was not corrected rests on too few events."""
+    is_thin = df > 1 and fit.thin_events < EVENTS_PER_CONSTRAINT[test] * df
+    if is_thin and fit.small_sample is False:
         yield Doubt(
             "thin joint test",
             f"{test}, {df}: {fit.t0:g}, {fit.q:g}",
             f"At q={fit.q:g}, only about {fit.thin_events:.0f} effective events lie on the thin "
-            f"side of the quantile. That is too few for a joint {test} test of {df} "
-            "constraints, whose p-value tends to be too small. "
-            + (
-                "Use score_test instead."
-                if is_rescued
-                else "Move q toward 0.5, or test fewer."
-            ),
+            f"side of the quantile. That is too few for a plain joint {test} test of {df} "
+            "constraints, whose p-value tends to be too small. Fit without small_sample=False.",
         )

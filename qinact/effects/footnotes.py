@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from qinact.effects.rows import Column, Row
+from qinact.effects.rows import Column, Row, RowKind, methods_of
 from qinact.estimation.weights.base import WeightModel
 from qinact.exceptions import listing
 from qinact.records import Description, Estimate, QuantileEstimate
-from qinact.reporting import sampling
+from qinact.reporting import limit_methods, sampling
 from qinact.reporting.numbers import RISK_PLACES, time_places
 from qinact.reporting.summary import censoring_model, competing_text, rounding_text
 from qinact.reporting.value_labels import by_horizon, horizon_text, number_text, with_unit
@@ -90,7 +90,7 @@ def _setting(about: Description, fit: Estimate, horizons: Sequence[float]) -> st
     if about.named("weights"):
         facts.append(f"sampling weights: {about.named('weights')}")
     if about.is_survey:
-        facts.append(f"a survey with {sampling.survey_text(about)}")
+        facts.append(f"a survey with {sampling.survey_text(about, fit)}")
     elif about.named("groups"):
         facts.append(f"clusters: {about.named('groups')}")
     facts.append(sampling.replicates_text(fit, with_seed=False))
@@ -154,6 +154,25 @@ def reading(fits: Sequence[Fitted], average: str | None) -> str:
     if any(row.overall_df for each in fits for row in each.rows):
         sentences.append("An overall p is the joint Wald test of a term's rows.")
     return " ".join(sentences)
+
+
+def method_note(fits: Sequence[Estimate], columns: Sequence[Column]) -> str:
+    """Name the methods of the limits."""
+    asked = {fit.small_sample for fit in fits}
+    uses_t = any(fit.uncertainty.uses_t for fit in fits)
+    note = limit_methods.note(
+        methods_of(columns), asked.pop() if len(asked) == 1 else None, uses_t
+    )
+    rows = (row for column in columns for row in column.rows)
+    has_tests = any(row.overall_df or row.kind is RowKind.JOINT for row in rows)
+    corrected = [fit for fit in fits if fit.uncertainty.correction]
+    if has_tests and corrected:
+        is_scored = any(
+            isinstance(f, QuantileEstimate) and not f.members for f in corrected
+        )
+        instead = ", or for a quantile gives way to the score test" * is_scored
+        note += f" Where needed, a joint Wald test has small-sample degrees of freedom{instead}."
+    return note.strip()
 
 
 def details(fits: Sequence[Fitted], columns: Sequence[Column]) -> list[str]:

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from qinact.common.linalg import Array
-from qinact.effects.rows import Column, Row, RowKind, Sheet, aligned, effect_text
+from qinact.effects.rows import Column, Row, RowKind, Sheet, aligned, effect_texts
+from qinact.inference.uncertainty import Method
 from qinact.reporting import canvas
 from qinact.reporting.canvas import COLOURS, REFERENCE
 from qinact.reporting.summary import format_pvalue
@@ -119,7 +120,8 @@ def _notes(sheet: Sheet, width: int) -> str:
         note if len(names) == len(sheet.columns) else f"{'; '.join(names)}: {note}"
         for note, names in whose.items()
     )
-    paragraphs = filter(None, [of_rows, *sheet.warnings])
+    of_methods = sheet.method_note if sheet.methods - {Method.PLAIN} else ""
+    paragraphs = filter(None, [of_rows, of_methods, *sheet.warnings])
     return "\n".join(canvas.wrapped(each, width) for each in paragraphs)
 
 
@@ -176,7 +178,7 @@ def _figures(
     sheet: Sheet, column: Column, rows: list[Row | None], is_last: bool
 ) -> Texts:
     heading = canvas.wrapped(f"{column.heading}\n({level_percent(sheet.alpha)} CI)", 22)
-    texts = [(heading, [effect_text(row, column, sheet.digits) for row in rows])]
+    texts = [(heading, effect_texts(rows, column, sheet))]
     if sheet.arms is not None and not is_last:
         return texts
     pvalues = []
@@ -241,14 +243,15 @@ def _view(limits: Array, is_difference: bool) -> tuple[float, float]:
 
 def _range(rows: list[Row], is_difference: bool) -> Array:
     """Return the ends of an axis for some rows."""
-    limits = np.reshape(
-        [[r.lower, r.upper] for r in rows if r.kind is RowKind.EFFECT], (-1, 2)
+    values = np.reshape(
+        [[r.value, r.lower, r.upper] for r in rows if r.kind is RowKind.EFFECT], (-1, 3)
     )
-    if is_difference:
-        return np.array(_view(limits, is_difference))
     with np.errstate(divide="ignore"):
-        logs = np.array(_view(np.log(limits), is_difference))
-    return np.asarray(np.exp(logs.clip(-FARTHEST_LOG, FARTHEST_LOG)))
+        values = values if is_difference else np.log(values)
+    # An open interval needs room for its estimate, and for any limit that it has.
+    limits = np.where(np.isinf(values[:, 1:]), values[:, :1], values[:, 1:])
+    view = np.array(_view(limits, is_difference))
+    return view if is_difference else np.exp(view.clip(-FARTHEST_LOG, FARTHEST_LOG))
 
 
 def _draw_effects(

@@ -160,7 +160,7 @@ def _curve_levels(values: pd.Series, study: Study) -> Any:
 
 
 def _bands(fit: Estimate, x: Array, alpha: float) -> pd.DataFrame:
-    linear = fit.uncertainty.linear_with_draws(x)
+    linear = fit.uncertainty.without_scores().linear_with_draws(x)
     tell(past_horizon(linear.estimates, fit))
     lines = np.column_stack(
         [linear.estimates, *linear.limits(alpha), *linear.band(alpha)]

@@ -258,7 +258,7 @@ class TermRows:
             pvalue=test.pvalue,
             notes=(*heading.notes, note),
         )
-        tell(joint_doubts(self._fit, test.df or 0))
+        tell(joint_doubts(self._fit, test))
         return block._replace(rows=[row])
 
     def _step(self, part: Part) -> tuple[float, str]:

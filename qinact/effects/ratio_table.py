@@ -15,7 +15,7 @@ from qinact.effects.rows import (
     RowKind,  # noqa: F401 (tables that 0.2.0 pickled name it here)
     Sheet,
     aligned,
-    effect_text,
+    effect_texts,
 )
 from qinact.reporting.summary import pvalue_cell
 from qinact.reporting.tables import Summary, Table
@@ -44,7 +44,9 @@ class RatioTable(Summary):
         self._relabel = relabel
         self._names = [column.name for column in sheet.columns]
         self._parts_of = [_frame(sheet, j) for j in range(len(sheet.columns))]
-        super().__init__([_table(sheet)], [*notes, *sheet.warnings])
+        super().__init__(
+            [_table(sheet)], [*notes, *filter(None, [sheet.method_note]), *sheet.warnings]
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle without the fits, which hold subjects' data."""
@@ -144,7 +146,7 @@ def _table(sheet: Sheet) -> Table:
         header += [name for name, _ in counts]
         cells += [texts for _, texts in counts]
         header.append(f"{column.heading}\n({level_percent(sheet.alpha)} CI)")
-        cells.append([effect_text(row, column, sheet.digits) for row in rows])
+        cells.append(effect_texts(rows, column, sheet))
         if sheet.arms is None:
             tests[len(header)] = rows
             header.append("p")

@@ -17,7 +17,7 @@ from qinact.diagnostics.reliability import joint_doubts
 from qinact.effects.rows import Row, RowKind
 from qinact.exceptions import listing
 from qinact.inference.hypotheses import checked_alpha
-from qinact.inference.uncertainty import Uncertainty
+from qinact.inference.uncertainty import Method, Uncertainty
 from qinact.inputs import arguments
 from qinact.inputs.formula.expressions import bare_name, called, function_nodes, tree
 from qinact.inputs.formula.parts import Part, parts_of
@@ -145,12 +145,21 @@ def estimated(lines: Sequence[Line], request: Request) -> list[Row]:
         values = np.array([shown.estimates, *shown.limits(request.alpha)])
         with np.errstate(over="ignore"):
             values = values if is_difference else np.exp(values)
-        figures = list(zip(*values.tolist(), shown.pvalues.tolist(), strict=True))
+        figures = list(
+            zip(
+                *values.tolist(),
+                shown.pvalues.tolist(),
+                map(Method, shown.methods),
+                strict=True,
+            )
+        )
     rows = []
     for row, effect, _ in lines:
         if effect:
-            value, lower, upper, pvalue = figures.pop(0)
-            row = row._replace(value=value, lower=lower, upper=upper, pvalue=pvalue)
+            value, lower, upper, pvalue, method = figures.pop(0)
+            row = row._replace(
+                value=value, lower=lower, upper=upper, pvalue=pvalue, method=method
+            )
         elif row.kind is RowKind.EFFECT:
             row = row._replace(
                 kind=RowKind.REFERENCE, value=0.0 if is_difference else 1.0
@@ -170,7 +179,7 @@ def with_overall(
     if df < least_df:
         return rows
     # The user did not ask for the test, and the rows stand without it.
-    tell(doubt._replace(is_mild=True) for doubt in joint_doubts(fit, df))
+    tell(doubt._replace(is_mild=True) for doubt in joint_doubts(fit, test))
     return [row._replace(overall_pvalue=test.pvalue, overall_df=df) for row in rows]
 
 
@@ -185,7 +194,8 @@ def with_step_hint(row: Row, line: Line, name: str, request: Request) -> Row:
     """Suggest a step for a number whose effect cannot be read as it is."""
     is_ratio = request.average != "difference"
     is_wild = is_ratio and not 1 / HUGE_RATIO < row.lower <= row.upper < HUGE_RATIO
-    if not line.effect or not (is_wild or row.upper - row.lower < NARROW):
+    is_open = row.method is Method.SCORE and not 0 < row.lower <= row.upper < np.inf
+    if not line.effect or is_open or not (is_wild or row.upper - row.lower < NARROW):
         return row
     se = line.effect.se
     if not 0 < se < np.inf:

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qinact.inference.uncertainty import Method
+from qinact.reporting import limit_methods
 from qinact.reporting.numbers import difference_text, ratio_text
 
 
@@ -41,6 +43,7 @@ class Row(NamedTuple):
     is_total: bool = False  # of everyone, above the subgroups
     notes: tuple[str, ...] = ()  # what a reader must know of it
     warnings: tuple[str, ...] = ()  # only in tables that 0.3.0 pickled
+    method: Method = Method.PLAIN  # of its limits and its p-value
 
 
 class Column(NamedTuple):
@@ -68,6 +71,12 @@ class Sheet(NamedTuple):
     # Only a table of subgroups has a list, which may be empty.
     arms: list[str] | None = None
     warnings: Sequence[str] = ()  # which go below both the table and its plot
+    method_note: str = ""  # which a plot has too, unless all its limits are plain
+
+    @property
+    def methods(self) -> set[Method]:
+        """The methods of the limits that are shown."""
+        return methods_of(self.columns)
 
     def counts(self) -> list[Counts]:
         """Return the counts to show before each fit. Those that the next fits share stand once."""
@@ -91,6 +100,12 @@ class Sheet(NamedTuple):
         return shown
 
 
+def methods_of(columns: Sequence[Column]) -> set[Method]:
+    """Return the methods of some columns' limits."""
+    rows = (row for column in columns for row in column.rows)
+    return {row.method for row in rows if row.kind is RowKind.EFFECT}
+
+
 def _count_text(count: float) -> str:
     return "" if np.isnan(count) else f"{count:.0f}"
 
@@ -109,13 +124,18 @@ def aligned(columns: Sequence[Column]) -> tuple[list[Row], list[list[Row | None]
     ]
 
 
-def effect_text(row: Row | None, column: Column, digits: int | None) -> str:
-    """Write a row's estimate and its interval, or what stands in their place."""
-    if row is None or row.kind is RowKind.JOINT:
-        return ""
-    if row.kind is not RowKind.EFFECT:
-        return row.kind.value.capitalize()
-    values = row.value, row.lower, row.upper
-    if column.is_difference:
-        return difference_text(*values, column.least_places, digits)
-    return ratio_text(*values, digits)
+def effect_texts(rows: Sequence[Row | None], column: Column, sheet: Sheet) -> list[str]:
+    """Write each row's estimate and its interval, or what stands in their place."""
+    marks = limit_methods.marks(sheet.methods)
+
+    def text(row: Row | None) -> str:
+        if row is None or row.kind is RowKind.JOINT:
+            return ""
+        if row.kind is not RowKind.EFFECT:
+            return row.kind.value.capitalize()
+        values, mark = (row.value, row.lower, row.upper), marks.get(row.method, "")
+        if column.is_difference:
+            return difference_text(*values, column.least_places, sheet.digits) + mark
+        return ratio_text(*values, sheet.digits) + mark
+
+    return list(map(text, rows))

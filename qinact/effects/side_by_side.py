@@ -76,7 +76,8 @@ def table(
         *footnotes.details(fits, columns),
     ]
     warnings = _warnings(entries, told, [column.name for column in columns])
-    sheet = Sheet(columns, request.alpha, title or "", digits, warnings=warnings)
+    methods = footnotes.method_note([each.fit for each in fits], columns)
+    sheet = Sheet(columns, request.alpha, title or "", digits, None, warnings, methods)
 
     def relabel(labels: Labels) -> RatioTable:
         return table(entries, request._replace(labels=labels), terms, title, digits)

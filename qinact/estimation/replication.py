@@ -45,7 +45,7 @@ Refit = Callable[[Array], Array | WithSums]
 
 @dataclass(frozen=True)
 class Plan:
-    """How many replicates to run, from which seed, and how."""
+    """How many replicates to run, from which seed and how, and whether to correct them."""
 
     n_perturb: int  # with a precision, the fewest
     seed: int
@@ -54,6 +54,7 @@ class Plan:
     block_limit: int = LARGEST_BLOCK
     precision: float | None = None
     most: int = MOST_REPLICATES
+    small_sample: bool | None = None
 
 
 def plain_size(precision: float) -> int:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from qinact.common.linalg import (
@@ -29,12 +31,37 @@ NEAREST = 2.0
 FAR_WEIGHT = 0.01
 # The corrected variance is kept above this share of the plain one, in any direction.
 LEAST_VARIANCE = 0.25
+# The coefficients for each event on the thin side, from which variance is restored, and in full.
+CROWDED = (1, 4)
+
+
+class Null(NamedTuple):
+    """What a score test assumes of the events' sides."""
+
+    q: float
+    # A row that the fit passes through shows less variance than an event has. This share of the
+    # rest is put back.
+    restored: float
+
+    @classmethod
+    def of(cls, q: float, effective_events: float, n_coefficients: int) -> Null:
+        """Restore variance if the fit passes through more events than lie on its thin side."""
+        excess = n_coefficients / (effective_events * min(q, 1 - q))
+        return cls(q, float(np.interp(excess, CROWDED, [0, 1])))
 
 
 def coefficient_score(
-    horizon: Horizon, q: float, free: Array, tested: Array, offset: Array
+    horizon: Horizon, null: Null, free: Array, tested: Array, offset: Array
 ) -> HypothesisTest:
     """Test that the fit is ``offset`` plus a combination of the free columns."""
+    score, variance = efficient_score(horizon, null, free, tested, offset)
+    return _test(score, variance, horizon.subjects.scheme.df)
+
+
+def efficient_score(
+    horizon: Horizon, null: Null, free: Array, tested: Array, offset: Array
+) -> tuple[Array, Array]:
+    """Return that test's score and its variance. One column's is positive if its slope is."""
     response = horizon.response.minus(offset)
     weights = horizon.weights
     both = np.column_stack([free, tested])
@@ -43,27 +70,40 @@ def coefficient_score(
     if free.shape[1]:
         # Tied rows are merged so that they share one dual value.
         rows = Rows(free, response, weights, always_merge=True)
-        (null,) = exact_regressions(rows, [q])
-        below = rows.expand(null.below)
-        near = weights * _nearness(response, free @ null.params)
+        (fit,) = exact_regressions(rows, [null.q])
+        below = rows.expand(fit.below)
+        near = weights * densities(response, free @ fit.params)
         free = both[:, : free.shape[1]]
         tested = tested - free @ np.linalg.solve(
             (free.T * near) @ free, (free.T * near) @ tested
         )
     else:
         below = response.below(0.0)
-    terms = tested * (q - below)[:, None]
+    score, plain, variance = scores(horizon, null, tested, below[:, None])
+    return score, _at_least(variance, plain)
+
+
+def scores(
+    horizon: Horizon, null: Null, tested: Array, below: Array
+) -> tuple[Array, Array, Array]:
+    """Return the scores of (m, k) columns, their plain covariance, and the corrected one.
+
+    ``below`` has each event's share below the fit: in one column, or in one for each score.
+    """
+    weights, q = horizon.weights, null.q
+    terms = tested * (q - below)
     plain = horizon.weighting.score_covariance(terms)
 
     # The plain variance rests on the few events on the thin side of the fit, though
     # the null fixes their share. This term has mean 0, and cancels most of that noise.
-    thin = weights * (below if q < 0.5 else 1 - below)
-    thin = thin if thin.any() else weights
-    correction = (
-        (1 - 2 * q) * (thin @ weights / thin.sum()) * (terms.T * weights) @ tested
-    )
-    variance = _at_least(plain + correction, plain)
-    return _test(weights @ terms, variance, horizon.subjects.scheme.df)
+    thin = below if q < 0.5 else 1 - below
+    thin = np.where(thin.any(axis=0), thin, 1)
+    typical = weights**2 @ thin / (weights @ thin)
+    correction = (1 - 2 * q) * typical * ((terms.T * weights) @ tested)
+    if null.restored:
+        spread = tested * (weights[:, None] * np.sqrt((below * (1 - below)).clip(0)))
+        correction += null.restored * spread.T @ spread
+    return weights @ terms, plain, plain + correction
 
 
 def _test(score: Array, variance: Array, df: float = np.inf) -> HypothesisTest:
@@ -72,13 +112,15 @@ def _test(score: Array, variance: Array, df: float = np.inf) -> HypothesisTest:
     return quadratic_test(*quadratic_form(score, variance), df)
 
 
-def _nearness(response: Response, fitted: Array) -> Array:
-    """Return weights in proportion to the density of each response at the fit."""
-    m = len(fitted)
+def densities(response: Response, fitted: Array) -> Array:
+    """Return a rough density of each response at a fit, or at each row of (B, m) fits."""
+    m = fitted.shape[-1]
     rank = min(int(NEAREST * m ** (2 / 3)), m - 1)
-    width = np.partition(response.distance(fitted), rank)[rank] + 1e-6
+    width = np.partition(response.distance(fitted), rank)[..., [rank]] + 1e-6
     near = response.below(fitted + width) - response.below(fitted - width)
-    return np.asarray(near / near.mean() + FAR_WEIGHT)
+    return np.asarray(
+        (near + FAR_WEIGHT * near.mean(axis=-1, keepdims=True)) / (2 * width)
+    )
 
 
 def _at_least(variance: Array, plain: Array) -> Array:

@@ -216,6 +216,11 @@ class Subjects:
         """Whether they are in no clusters, and no survey."""
         return self.clusters is None and not self.is_survey
 
+    @property
+    def are_clustered(self) -> bool:
+        """Whether some of them share a cluster or a PSU."""
+        return self.clusters is not None and self.clusters.max() + 1 < len(self)
+
     @cached_property
     def scheme(self) -> Scheme:
         """How replicates reweight these subjects."""

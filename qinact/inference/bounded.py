@@ -39,19 +39,24 @@ def on_logit_scale(figures: Uncertainty, most: float) -> Uncertainty:
 
     is_percentile = at_end & (figures.n_draws > 0)
     return figures.with_limits(
-        rule, np.where(is_percentile, Method.PERCENTILE, Method.PLAIN)
+        rule, np.where(is_percentile, Method.PERCENTILE, figures.methods)
     )
 
 
 def with_unseen(
-    figures: Uncertainty, most: float, sizes: Array, *, is_proportion: bool = False
+    figures: Uncertainty,
+    most: float,
+    sizes: Array,
+    df: Array | float,
+    *,
+    is_proportion: bool,
 ) -> Uncertainty:
     """Allow, in means of outcomes from 0 to ``most``, for an outcome that nobody had.
 
     Replicates only reweight the outcomes that were seen. So each limit adds half a subject at the
     far end, where a whole one is one in ``sizes``, and gives the mean a beta distribution.
     """
-    share, se, df = (figures.estimates / most).clip(0, 1), figures.se / most, figures.t_df
+    share, se = (figures.estimates / most).clip(0, 1), figures.se / most
 
     def rule(z: Array | float) -> Array:
         tail = np.maximum(special.ndtr(-as_t(z, df)), LEAST_P / 2)
@@ -63,7 +68,7 @@ def with_unseen(
             lower, left = np.minimum([lower, left], tail ** (1 / sizes))
         return np.array([lower, 1 - left]) * most
 
-    return figures.with_limits(rule, Method.SMALL_SAMPLE)
+    return figures.with_limits(rule, Method.UNSEEN)
 
 
 def _lower_limit(mean: Array, se: Array, size: Array, tail: Array) -> Array:

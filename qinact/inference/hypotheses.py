@@ -8,7 +8,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from qinact.common.linalg import Array
 
@@ -77,7 +77,14 @@ def as_t(z: Array | float, df: Array | float) -> Array | float:
     if np.all(np.isinf(df)):
         return z
     # SciPy's can overflow to minus infinity.
-    return np.asarray(np.abs(stats.t.isf(stats.norm.sf(z), df)))
+    return np.where(np.isinf(df), z, np.abs(special.stdtrit(df, special.ndtr(-z))))
+
+
+def as_z(t: Array, df: Array | float) -> Array:
+    """Undo :func:`as_t`."""
+    if np.all(np.isinf(df)):
+        return t
+    return np.asarray(stats.norm.isf(np.maximum(stats.t.sf(t, df), LEAST_P)))
 
 
 def inverted_pvalues(
@@ -114,8 +121,10 @@ def inverted_pvalues(
 def two_sided_pvalues(statistics: Array, df: Array | float = np.inf) -> Array:
     """Return the p-values of estimates that are this many standard errors from 0."""
     sizes = np.abs(statistics)
-    is_normal = np.all(np.isinf(df))
-    return np.asarray(2 * (stats.norm.sf(sizes) if is_normal else stats.t.sf(sizes, df)))
+    is_normal = np.isinf(df)
+    if np.all(is_normal):
+        return np.asarray(2 * stats.norm.sf(sizes))
+    return 2 * np.where(is_normal, stats.norm.sf(sizes), stats.t.sf(sizes, df))
 
 
 def f_test(statistic: float, n_constraints: int, df_denom: float) -> HypothesisTest:
@@ -173,16 +182,3 @@ def true_size(n_constraints: int, n_replicates: int) -> float:
     critical = stats.chi2.isf(0.05, n_constraints)
     as_f = critical * spare / (n_constraints * (n_replicates - 1))
     return float(stats.f.sf(as_f, n_constraints, spare))
-
-
-def true_coverage(effective_df: Array, df: float) -> Array:
-    """Return how often 95% limits on ``df`` cover, if the variance has other ones in effect."""
-    return 1 - two_sided_pvalues(stats.t.isf(0.025, df), effective_df)
-
-
-def true_f_size(n_constraints: int, effective_df: float, df: float) -> float:
-    """Return how often a 5% joint test on ``df`` rejects, in the same case."""
-    spare = df - (n_constraints - 1)
-    critical = stats.f.isf(0.05, n_constraints, spare) * n_constraints * df / spare
-    size = quadratic_test(critical, n_constraints, effective_df).pvalue
-    return 1.0 if np.isnan(size) else size

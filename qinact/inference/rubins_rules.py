@@ -1,6 +1,6 @@
 """Rubin's rules: degrees of freedom and tests for estimates pooled over m imputations.
 
-``df`` is always that of one complete data set, which is finite only in a survey.
+``df`` is always that of one complete data set. It is finite in a survey or a small sample.
 """
 
 from __future__ import annotations
@@ -22,25 +22,23 @@ from qinact.inference.hypotheses import (
 MOST_SHARE = 1 - 1e-3
 
 
-def degrees_of_freedom(share: Array | float, m: int, df: float) -> Array:
+def degrees_of_freedom(share: Array | float, m: int, df: Array | float) -> Array:
     """Return Barnard and Rubin's, where missing data gives this share of a variance."""
     with np.errstate(divide="ignore"):
         return np.asarray(1 / (np.square(share) / (m - 1) + _observed(share, df)))
 
 
-def _observed(share: Array | float, df: float) -> Array | float:
+def _observed(share: Array | float, df: Array | float) -> Array | float:
     """Return 1 over the degrees of freedom that the observed data would have."""
-    if np.isinf(df):
-        return 0.0
-    return (df + 3) / ((1 - np.minimum(share, MOST_SHARE)) * df * (df + 1))
+    return (1 + 2 / (df + 1)) / ((1 - np.minimum(share, MOST_SHARE)) * df)
 
 
 def wald_test(wald: float, increase: float, k: int, m: int, df: float) -> HypothesisTest:
     """Return D1, the test of k constraints by Li, Raghunathan and Rubin.
 
     ``wald`` is the pooled estimates' statistic against the mean covariance, and ``increase``
-    is the mean relative increase in variance. In a survey, Hotelling's allowance for a
-    covariance of few degrees of freedom comes first.
+    is the mean relative increase in variance. Hotelling's allowance for a covariance of few
+    degrees of freedom comes first.
     """
     if (spare := df - (k - 1)) <= 0:
         return untestable(k)

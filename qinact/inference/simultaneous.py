@@ -11,10 +11,20 @@ import numpy as np
 from scipy import special
 
 from qinact.common.linalg import Array, dependent_columns, orthogonaliser, triangle
+from qinact.inference.hypotheses import critical_value
 
 
-def critical_value(draws: Array, alpha: float) -> float:
+def multiple(draws: Array, alpha: float) -> float:
     """Return the multiple of the standard errors that covers every cell at once."""
+    # Monte Carlo error must not make the band narrower than the pointwise one.
+    pointwise = critical_value(alpha)
+    varies = np.ptp(draws, axis=0) > 0
+    return (
+        max(pointwise, _largest(draws[:, varies], alpha)) if varies.any() else pointwise
+    )
+
+
+def _largest(draws: Array, alpha: float) -> float:
     rank = int(np.ceil((1 - alpha) * (len(draws) + 1) - 1e-9))
     if rank > len(draws):
         raise ValueError(

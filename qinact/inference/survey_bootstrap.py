@@ -29,7 +29,6 @@ class SurveyBootstrap(Scheme):
     """
 
     def __init__(self, sizes: Array, strata: Array, psus: Array) -> None:
-        self.df = float(sizes.sum() - len(sizes))
         self._psus = psus
         stratum_of = np.empty(psus.max() + 1, np.intp)
         stratum_of[psus] = strata
@@ -38,6 +37,8 @@ class SurveyBootstrap(Scheme):
         order = np.argsort(first)
         self._strata = np.argsort(order)[which]  # of each PSU that holds a subject
         self._sizes = sizes[held[order]]
+        # A domain counts only the PSUs and strata that hold its subjects.
+        self.df = float(max(len(stratum_of) - len(held), 1))
 
         # Each stratum has a run of places: first its PSUs that hold a subject, then the rest.
         starts = np.cumsum(self._sizes) - self._sizes

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,12 +20,11 @@ from qinact.inference.hypotheses import (
     f_test,
     inverted_pvalues,
     quadratic_test,
-    resampled_test,
     two_sided_pvalues,
+    untestable,
 )
-
-# A contrast of cells whose SD is below this share of theirs is rounding.
-NO_VARIATION = 1e-9
+from qinact.inference.sandwich import Correction, Need, Sandwich, Source
+from qinact.inference.score_profiles import PooledProfile, Profile, Scores
 
 
 class Method(IntEnum):
@@ -33,7 +32,10 @@ class Method(IntEnum):
 
     PLAIN = 0  # normal or t, on some scale
     PERCENTILE = 1
-    SMALL_SAMPLE = 2
+    SANDWICH = 2  # t, with errors and degrees of freedom that allow for leverage
+    UNSEEN = 3  # allows for an outcome that nobody had
+    SCORE = 4
+    UNBOUNDED = 5  # the estimate rests on one cluster
 
 
 class Rule(NamedTuple):
@@ -53,6 +55,9 @@ class Uncertainty:
     draws share those rows, and can be stacked or subtracted. Working on the factor keeps
     the digits that a covariance would lose, as it does for ``year + year**2``.
 
+    With a ``correction``, each estimate moves from that plain factor toward a small-sample one
+    as far as it needs. So does any contrast that is made from them.
+
     Every array of limits has the lower ones first and the upper ones second.
     """
 
@@ -62,6 +67,7 @@ class Uncertainty:
     draws: Array | None = None  # the replicates, which most transforms do not keep
     # If the estimates are pooled, this many last rows hold the spread between imputations.
     n_imputations: int = 0
+    correction: Correction | None = None
     # Replaces the plain limits. Nothing that is made from these estimates inherits it.
     rule: Rule | None = field(default=None, init=False)
 
@@ -76,8 +82,17 @@ class Uncertainty:
             gaps = np.stack([part.estimates - first.estimates for part in parts])
             between = (gaps - gaps.mean(axis=0)) * np.sqrt((1 + 1 / m) / (m - 1))
         estimates = np.mean([part.estimates for part in parts], axis=0)
-        factor = np.concatenate([*(part.factor for part in parts), between])
-        factor[:-m] /= np.sqrt(m)
+
+        def joined(factors: list[Array]) -> Array:
+            factor = np.concatenate([*factors, between])
+            factor[:-m] /= np.sqrt(m)
+            return factor
+
+        correction = None
+        if sources := [s for p in parts if p.correction for s in p.correction.sources]:
+            factors = [(part.correction or part).factor for part in parts]
+            correction = Correction(joined(factors), tuple(sources))
+        factor = joined([part.factor for part in parts])
         draws = None
         if size := min(part.n_draws for part in parts):
             # Bands need draws of this covariance. The imputations take turns to give one.
@@ -86,17 +101,47 @@ class Uncertainty:
             for j, part in enumerate(parts):
                 part_draws = part.require_draws()
                 draws[j::m] += part_draws[j:size:m] - part_draws.mean(axis=0)
-        return cls(estimates, factor, first.df, draws, m)
+        return cls(
+            estimates, factor, min(part.df for part in parts), draws, m, correction
+        )
 
     @classmethod
     def stack(cls, parts: Sequence[Uncertainty]) -> Uncertainty:
-        """Join estimates from the same draws, along a new first axis."""
+        """Join estimates from one fit, along a new first axis."""
         draws = [part.draws for part in parts if part.draws is not None]
+        factors = [part.factor for part in parts]
+        join = partial(np.stack, axis=1)
         return replace(
             parts[0],
             estimates=np.stack([part.estimates for part in parts]),
-            factor=np.stack([part.factor for part in parts], axis=1),
-            draws=np.stack(draws, axis=1) if len(draws) == len(parts) else None,
+            factor=join(factors),
+            draws=join(draws) if len(draws) == len(parts) else None,
+            correction=Correction.combined([p.correction for p in parts], factors, join),
+        )
+
+    def corrected(
+        self, sandwich: Sandwich | None, scores: Scores | None = None
+    ) -> Uncertainty:
+        """Return a fit's coefficients with their correction, if they have one."""
+        if sandwich is None or not self.is_known:
+            return self
+        source = Source(sandwich, scores, np.eye(len(self.estimates)))
+        return replace(
+            self, correction=Correction(sandwich.corrected(self.factor), (source,))
+        )
+
+    def plain(self) -> Uncertainty:
+        """Return what the replicates alone say."""
+        return replace(self, correction=None)
+
+    def settled(self) -> Uncertainty:
+        """Return the errors as they are shown, to be joined with those of another fit."""
+        return replace(self, factor=self._shown_factor, correction=None)
+
+    def without_scores(self) -> Uncertainty:
+        """Return estimates whose small-sample limits come from t, and never from a score test."""
+        return replace(
+            self, correction=self.correction and self.correction.without_scores()
         )
 
     @property
@@ -128,26 +173,31 @@ class Uncertainty:
 
     def __getitem__(self, index: Any) -> Uncertainty:
         in_each_row = (slice(None), *np.index_exp[index])
-        return replace(
-            self,
-            estimates=self.estimates[index],
-            factor=self.factor[in_each_row],
-            draws=None if self.draws is None else self.draws[in_each_row],
-        )
+        draws = None if self.draws is None else self.draws[in_each_row]
+        return self._moved(self.estimates[index], lambda rows: rows[in_each_row], draws)
 
     def __sub__(self, other: Uncertainty) -> Uncertainty:
-        return self._derived(self.estimates - other.estimates, self.factor - other.factor)
+        correction = Correction.combined(
+            [self.correction, other.correction],
+            [self.factor, other.factor],
+            lambda both: np.subtract(*both),
+        )
+        return replace(
+            self,
+            estimates=self.estimates - other.estimates,
+            factor=self.factor - other.factor,
+            draws=None,
+            correction=correction,
+        )
 
     def mapped(self, values: Array, slopes: Array | float) -> Uncertainty:
         """Return a function of each estimate, from its values and its slopes."""
-        return self._derived(values, self.factor * slopes)
+        return self._moved(values, lambda rows: rows * slopes)
 
     def taken_from(self, total: float) -> Uncertainty:
         """Return what the estimates leave of a total, with its replicates."""
         draws = None if self.draws is None else total - self.draws
-        return replace(
-            self, estimates=total - self.estimates, factor=-self.factor, draws=draws
-        )
+        return self._moved(total - self.estimates, np.negative, draws)
 
     def with_limits(
         self, limits_at: Callable[[Array | float], Array], methods: Array | Method
@@ -168,11 +218,12 @@ class Uncertainty:
         Memory does not grow with the replicates. The price is that the result shares its
         rows only with other functions of this same vector.
         """
-        return self._derived(values, self._short_factor @ gradient.T)
+        return self._short._times(values, gradient)  # noqa: SLF001
 
     def function_with(self, values: Array, gradient: Array, factor: Array) -> Uncertainty:
         """Do as :meth:`function`, for functions that the same draws also move by ``factor``."""
-        return self._derived(values, self.require().factor @ gradient.T + factor)
+        also = Uncertainty(np.zeros(values.shape), -factor)
+        return self._times(values, gradient) - also
 
     def linear(self, matrix: Array) -> Uncertainty:
         """Return ``matrix @ estimates``, as :meth:`function` does."""
@@ -182,23 +233,45 @@ class Uncertainty:
         """Return ``matrix @ estimates`` with its replicates, which a band needs."""
         estimates = matrix @ self.estimates
         draws = estimates + (self.require_draws() - self.estimates) @ matrix.T
-        return replace(
-            self, estimates=estimates, factor=self.factor @ matrix.T, draws=draws
-        )
+        return replace(self._times(estimates, matrix), draws=draws)
 
     def or_missing(self) -> Uncertainty:
         """Make unknown errors NaN, for tables that show the estimates regardless."""
         if self.is_known:
             return self
-        return self._derived(self.estimates, np.full((1, *self.estimates.shape), np.nan))
+        return replace(
+            self, factor=np.full((1, *self.estimates.shape), np.nan), draws=None
+        )
 
-    def _derived(self, estimates: Array, factor: Array) -> Uncertainty:
-        return replace(self, estimates=estimates, factor=factor, draws=None)
+    def _moved(
+        self, estimates: Array, move: Callable[[Array], Array], draws: Array | None = None
+    ) -> Uncertainty:
+        """Return other estimates, whose errors ``move`` makes from each row of these."""
+        return replace(
+            self,
+            estimates=estimates,
+            factor=move(self.factor),
+            draws=draws,
+            correction=self.correction and self.correction.moved(move),
+        )
+
+    def _times(self, values: Array, gradient: Array) -> Uncertainty:
+        self.require()
+        return self._moved(values, lambda rows: rows @ gradient.T)
 
     @cached_property
-    def _short_factor(self) -> Array:
-        within, between = self._split(self.require().factor)
-        return np.concatenate([triangle(within), between])
+    def _short(self) -> Uncertainty:
+        """The same vector, with as few rows as hold its covariance."""
+        factors = [
+            self.require().factor,
+            *([self.correction.factor] if self.correction else []),
+        ]
+        within, between = self._split(np.hstack(factors))
+        plain, *corrected = np.hsplit(
+            np.concatenate([triangle(within), between]), len(factors)
+        )
+        correction = self.correction and replace(self.correction, factor=corrected[0])
+        return replace(self, factor=plain, draws=None, correction=correction)
 
     def _split(self, factor: Array) -> list[Array]:
         """Return the rows of the errors within imputations, and of those between them."""
@@ -206,10 +279,41 @@ class Uncertainty:
 
     # Errors and limits.
 
+    @cached_property
+    def _need(self) -> Need:
+        if self.correction is None:
+            return Need(*np.zeros((3, *self.estimates.shape)))
+        return self.correction.need(self.df)
+
+    @property
+    def corrected_shares(self) -> Array:
+        """How far each estimate has moved from the plain method to the small-sample one."""
+        return self._need.shares
+
+    @cached_property
+    def _shown_factor(self) -> Array:
+        if self.correction is None:
+            return self.factor
+        shares, _, hidden = self._need
+        unseen = 1 / np.sqrt(1 - hidden * (hidden < 1))
+        return self._toward(self.correction.factor * unseen, shares)
+
+    def _toward(self, corrected: Array, shares: Array) -> Array:
+        with np.errstate(invalid="ignore"):  # the log of 0 has no errors
+            return np.where(
+                shares > 0, self.factor + shares * (corrected - self.factor), self.factor
+            )
+
     @property
     def se(self) -> Array:
-        """The standard errors."""
-        return np.asarray(np.linalg.norm(self.require().factor, axis=0))
+        """The standard errors. That of an estimate that rests on one cluster is infinite."""
+        self.require()
+        errors = np.linalg.norm(self._shown_factor, axis=0)
+        return (
+            np.where(self._need.hidden == 1, np.inf, errors)
+            if self.correction
+            else np.asarray(errors)
+        )
 
     @property
     def missing_share(self) -> Array:
@@ -220,24 +324,36 @@ class Uncertainty:
 
     @property
     def uses_t(self) -> bool:
-        """Whether limits and p-values come from t, and not from the normal distribution."""
+        """Whether even the plain limits come from t, and not from the normal distribution."""
         return bool(self.n_imputations or np.isfinite(self.df))
 
     @property
+    def complete_df(self) -> Array | float:
+        """The degrees of freedom that each estimate has in one complete data set."""
+        return self._df_with(self._need.reciprocals) if self.correction else self.df
+
+    @property
     def t_df(self) -> Array | float:
-        """The degrees of freedom of each estimate's limits."""
+        """The degrees of freedom of each estimate's t limits."""
+        df = self.complete_df
         if not self.n_imputations:
-            return self.df
-        return rubins_rules.degrees_of_freedom(
-            self.missing_share, self.n_imputations, self.df
-        )
+            return df
+        return rubins_rules.degrees_of_freedom(self.missing_share, self.n_imputations, df)
+
+    def _df_with(self, reciprocals: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.where(reciprocals > 0, 1 / (1 / self.df + reciprocals), self.df)
 
     def covariance(self, matrix: Array | None = None) -> Array:
         """Return the covariance of the flattened estimates, or of ``matrix @`` them."""
-        factor = self.require().factor.reshape(len(self.factor), -1)
         if matrix is not None:
-            factor = factor @ matrix.T
-        return np.asarray(factor.T @ factor)
+            found = self._times(matrix @ self.estimates, matrix).covariance()
+            return found if matrix.ndim > 1 else found[0, 0]
+        factor = self._shown_factor.reshape(len(self.require().factor), -1)
+        covariance = np.asarray(factor.T @ factor)
+        (unbounded,) = np.nonzero(np.ravel(self._need.hidden) == 1)
+        covariance[unbounded, unbounded] = np.inf
+        return covariance
 
     def limits(self, alpha: float) -> Array:
         """Return pointwise confidence limits."""
@@ -247,14 +363,72 @@ class Uncertainty:
         """Return limits at the level at which normal ones lie z standard errors out."""
         if self.rule is not None:
             return self.rule.limits_at(z)
-        half_width = as_t(z, self.t_df) * self.se
-        return np.array([self.estimates - half_width, self.estimates + half_width])
+        with np.errstate(invalid="ignore"):  # 0 times an infinite error
+            margins = np.array([as_t(z, self.t_df) * self.se] * 2)
+        for index, profile in self._profiles.items():
+            level = np.broadcast_to(z, self.estimates.shape)[index]
+            np.moveaxis(margins, 0, -1)[index] = profile.margins(level)
+        return np.array([self.estimates - margins[0], self.estimates + margins[1]])
+
+    def score_limits(self, alpha: float, scores: Sequence[Scores]) -> Array:
+        """Return the limits of a quantile's coefficients, from each imputation's score tests."""
+        z, margins = critical_value(alpha), []
+        for j, contrast in enumerate(np.eye(len(self.estimates))):
+            found = [each.profiles_of(contrast[None])[0] for each in scores]
+            if not all(found):
+                raise UnavailableError(
+                    "Score limits need the subjects' data, which remove_data() removed. Ask for "
+                    "them before you remove it, or fit with small_sample=True."
+                )
+            margins.append(self._pooled(list(filter(None, found)), (j,)).margins(z))
+        down, up = np.where(self._need.hidden == 1, np.inf, np.transpose(margins))
+        return np.array([self.estimates - down, self.estimates + up])
+
+    @cached_property
+    def _profiles(self) -> dict[tuple[int, ...], Profile | PooledProfile]:
+        """The profiles of the estimates whose limits come from score tests."""
+        if self.correction is None:
+            return {}
+        shares, _, hidden = self._need
+        wanted = (
+            (shares > 0) & (hidden < 1) & self.correction.are_contrasts(self.estimates)
+        )
+        if not wanted.any():
+            return {}
+        by_imputation = [
+            scores.profiles_of(gradient[:, wanted].T)
+            for _, scores, gradient in self.correction.sources
+            if scores is not None
+        ]
+        plain_se = np.linalg.norm(self._split(self.factor)[0], axis=0)
+        profiles = {}
+        for index, *found in zip(
+            map(tuple, np.argwhere(wanted)), *by_imputation, strict=True
+        ):
+            if all(found):
+                faded = [
+                    p.blended(shares[index], plain_se[index], self.df) for p in found
+                ]
+                profiles[index] = self._pooled(faded, index)
+        return profiles
+
+    def _pooled(
+        self, profiles: list[Profile], index: tuple[int, ...]
+    ) -> Profile | PooledProfile:
+        if not self.n_imputations:
+            return profiles[0]
+        between = np.moveaxis(self._split(self.factor)[1], 0, -1)[index]
+        return PooledProfile(profiles, float(between @ between), self.n_imputations)
 
     @property
     def methods(self) -> Array:
         """The :class:`Method` of each estimate's limits."""
-        methods = Method.PLAIN if self.rule is None else self.rule.methods
-        return np.broadcast_to(methods, self.estimates.shape)
+        if self.rule is not None:
+            return np.broadcast_to(self.rule.methods, self.estimates.shape)
+        methods = np.where(self._need.shares > 0, Method.SANDWICH, Method.PLAIN)
+        for index in self._profiles:
+            methods[index] = Method.SCORE
+        return np.where(self._need.hidden == 1, Method.UNBOUNDED, methods)
 
     def percentile_limits(self, alpha: float) -> Array:
         """Return limits that are quantiles of the replicates, moved out as t's are from z's."""
@@ -264,74 +438,88 @@ class Uncertainty:
             limits + (limits - self.estimates) * (as_t(z, self.t_df) / z - 1)
         )
 
+    @property
+    def percentile_pvalues(self) -> Array:
+        """Twice the share of the replicates that lie on the far side of 0."""
+        draws = self.require_draws()
+        return np.asarray(
+            2 * np.minimum((draws <= 0).mean(axis=0), (draws >= 0).mean(axis=0))
+        )
+
     def band(self, alpha: float) -> Array:
         """Return limits that cover all of a vector at once."""
-        draws = self.require_draws()
-        # Monte Carlo error must not make the band narrower than the pointwise one.
-        multiple = critical_value(alpha)
-        varies = np.ptp(draws, axis=0) > 0
-        if varies.any():
-            multiple = max(multiple, simultaneous.critical_value(draws[:, varies], alpha))
-        return self.limits_at(multiple)
+        return self.limits_at(simultaneous.multiple(self.require_draws(), alpha))
 
     # Tests.
 
     @property
     def statistics(self) -> Array:
-        """Each estimate over its standard error."""
-        with np.errstate(all="ignore"):
-            return np.asarray(self.estimates / self.se)
+        """Each estimate over its standard error, or else the z of the score test of 0."""
+        return self.tests_of(0.0)[0]
 
     @property
     def pvalues(self) -> Array:
         """The two-sided p-value that each estimate is 0."""
         if self.rule is not None:
             return inverted_pvalues(self.limits_at, self.estimates.shape)
-        return two_sided_pvalues(self.statistics, self.t_df)
+        return self.tests_of(0.0)[1]
+
+    def tests_of(self, values: Array | float) -> tuple[Array, Array]:
+        """Return the statistics of some values, and their p-values, which need finite errors."""
+        gaps = self.estimates - values
+        with np.errstate(all="ignore"):
+            statistics = np.array(gaps / self.se)
+        df = np.full(gaps.shape, self.t_df)
+        for index, pooled in self._profiles.items():
+            statistics[index], df[index] = pooled.statistic(gaps[index]), np.inf
+        pvalues = two_sided_pvalues(statistics, df)
+        return statistics, np.where(self._need.hidden == 1, np.nan, pvalues)
 
     def joint_test(self, matrix: Array, values: Array | float = 0.0) -> HypothesisTest:
         """Test ``matrix @ estimates == values``, less any constraints that cannot vary."""
-        gaps = matrix @ self.estimates - values
-        factor = self.require().factor @ matrix.T
-        within, between = self._split(factor)
+        contrasts = self._times(matrix @ self.estimates, matrix)
+        within = self._split(contrasts.factor)[0]
         tested = np.delete(np.arange(len(matrix)), dependent_columns(within))
-        if not (k := len(tested)):
+        if not len(tested):
             return quadratic_test(0.0, 0)
-        if self.n_imputations and k == 1:  # the square of its t test
-            (j,) = tested
-            one = self._derived(gaps[j], factor[:, j])
-            return f_test(float(one.statistics**2), 1, float(one.t_df))
-        root = triangle(within[:, tested]).T
-        whitened = np.linalg.solve(root, gaps[tested])
+        return contrasts[tested].test_of(np.broadcast_to(values, len(matrix))[tested])
+
+    def test_of(self, values: Array) -> HypothesisTest:
+        """Test that a vector of independent estimates has these values."""
+        k, gaps = len(values), self.estimates - values
+        if k == 1 and (self.n_imputations or self.methods[0] != Method.PLAIN):
+            (statistic,), (pvalue,) = self.tests_of(values)
+            if np.isnan(pvalue):
+                return untestable(1)
+            df = np.inf if self._profiles else float(np.ravel(self.t_df)[0])
+            if np.isinf(df) and not self.n_imputations:
+                return quadratic_test(float(statistic**2), 1)
+            return f_test(statistic**2, 1, df)
+        if self.correction is None or k == 1:
+            return self._wald_test(gaps, self.factor, self.df)
+        share, reciprocal, hidden = self.correction.joint_need(self.df)
+        if hidden == 1:
+            return untestable(k)
+        score = None
+        if share > 0 and not self.n_imputations:
+            score = self.correction.score_test(self.estimates, values)
+        if score is None:
+            factor = self._toward(self.correction.factor, share)
+            return self._wald_test(gaps, factor, float(self._df_with(reciprocal)))
+        if share == 1 or score.df != k:
+            return score
+        plain = self._wald_test(gaps, self.factor, self.df)
+        return quadratic_test(float(share * score.chi2 + (1 - share) * plain.chi2), k)
+
+    def _wald_test(self, gaps: Array, factor: Array, df: float) -> HypothesisTest:
+        k = len(gaps)
+        within, between = self._split(factor)
+        if self.correction and dependent_columns(within):  # the clusters are too few
+            return untestable(k)
+        root = triangle(within).T
+        whitened = np.linalg.solve(root, gaps)
         statistic = float(whitened @ whitened)
         if self.n_imputations:
-            increase = np.sum(np.linalg.solve(root, between[:, tested].T) ** 2) / k
-            return rubins_rules.wald_test(
-                statistic, increase, k, self.n_imputations, self.df
-            )
-        return quadratic_test(statistic, k, self.df)
-
-    def zero_test(self) -> HypothesisTest:
-        """Test that (cells, d) estimates are 0 in every cell."""
-        every = np.eye(self.estimates.shape[1])
-        # Under t, each cell counts by its own p-value.
-        tests = [self[j].joint_test(every) for j in range(len(self.estimates))]
-        largest = np.sqrt(np.max([test.chi2 for test in tests]))
-        return resampled_test(
-            largest, simultaneous.largest_distances(self.require_draws())
-        )
-
-    def constancy_test(self) -> HypothesisTest:
-        """Test each cell of (cells, d) estimates against their precision-weighted mean."""
-        draws = self.require_draws()
-        shares = simultaneous.precision_shares(self.factor)
-        gaps = replace(
-            self,
-            estimates=self.estimates - shares @ self.estimates,
-            factor=self.factor - (shares @ self.factor)[:, None],
-            draws=draws - (shares @ draws)[:, None],
-        )
-        varies = (gaps.se > NO_VARIATION * self.se).any(axis=1)
-        return (
-            gaps[varies].zero_test() if varies.any() else HypothesisTest(0.0, 1.0, None)
-        )
+            increase = np.sum(np.linalg.solve(root, between.T) ** 2) / k
+            return rubins_rules.wald_test(statistic, increase, k, self.n_imputations, df)
+        return quadratic_test(statistic, k, df)

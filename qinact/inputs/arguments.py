@@ -125,7 +125,14 @@ def axis(
     return checked
 
 
-def plan(n_perturb: Any, precision: Any, rng: Any, n_jobs: Any, progress: Any) -> Plan:
+def plan(
+    n_perturb: Any,
+    precision: Any,
+    rng: Any,
+    n_jobs: Any,
+    progress: Any,
+    small_sample: Any,
+) -> Plan:
     """Check the options of perturbation, and settle the seed."""
     if n_perturb is None:
         n_perturb = DEFAULT_SIZE if precision is None else FEWEST_FOR_PRECISION
@@ -154,7 +161,15 @@ def plan(n_perturb: Any, precision: Any, rng: Any, n_jobs: Any, progress: Any) -
         raise ValueError(
             f"rng must be a non-negative int, a numpy Generator or None, not {rng!r}."
         )
-    return Plan(int(n_perturb), int(rng), n_jobs, progress, precision=precision)
+    small_sample = optional_flag("small_sample", small_sample)
+    return Plan(
+        int(n_perturb),
+        int(rng),
+        n_jobs,
+        progress,
+        precision=precision,
+        small_sample=small_sample,
+    )
 
 
 def _precision(value: Any, n_perturb: int) -> float:

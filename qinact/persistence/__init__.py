@@ -75,7 +75,7 @@ def restore(state: dict[str, Any]) -> Any:
             cells = migration.with_sizes(cells, about)
         return TimeLost(about, cells)
     study = saved_keys.read_study(content)
-    estimates = saved_keys.read_estimates(content)
+    estimates = saved_keys.read_estimates(content, study)
     if state["version"] <= 2:
         estimates = [migration.completed(estimate, study) for estimate in estimates]
     model = QuantInact.of(study)

@@ -135,15 +135,28 @@ def from_version_3(content: dict[str, Any], kind: str) -> dict[str, Any]:
             for old in factor["transforms"]
         ]
     return content | {
-        "cells": [(fit, _with_subjects(cell)) for fit, cell in content["cells"]],
+        "cells": [(fit, _uncorrected(fit, cell)) for fit, cell in content["cells"]],
         "members": [from_version_3(member, kind) for member in content["members"]],
     }
+
+
+def _uncorrected(kind: str, cell: dict[str, Any]) -> dict[str, Any]:
+    """Keep an older fit's plain limits, and the doubts that it had about them."""
+    cell = _with_subjects(cell) | {"small_sample": False, "sandwich": None}
+    del cell["effective_df"]
+    if kind == "quantile":
+        # A pooled cell has no coefficients of its own, and its members run its tests.
+        params = (cell["uncertainty"] or {"estimates": np.empty(0)})["estimates"]
+        units = np.ones(len(params))
+        cell["scores"] = {"params": params, "units": units, "profiles": [], "tests": []}
+    return cell
 
 
 def _group_cell(cell: dict[str, Any]) -> dict[str, Any]:
     cell = _with_subjects(cell)
     sizes = cell.pop("effective_sizes")
     cell |= {"small_sample": None, "risk_sizes": sizes, "mean_sizes": sizes}
+    cell["sandwiches"] = None
     return cell | {"members": list(map(_group_cell, cell["members"]))}
 
 

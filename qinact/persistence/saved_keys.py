@@ -14,8 +14,16 @@ import numpy as np
 
 from qinact.common.doubts import Doubt
 from qinact.estimation.weights.base import WeightModel
+from qinact.inference.freedom import (
+    ExactFreedom,
+    Freedom,
+    FreedomByCoefficient,
+    FreedomOfGroups,
+)
 from qinact.inference.hypotheses import HypothesisTest
+from qinact.inference.sandwich import Sandwich
 from qinact.inference.schemes import Perturbation
+from qinact.inference.score_profiles import Profile, Scores, Side
 from qinact.inference.uncertainty import Uncertainty
 from qinact.inputs.sample import Sample
 from qinact.persistence.designs import design_from_state, design_state
@@ -27,6 +35,7 @@ from qinact.records import (
     QuantileEstimate,
     RiskEstimate,
 )
+from qinact.steps.correct import connected
 from qinact.study import PooledStudy, Study
 
 DESCRIPTION = """t0 start default_weights n_outside
@@ -35,21 +44,31 @@ DESCRIPTION = """t0 start default_weights n_outside
     columns doubts unit psu_counts population population_checksum"""
 SAMPLE = "index columns stratum_labels spells"
 WEIGHTED = """t0 start seed weight_model n_late smallest_risk_set doubts n_subjects
-    n_competing precision mc_error"""
+    n_competing precision small_sample mc_error"""
 ESTIMATE = f"""{WEIGHTED} uncertainty n_events n_censored_by_t0 largest_weight
-    effective_events effective_df counts dummies censoring_test slopes_test"""
+    effective_events sandwich counts dummies censoring_test slopes_test"""
 # For each kind of fit, its record and the keys that it adds.
 KINDS: dict[str, tuple[type[Estimate], str]] = {
-    "quantile": (QuantileEstimate, "q method objective null_objective thin_events"),
+    "quantile": (
+        QuantileEstimate,
+        "q method objective null_objective thin_events scores",
+    ),
     "risk": (RiskEstimate, "n_known"),
     "mean": (MeanEstimate, "n_known"),
 }
 GROUPS = f"""{WEIGHTED} groups labels quantiles uncertainty medians counts
     risk_sizes mean_sizes curve_times incidence reference in_steps factors levels
     competing risk_times at_risk follow_up cause is_one_cause expected expected_curves
-    small_sample"""
+    sandwiches"""
 UNCERTAINTY = "estimates factor df draws n_imputations"
 TEST = "statistic pvalue df df_denom"
+SANDWICH = "transform root is_exact of_clusters of_tail lone lone_clusters least_share"
+FREEDOMS: dict[str, tuple[type, str]] = {
+    "exact": (ExactFreedom, "mean squares"),
+    "of groups": (FreedomOfGroups, "mean squares"),
+    "by coefficient": (FreedomByCoefficient, "parts reciprocals"),
+}
+SCORES = "params units profiles tests"
 
 
 class Form(NamedTuple):
@@ -76,6 +95,36 @@ def _read_uncertainty(stored: dict[str, Any]) -> Uncertainty:
     return Uncertainty(**stored)
 
 
+def _write_freedom(freedom: Freedom) -> tuple[str, dict[str, Any]]:
+    (name,) = (name for name, (kind, _) in FREEDOMS.items() if type(freedom) is kind)
+    return name, _fields(freedom, FREEDOMS[name][1])
+
+
+def _each(form: Form) -> Form:
+    """Return the form of a list, of which any item may be None."""
+    return Form(
+        lambda items: [item and form.write(item) for item in items],
+        lambda stored: [item and form.read(item) for item in stored],
+    )
+
+
+def _keyed(form: Form) -> Form:
+    """Return the form of a list of values, each with the array that it is for."""
+    return Form(
+        lambda items: [(key, form.write(value)) for key, value in items],
+        lambda stored: [(key, form.read(value)) for key, value in stored],
+    )
+
+
+FREEDOM_FORM = Form(_write_freedom, lambda stored: FREEDOMS[stored[0]][0](**stored[1]))
+SANDWICH_FORM = Form(
+    lambda sandwich: _stored(sandwich, SANDWICH),
+    lambda stored: Sandwich(**_restored(stored)),
+)
+PROFILE_FORM = Form(
+    lambda profile: [(side.distances, side.statistics) for side in profile],
+    lambda stored: Profile(*(Side(*side) for side in stored)),
+)
 TEST_FORM = Form(
     lambda test: _fields(test, TEST), lambda stored: HypothesisTest(**stored)
 )
@@ -90,6 +139,15 @@ FORMS = {
     "expected": Form(_write_uncertainty, _read_uncertainty),
     "censoring_test": TEST_FORM,
     "slopes_test": TEST_FORM,
+    "sandwich": SANDWICH_FORM,
+    "sandwiches": _each(SANDWICH_FORM),
+    "of_clusters": FREEDOM_FORM,
+    "of_tail": FREEDOM_FORM,
+    "scores": Form(
+        lambda scores: _stored(scores, SCORES), lambda stored: Scores(**_restored(stored))
+    ),
+    "profiles": _keyed(PROFILE_FORM),
+    "tests": _keyed(TEST_FORM),
 }
 
 
@@ -123,10 +181,10 @@ def read_study(content: dict[str, Any]) -> Study:
     return Study(design, about, sample, content["frame"])
 
 
-def read_estimates(content: dict[str, Any]) -> list[Any]:
-    """Return the estimates that :func:`write` stored."""
-    members = list(map(read_estimates, content["members"]))
-    return [
+def read_estimates(content: dict[str, Any], study: Study) -> list[Any]:
+    """Return the estimates that :func:`write` stored, of the study that it stored."""
+    members = list(map(read_estimates, content["members"], study.each))
+    estimates = [
         _record(
             KINDS[kind][0],
             stored | {"ipcw": content["ipcw"][stored["t0"]]},
@@ -134,6 +192,7 @@ def read_estimates(content: dict[str, Any]) -> list[Any]:
         )
         for j, (kind, stored) in enumerate(content["cells"])
     ]
+    return estimates if members else [connected(each, study) for each in estimates]
 
 
 def write_groups(

@@ -10,8 +10,11 @@ import numpy as np
 from qinact.common.doubts import Doubt
 from qinact.common.linalg import Array
 from qinact.estimation.groups.figures import Figures
+from qinact.estimation.score_tests import Null
 from qinact.estimation.weights.base import WeightModel
 from qinact.inference.hypotheses import HypothesisTest
+from qinact.inference.sandwich import Sandwich
+from qinact.inference.score_profiles import Scores
 from qinact.inference.uncertainty import Uncertainty
 from qinact.records import kinds
 
@@ -92,6 +95,7 @@ class Weighted:
     start: float
     seed: int | None  # None if fits with different seeds were pooled
     precision: float | None = None  # that was asked for
+    small_sample: bool | None  # as it was asked for
     weight_model: WeightModel
     # Those in the window with a positive weight, and their competing events in it. Files
     # from before 0.3.0 have neither, and their other counts are of the whole sample.
@@ -118,7 +122,6 @@ class WeightedFit(Weighted):
     n_censored_by_t0: int
     largest_weight: float
     effective_events: float
-    effective_df: float  # what a survey's degrees of freedom are worth to these subjects
     # For each term with levels, its (levels, 2) subjects and events.
     counts: dict[str, Array]
     dummies: list[list[str]]  # sets of 0/1 terms of which nobody has two
@@ -131,7 +134,8 @@ class Estimate(WeightedFit):
 
     kind: ClassVar[kinds.Kind]
 
-    uncertainty: Uncertainty  # of the coefficients
+    uncertainty: Uncertainty  # of the coefficients, with any correction
+    sandwich: Sandwich | None  # that the correction is from. Pooled, it is the members'.
     mc_error: Array  # of their standard errors, as shares
     slopes_test: HypothesisTest | None = None  # it is slow, so it waits to be asked for
 
@@ -183,11 +187,19 @@ class QuantileEstimate(Estimate):
     objective: float
     null_objective: float
     thin_events: float  # the effective number on the scarcer side of the quantile
+    scores: Scores  # it keeps each test once that is run. Pooled, the members' count.
 
     @property
     def measure(self) -> str:
         """What is predicted."""
         return "median time lost" if self.q == 0.5 else f"{self.q:g} {self.kind.measure}"
+
+    @property
+    def null(self) -> Null:
+        """What its score tests assume."""
+        if self.small_sample is False:
+            return Null(self.q, 0.0)
+        return Null.of(self.q, self.effective_events, len(self.params))
 
     @property
     def prsquared(self) -> float:
@@ -245,7 +257,7 @@ class GroupEstimate(Weighted):
     levels: list[tuple[Any, ...]]  # each group's, of those factors
     reference: int  # the position of the group that contrasts are against
     quantiles: list[float]
-    uncertainty: Uncertainty  # (G, M)
+    uncertainty: Uncertainty  # (G, M), from the replicates alone
     mc_error: Array  # (G, all measures) of the standard errors, as shares
     medians: Array
     counts: Array  # (G, 4): subjects, events, followed at t0, and the largest weight
@@ -254,7 +266,8 @@ class GroupEstimate(Weighted):
     at_risk: Array | None  # (G, times)
     # Each group's sorted (2, n) entries and exits, until the data is removed.
     follow_up: list[Array] | None
-    small_sample: bool | None  # as it was asked for
+    # With clusters, each measure's correction. A pooled record's are in its members.
+    sandwiches: list[Sandwich | None] | None
     # Each group's size: a measure's range, over the most that one more event could move it.
     risk_sizes: Array
     mean_sizes: Array

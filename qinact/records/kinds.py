@@ -35,6 +35,7 @@ class CohortKind(Kind):
 
     outcome: Callable[[Cohort], Array]
     needs_event_free: bool  # its coefficients rest on those without the event too
+    needs_subject_leverage: bool  # plain limits fall short even without clusters
     separated: str  # who has the event, in a level that has no finite estimate
 
 
@@ -63,6 +64,7 @@ RISK = CohortKind(
     outcome=attrgetter("event"),
     is_time=False,
     needs_event_free=True,
+    needs_subject_leverage=False,
     separated="everyone or nobody",
     responses=("risk", "mean"),
     measure="risk",
@@ -83,6 +85,7 @@ MEAN = CohortKind(
     outcome=attrgetter("lost"),
     is_time=True,
     needs_event_free=False,
+    needs_subject_leverage=True,
     separated="nobody",
     responses=("mean",),
     measure="mean time lost",

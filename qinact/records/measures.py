@@ -16,6 +16,7 @@ from qinact.common.linalg import Array
 from qinact.estimation.groups.figures import Figures
 from qinact.inference import bounded
 from qinact.inference.contrasts import Contrast
+from qinact.inference.sandwich import Sandwich
 from qinact.inference.uncertainty import Uncertainty
 from qinact.records import GroupEstimate, extended
 
@@ -85,14 +86,23 @@ class Average(Measure):
     events: Array  # the effective number of whichever outcome is scarce
     small_sample: bool | None
 
-    def corrected(self, groups: Any) -> Uncertainty:
+    def corrected(self, groups: Any, df: Array | float) -> Uncertainty:
         """Return some groups' figures, with small-sample limits."""
+        figures, sizes = self.figures[groups], self.sizes[groups]
         return bounded.with_unseen(
-            self.figures[groups],
-            self.most,
-            self.sizes[groups],
-            is_proportion=not self.is_time,
+            figures, self.most, sizes, df, is_proportion=not self.is_time
         )
+
+    def corrected_pair(self, groups: list[int], reference: int) -> list[Uncertainty]:
+        """Return both sides of some contrasts. With few clusters, both have the contrast's t."""
+        sides = [groups, [reference] * len(groups)]
+        first, second = (self.figures[side] for side in sides)
+        is_shared = first.corrected_shares + second.corrected_shares > 0
+        df = (
+            np.where(is_shared, (first - second).t_df, each.t_df)
+            for each in (first, second)
+        )
+        return list(map(self.corrected, sides, df))
 
     def correction(self, groups: list[int], reference: int) -> Array:
         """Return how far some contrasts are corrected: as far as their scarcer group needs."""
@@ -112,13 +122,15 @@ class Average(Measure):
             # the correction must set in before that. This never binds for a plain proportion.
             events = np.minimum(events, 2 * (self.figures.se * self.sizes) ** 2)
         shares = self._correction(events, OWN_EVENTS)
-        return bounded.blended(super().by_group(), self.corrected(slice(None)), shares)
+        return bounded.blended(
+            super().by_group(), self.corrected(slice(None), self.figures.t_df), shares
+        )
 
     def against(self, groups: list[int], reference: int) -> Contrast:
         """See :class:`Measure`."""
         difference, log_ratio = super().against(groups, reference)
         assert log_ratio is not None
-        first, second = self.corrected(groups), self.corrected([reference])
+        first, second = self.corrected_pair(groups, reference)
         shares = self.correction(groups, reference)
         return Contrast(
             bounded.blended(difference, bounded.difference(first, second), shares),
@@ -144,10 +156,9 @@ class Excess(Measure):
     def against(self, groups: list[int], reference: int) -> Contrast:
         """See :class:`Measure`."""
         observed = self.observed
+        first, second = observed.corrected_pair(groups, reference)
         corrected = bounded.difference(
-            bounded.difference(
-                observed.corrected(groups), observed.corrected([reference])
-            ),
+            bounded.difference(first, second),
             self.expected.against(groups, reference).difference,
             np.hypot(self._unseen[groups], self._unseen[reference]),
         )
@@ -176,7 +187,7 @@ def measures_of(fit: GroupEstimate, has_competing: bool = False) -> dict[str, Me
         found.append(_time_lived(observed.mean))
     found += observed.quantiles
     if fit.expected is not None:
-        expected = _named(fit, [each.expected for each in fit.each])
+        expected = _named(fit, [_parts(each.expected, None) for each in fit.each])
         found += [
             replace(each, name=f"expected_{each.name}", title=f"expected {each.title}")
             for each in expected.listed()
@@ -190,7 +201,7 @@ def measures_of(fit: GroupEstimate, has_competing: bool = False) -> dict[str, Me
 
 def observed_measures(fit: GroupEstimate) -> Figures:
     """Return the risk, the mean and the quantiles, with what their limits rest on."""
-    named = _named(fit, [each.uncertainty for each in fit.each])
+    named = _named(fit, [_parts(each.uncertainty, each.sandwiches) for each in fit.each])
     risks = named.risk.figures.estimates
     # Without replicates there are no limits to correct.
     small_sample = fit.small_sample if fit.uncertainty.is_known else False
@@ -209,17 +220,30 @@ def observed_measures(fit: GroupEstimate) -> Figures:
     )
 
 
-def _named(fit: GroupEstimate, by_imputation: list[Uncertainty]) -> Figures:
-    """Name the columns of a record's observed figures, or of its expected ones."""
-    each = list(map(Figures.of, by_imputation))
-    risks = [_snapped(figures.risk) for figures in each]
+def _parts(figures: Uncertainty, sandwiches: list[Sandwich | None] | None) -> Figures:
+    """Split one data set's figures by measure, and give each its correction."""
+    risk, mean, quantiles = Figures.of(figures)
+    each = [
+        _snapped(risk),
+        mean,
+        *(quantiles[:, j] for j in range(quantiles.estimates.shape[1])),
+    ]
+    if sandwiches is not None:
+        each = list(map(Uncertainty.corrected, each, sandwiches))
+    risk, mean, *quantiles = each
+    return Figures(risk, mean, quantiles)
+
+
+def _named(fit: GroupEstimate, each: list[Figures]) -> Figures:
+    """Name a record's observed figures, or its expected ones, from each imputation's."""
+    risks = [figures.risk for figures in each]
     in_time: dict[str, Any] = {"is_time": True, "most": fit.t0 - fit.start}
     means = [figures.mean for figures in each]
     quantiles = [
         Measure(
             name=f"q{q}",
             title="median time lost, if event" if q == 0.5 else f"quantile {q}, if event",
-            each=[figures.quantiles[:, j] for figures in each],
+            each=[figures.quantiles[j] for figures in each],
             **in_time,
         )
         for j, q in enumerate(fit.quantiles)

@@ -29,6 +29,8 @@ COLOURS = [
 MARKERS = "os^DvPX*"
 # Text that is drawn in pixels can be this much wider than its outline.
 HINTING = 1.07
+# An open limit is drawn this many times as far out as any other.
+OFF_THE_AXES = 1e4
 LINES = ["-", "--", "-.", ":"]
 REFERENCE = {"color": "0.35", "linewidth": 0.8, "linestyle": ":"}
 
@@ -104,11 +106,28 @@ def shade(
     opacity: float,
     as_bars: bool = False,
 ) -> Any:
-    """Fill a band or, at separate points, draw bars."""
+    """Fill a band or, at separate points, draw bars. An open limit ends in an arrow."""
     style = {"color": colour, "alpha": opacity}
-    if as_bars or len(x) == 1:
-        return panel.vlines(x, lower, upper, lw=8, **style)
-    return panel.fill_between(x, lower, upper, lw=0, **style)
+
+    def draw(lower: Any, upper: Any) -> Any:
+        if as_bars or len(x) == 1:
+            return panel.vlines(x, lower, upper, lw=8, **style)
+        return panel.fill_between(x, lower, upper, lw=0, **style)
+
+    limits = np.array([lower, upper], float)
+    if not (is_open := np.isinf(limits)).any():
+        return draw(lower, upper)
+    places, is_finite = np.array([x, x]), np.isfinite(limits)
+    reach = OFF_THE_AXES * np.abs(limits[is_finite]).max(initial=1)
+    seen = panel.dataLim.frozen()
+    band = draw(*limits.clip(-reach, reach))
+    panel.dataLim.set(seen)  # so that only the finite limits set the view
+    panel.update_datalim(np.column_stack([places[is_finite], limits[is_finite]]))
+    arrows = {"color": colour, "transform": panel.get_xaxis_transform(), "clip_on": False}
+    for edge, marker in enumerate("v^"):
+        at = places[edge, is_open[edge]]
+        panel.plot(at, [edge] * len(at), marker, **arrows)
+    return band
 
 
 def swatches(opacities: list[float]) -> list[Any]:

@@ -52,7 +52,11 @@ def paths(
     names = list(bands)
     levels = pointwise.index.unique(by)
     shape = (len(names), len(levels))
-    scale = np.exp if ratio else np.positive
+
+    def scale(values: Any) -> Any:
+        """Return ratios if they are wanted. An open limit stays open."""
+        return np.exp(values).where(np.isfinite(values), values) if ratio else values
+
     figure, axes = canvas.axes(ax, shape, (3.0, 2.1), sharex=True, sharey="row")
     for (i, j), panel in zip(np.ndindex(shape), axes, strict=True):
         band = scale(bands[names[i]].xs(levels[j], level=by))
@@ -72,7 +76,7 @@ def paths(
         ]
         is_slope = names[i] not in about.intercepts
         if is_slope:
-            panel.axhline(float(scale(0)), **REFERENCE)
+            panel.axhline(int(ratio), **REFERENCE)
         if i == 0 or ax is not None:
             panel.set_title(_title(by, levels[j], about), fontsize="medium")
         if i == len(names) - 1 or ax is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from math import ceil
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,9 @@ import numpy as np
 
 from qinact.estimation.groups.figures import Figures
 from qinact.inference.bounded import on_logit_scale
+from qinact.inference.uncertainty import Uncertainty
 from qinact.records import Description, GroupEstimate
+from qinact.records.measures import observed_measures
 from qinact.reporting import canvas, group_layers
 from qinact.reporting.value_labels import level_percent, number_text
 
@@ -179,6 +182,16 @@ def _write_at_risk(
             panel.annotate(str(count), *at, ha="center", annotation_clip=False, **style)
 
 
+def _with_correction(fit: GroupEstimate, group: int) -> Uncertainty:
+    """Return a curve whose errors allow for few clusters as those of its last point do."""
+    curve, risk = fit.incidence[group], observed_measures(fit).risk.figures[group]
+    if not (risk.corrected_shares and risk.plain().se):
+        return curve
+    with np.errstate(invalid="ignore"):  # a group that rests on one cluster has no band
+        curve = curve.mapped(curve.estimates, risk.se / risk.plain().se)
+    return replace(curve, df=float(risk.complete_df))
+
+
 def _draw_curve(
     panel: Any,
     fit: GroupEstimate,
@@ -189,7 +202,7 @@ def _draw_curve(
     is_alone: bool,
 ) -> float:
     """Draw one group's curve, its band and its median. Return the greatest height."""
-    curve = fit.incidence[group]
+    curve = _with_correction(fit, group)
     limits = np.nan_to_num(on_logit_scale(curve, 1).limits(alpha), nan=0)
     limits[:, curve.estimates > 1 - 1e-12] = 1
     # Each line starts from 0, and runs on to t0.

@@ -13,6 +13,7 @@ from qinact.common.doubts import warning_notes
 from qinact.common.linalg import Array
 from qinact.inference.uncertainty import Method, Uncertainty
 from qinact.records import Description, GroupEstimate
+from qinact.reporting import limit_methods
 from qinact.reporting.numbers import (
     RISK_PLACES,
     difference_text,
@@ -31,11 +32,7 @@ from qinact.reporting.value_labels import (
     with_unit,
 )
 
-MARKS = {Method.SMALL_SAMPLE: "\N{DAGGER}", Method.PERCENTILE: "\N{DOUBLE DAGGER}"}
-SMALL_SAMPLE = (
-    "small-sample limits, which allow for an outcome that nobody had: beta limits with half a "
-    "subject added for a group, and Newcombe's combination of those for a contrast and its p"
-)
+SCALES = "on the logit scale for a group's figure and the log scale for a ratio"
 
 
 class Intervals(NamedTuple):
@@ -132,7 +129,7 @@ def summary(
     contrast_header = [f"Difference\n{level}", "p", f"Ratio\n{level}", "p"]
     is_pair = len(names) == 2
     methods = _methods_shown(measures)
-    marks = MARKS if len(methods) > 1 else {}
+    marks = limit_methods.marks(methods)
     blocks = []
     contrast_blocks = []
     for fit, rows in zip(fits, measures, strict=True):
@@ -270,29 +267,10 @@ def _methods_shown(measures: list[list[Row]]) -> set[Method]:
 
 
 def _method_notes(fit: GroupEstimate, methods: set[Method]) -> list[str]:
-    """Name the method of the limits, and explain the marks of any others."""
-    sentences = []
-    if Method.PLAIN in methods:
-        distribution = "t" if fit.uncertainty.uses_t else "normal"
-        sentences.append(
-            f"{'Unmarked limits' if len(methods) > 1 else 'Limits'} are {distribution} ones, on "
-            "the logit scale for a group's figure and the log scale for a ratio."
-        )
-    if Method.SMALL_SAMPLE in methods:
-        whose = f"{MARKS[Method.SMALL_SAMPLE]} These" if len(methods) > 1 else "All"
-        sentences.append(f"{whose} are {SMALL_SAMPLE}.")
-        if fit.small_sample is None:
-            sentences.append(
-                "They are phased in where a group has few events or few subjects at risk."
-            )
-    if Method.PERCENTILE in methods:
-        whose = f"{MARKS[Method.PERCENTILE]} These" if len(methods) > 1 else "All"
-        sentences.append(
-            f"{whose} are percentiles of the replicates, at an end of the range."
-        )
-    if sentences and fit.small_sample is not None:
-        sentences.append(f"The method was fixed by small_sample={fit.small_sample}.")
-    return [" ".join(sentences)] if sentences else []
+    note = limit_methods.note(methods, fit.small_sample, fit.uncertainty.uses_t, SCALES)
+    if Method.UNSEEN in methods and any(any(each.sandwiches or []) for each in fit.each):
+        note += " The beta limits also allow for few clusters, by CR2 and t."
+    return [note] if note else []
 
 
 def _reading(

@@ -21,8 +21,13 @@ def places_for(step: float, least: int, most: int) -> int:
         return int(np.clip(np.nan_to_num(np.ceil(-np.log10(step / 3))), least, most))
 
 
+def written(value: float, style: str) -> str:
+    """Format a number, which may be an open limit."""
+    return format(value, style).replace("inf", "\N{INFINITY}")
+
+
 def _interval(values: Sequence[float], style: str) -> str:
-    value, lower, upper = (format(each, style) for each in values)
+    value, lower, upper = (written(each, style) for each in values)
     return f"{value} ({lower}, {upper})" if not np.isnan(values[1]) else value
 
 

@@ -12,10 +12,15 @@ from qinact.inference.uncertainty import Uncertainty
 from qinact.records import Description, Fact, Weighted
 
 
-def t_columns(figures: Uncertainty) -> dict[str, Array]:
-    """Return the columns that a frame has only if its limits come from t."""
+def shows_t(figures: Uncertainty) -> bool:
+    """Say whether any of some estimates has limits that are not the plain normal ones."""
+    return figures.uses_t or bool(figures.corrected_shares.any())
+
+
+def t_columns(figures: Uncertainty, small_sample: bool | None = None) -> dict[str, Array]:
+    """Return the columns that a frame has only for some options, whatever the data."""
     columns = {}
-    if figures.uses_t:
+    if figures.uses_t or small_sample:
         columns["df"] = np.broadcast_to(figures.t_df, figures.estimates.shape)
     if figures.n_imputations:
         columns["missing_share"] = figures.missing_share
@@ -53,7 +58,7 @@ def mc_error_text(fits: Sequence[Any]) -> str:
     return f"Standard errors have a Monte Carlo error of up to {largest_mc_error(fits)}."
 
 
-def survey_text(about: Description) -> str:
+def survey_text(about: Description, fit: Any) -> str:
     """Count a survey's strata, PSUs and degrees of freedom."""
     assert about.psu_counts is not None
     n_strata, n_psus = len(about.psu_counts), about.psu_counts.sum()
@@ -61,7 +66,7 @@ def survey_text(about: Description) -> str:
     strata = f"{n_strata} {'stratum' if n_strata == 1 else 'strata'}"
     return (
         f"{strata} ({about.named('survey_strata')}), {n_psus} PSUs ({psus}) and "
-        f"{n_psus - n_strata} degrees of freedom"
+        f"{fit.uncertainty.df:.0f} degrees of freedom"
     )
 
 
@@ -74,7 +79,7 @@ def facts(about: Description, fit: Any) -> list[tuple[Fact, Fact]]:
         lines.append((error, ("Precision asked:", asked)))
     if (counts := about.psu_counts) is not None:
         sizes = "Strata, PSUs:", f"{len(counts)}, {counts.sum()}"
-        lines.append((sizes, ("Design df:", str(counts.sum() - len(counts)))))
+        lines.append((sizes, ("Design df:", f"{fit.uncertainty.df:.0f}")))
     if fit.members:
         share = "Largest missing share:", _largest_share([fit])
         lines.append((("Imputations:", str(len(fit.members))), share))
@@ -90,9 +95,12 @@ def notes(about: Description, fits: Sequence[Weighted]) -> list[str]:
         held = ""
         if about.n_clusters not in (None, counts.sum()):
             held = (
-                f" The subjects are a domain, and lie in {about.n_clusters} of the PSUs."
+                f" The subjects are a domain, and lie in {about.n_clusters} of the PSUs. Its "
+                "degrees of freedom count only those and their strata."
             )
-        found.append(f"Survey: {survey_text(about)}, for t limits and F tests.{held}")
+        found.append(
+            f"Survey: {survey_text(about, fits[0])}, for t limits and F tests.{held}"
+        )
     elif about.named("groups"):
         found.append(f"Clusters: {about.n_clusters}, by {about.named('groups')}.")
     if fits[0].members:

@@ -17,15 +17,15 @@ from qinact.common.doubts import (
 from qinact.estimation.rounding import VISIT
 from qinact.estimation.weights.base import WeightModel
 from qinact.inference.hypotheses import HypothesisTest
-from qinact.inference.uncertainty import Uncertainty
+from qinact.inference.uncertainty import Method, Uncertainty
 from qinact.records import (
     Description,
     Estimate,
     QuantileEstimate,
     Weighted,
 )
-from qinact.reporting import sampling
-from qinact.reporting.numbers import decimals
+from qinact.reporting import limit_methods, sampling
+from qinact.reporting.numbers import decimals, difference_text, written
 from qinact.reporting.tables import Summary, Summary2, Table
 from qinact.reporting.value_labels import (
     by_horizon,
@@ -46,7 +46,7 @@ TIDY = [
     "ratio_upper",
 ]
 TEST_COLUMNS = (2, 3)  # z and its p-value
-DF_COLUMN, SHARE_COLUMN = 6, 7  # of a pooled fit
+DF_COLUMN, SHARE_COLUMN = 6, 7  # of a corrected or a pooled fit
 CENSORING_LEVEL = 0.05
 SMALLEST_P = 0.001
 NO_INFERENCE = "No standard errors or tests of coefficients: n_perturb was 0."
@@ -65,8 +65,9 @@ class Report(NamedTuple):
     slope_doubts: list[Doubt]
 
 
-def tidy(coefficients: Uncertainty, names: list[str], alpha: float) -> pd.DataFrame:
+def tidy(fit: Estimate, names: list[str], alpha: float) -> pd.DataFrame:
     """Return a row for each coefficient, with its interval and as a ratio."""
+    coefficients = fit.uncertainty
     params = coefficients.estimates
     limits = coefficients.limits(alpha)
     with np.errstate(over="ignore"):
@@ -74,13 +75,13 @@ def tidy(coefficients: Uncertainty, names: list[str], alpha: float) -> pd.DataFr
     tests = coefficients.statistics, coefficients.pvalues
     values = np.column_stack([params, coefficients.se, *tests, *limits, *ratios])
     frame = pd.DataFrame(values, pd.Index(names, name="term"), TIDY)
-    return frame.assign(**sampling.t_columns(coefficients))
+    return frame.assign(**sampling.t_columns(coefficients, fit.small_sample))
 
 
 def _number(value: float, places: int) -> str:
     """Format with fixed decimals, unless that would hide the value or be too wide."""
     if value == 0 or not np.isfinite(value) or 10.0 ** (1 - places) <= abs(value) < 1e4:
-        return f"{value:.{places}f}"
+        return written(value, f".{places}f")
     return f"{value:.2e}"
 
 
@@ -280,6 +281,19 @@ def doubts_of(about: Description, cells: Sequence[Estimate]) -> list[Doubt]:
     return doubts
 
 
+def _methods(fits: Sequence[Estimate]) -> set[Method]:
+    known = (fit.uncertainty for fit in fits if fit.uncertainty.is_known)
+    return {Method(method) for each in known for method in each.methods}
+
+
+def _method_notes(fits: Sequence[Estimate]) -> list[str]:
+    first = fits[0]
+    note = limit_methods.note(
+        _methods(fits), first.small_sample, first.uncertainty.uses_t
+    )
+    return [note] if note else []
+
+
 def _fit_notes(report: Report) -> list[str]:
     about, estimate, slopes, slope_doubts = report
     reading = estimate.kind.reading.format(measure=estimate.measure)
@@ -289,6 +303,7 @@ def _fit_notes(report: Report) -> list[str]:
         reading += f" The {estimate.slopes_test_name} test is that all slopes are 0."
     return [
         reading,
+        *_method_notes([estimate]),
         *intercept_notes(about),
         *design_notes(about, [estimate]),
         *warning_notes([*doubts_of(about, [estimate]), *slope_doubts]),
@@ -307,12 +322,22 @@ def _coefficients(
         )
     if not estimate.uncertainty.is_known:
         return pd.DataFrame({labels[0]: estimate.params}, index=names)
-    figures = tidy(estimate.uncertainty, names, alpha)
-    name = "t" if estimate.uncertainty.uses_t else "z"
+    figures = tidy(estimate, names, alpha)
+    coefficients = estimate.uncertainty
+    methods = coefficients.methods
+    marks = limit_methods.marks(_methods([estimate]))
+    names = [
+        name + marks.get(method, "") for name, method in zip(names, methods, strict=True)
+    ]
+    has_own_df = Method.SANDWICH in methods
+    is_t = has_own_df or (coefficients.uses_t and Method.PLAIN in methods)
+    name = "t" if is_t else "z"
     labels = [*labels, name, f"P>|{name}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     frame = pd.DataFrame(figures.to_numpy()[:, :6], names, labels)
+    if estimate.members or has_own_df:
+        has_df = np.isin(methods, [Method.PLAIN, Method.SANDWICH])
+        frame["df"] = np.where(has_df, coefficients.t_df, np.nan)
     if estimate.members:
-        frame["df"] = figures["df"].to_numpy()
         frame["missing"] = figures["missing_share"].to_numpy()
     return frame
 
@@ -328,6 +353,8 @@ def of_fit(
     frame = _coefficients(report, xname, alpha, ["coef", "std err"])
 
     def text(column: int, value: float) -> str:
+        if np.isnan(value):
+            return ""
         if column == DF_COLUMN:
             return sampling.df_text(value)
         if column == SHARE_COLUMN:
@@ -377,12 +404,14 @@ def of_grid(
     """Summarise a grid as the paper's Tables 3 and 4 do."""
     size = cells[0].uncertainty.n_draws
     if size:
-        scales = np.median([cell.uncertainty.se for cell in cells], axis=0)
+        scales = np.median([cell.uncertainty.plain().se for cell in cells], axis=0)
     else:
         scales = np.median([np.abs(cell.params) / 10 for cell in cells], axis=0)
     places = [decimals(scale) if digits is None else digits for scale in scales]
+    marks = limit_methods.marks(_methods(cells))
     entries = {
-        (cell.t0, cell.q): _entries(cell.uncertainty, places, alpha) for cell in cells
+        (cell.t0, cell.q): _entries(cell.uncertainty, places, alpha, marks)
+        for cell in cells
     }
     events = {cell.t0: str(cell.n_events) for cell in cells}
 
@@ -413,6 +442,7 @@ def of_grid(
         [table],
         [
             reading,
+            *_method_notes(cells),
             *intercept_notes(about),
             *design_notes(about, cells),
             *warning_notes(doubts_of(about, cells)),
@@ -420,12 +450,13 @@ def of_grid(
     )
 
 
-def _entries(coefficients: Uncertainty, places: list[int], alpha: float) -> list[str]:
+def _entries(
+    coefficients: Uncertainty, places: list[int], alpha: float, marks: dict[Method, str]
+) -> list[str]:
     """Write each coefficient, with its interval if it has one."""
-    texts = [
-        f"{value:.{n}f}" for value, n in zip(coefficients.estimates, places, strict=True)
+    shown = coefficients.or_missing()
+    columns = shown.estimates, *shown.limits(alpha), places, shown.methods
+    return [
+        difference_text(value, lower, upper, n, n) + marks.get(method, "")
+        for value, lower, upper, n, method in zip(*columns, strict=True)
     ]
-    if coefficients.is_known:
-        for j, (lower, upper) in enumerate(coefficients.limits(alpha).T):
-            texts[j] += f" ({lower:.{places[j]}f}, {upper:.{places[j]}f})"
-    return texts

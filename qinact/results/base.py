@@ -26,7 +26,7 @@ from qinact.inference.hypotheses import HypothesisTest
 from qinact.inference.uncertainty import Uncertainty
 from qinact.inputs import arguments
 from qinact.records import Estimate
-from qinact.reporting import summary
+from qinact.reporting import sampling, summary
 from qinact.reporting.summary import Report
 from qinact.reporting.tables import Summary, Summary2
 from qinact.reporting.user_labels import Labels
@@ -51,8 +51,8 @@ class BaseResults(SavedResults, Plots, WaldTests):
         self.study = model.study
         self.estimate = estimate
         self.scale = 1.0
-        self.use_t = estimate.uncertainty.uses_t
-        if self.use_t:
+        self.use_t = sampling.shows_t(estimate.uncertainty)
+        if estimate.uncertainty.uses_t:
             self.df_resid_inference = estimate.uncertainty.df
         self.t0 = estimate.t0
         self.seed = estimate.seed
@@ -114,20 +114,32 @@ class BaseResults(SavedResults, Plots, WaldTests):
         ----------
         alpha : float
             1 - the confidence level.
-        method : {"normal", "percentile"}
-            The estimate plus and minus z standard errors, or quantiles of the
-            replicates. In a survey or a pooled fit, t takes the place of z.
+        method : {"normal", "percentile", "score"}
+            "normal" gives the summary's limits: the estimate plus and minus z or t standard
+            errors, or whatever ``small_sample`` puts in their place. "percentile" gives
+            quantiles of the replicates. "score", for a quantile, gives the values that
+            ``score_test`` does not reject. Those may be infinite.
 
         Returns
         -------
         DataFrame or ndarray
             One row per coefficient, with the lower and upper limit.
         """
-        if arguments.choice("method", method, ["normal", "percentile"]) == "percentile":
+        if (
+            arguments.choice("method", method, ["normal", "percentile", "score"])
+            == "score"
+        ):
+            return self._score_limits(alpha).T
+        if method == "percentile":
             limits = self._replicated().percentile_limits(alpha).T
             tell(few_for_percentiles(self.estimate))
             return limits
         return self.estimate.uncertainty.limits(alpha).T
+
+    def _score_limits(self, alpha: float) -> Array:
+        raise ValueError(
+            "Score limits are for a quantile. For a risk or a mean, fit with small_sample=True."
+        )
 
     def censoring_test(self) -> HypothesisTest:
         """Test whether censoring or entry before ``t0`` depends on the model's covariates.
@@ -294,11 +306,12 @@ class BaseResults(SavedResults, Plots, WaldTests):
         -------
         DataFrame
             One row per term: ``estimate``, ``se``, ``z``, ``pvalue``, ``lower``, ``upper``,
-            and exp(estimate) as ``ratio``, ``ratio_lower`` and ``ratio_upper``. In a survey or a
-            pooled fit, ``z`` is a t statistic, and ``df`` has its degrees of freedom. A pooled fit
-            also has ``missing_share``, the share of the variance that is due to missing data.
+            and exp(estimate) as ``ratio``, ``ratio_lower`` and ``ratio_upper``. ``z`` is the
+            statistic of ``pvalue``, so it may be a t or a score test's. A survey, a pooled fit and
+            ``small_sample=True`` add ``df``, the degrees of freedom. A pooled fit also has
+            ``missing_share``, the share of the variance that is due to missing data.
         """
-        return summary.tidy(self.estimate.uncertainty, self.model.exog_names, alpha)
+        return summary.tidy(self.estimate, self.model.exog_names, alpha)
 
     def summary(
         self,

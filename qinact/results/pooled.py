@@ -53,12 +53,14 @@ class _Pooled(BaseResults):
         return wald.slopes_test(self.study, self.estimate)
 
     def _slope_doubts(self) -> list[Doubt]:
-        return list(joint_doubts(self.estimate, self.df_model))
+        return list(joint_doubts(self.estimate, self._slopes()))
 
     def estimate_without_data(self) -> Any:
         """See :class:`BaseResults`."""
+        pooled = super().estimate_without_data()
         members = tuple(each.estimate_without_data() for each in self._members())
-        return replace(super().estimate_without_data(), members=members)
+        uncertainty = Uncertainty.pool([each.uncertainty for each in members])
+        return replace(pooled, members=members, uncertainty=uncertainty)
 
     def __repr__(self) -> str:
         count = len(self.estimate.members)

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from qinact.common.doubts import Doubt, tell
+from qinact.common.doubts import Doubt, silenced, tell
 from qinact.common.linalg import Array, constant_columns, dependent_columns
-from qinact.diagnostics.reliability import score_doubts
-from qinact.effects.ratio_rows import checked_labels
+from qinact.diagnostics.reliability import score_doubts, skewed_replicates
+from qinact.effects.ratio_rows import TermRows, checked_labels
+from qinact.effects.row_blocks import Request
 from qinact.estimation import lack_of_fit, score_tests
 from qinact.estimation.quantiles import Horizon
 from qinact.estimation.replication import MOST_REPLICATES, Plan, quantile_size
@@ -24,6 +26,7 @@ from qinact.reporting import fit_plots
 from qinact.results import fit_checks
 from qinact.results.base import BaseResults
 from qinact.results.base_model import BaseModel
+from qinact.steps.correct import connected
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -183,7 +186,7 @@ class QuantInactResults(BaseResults):
         HypothesisTest
         """
         test = self.unchecked_score_test(params)
-        tell(score_doubts(self.estimate, test.df or 0))
+        tell(score_doubts(self.estimate, test))
         return test
 
     def unchecked_score_test(self, params: Any) -> HypothesisTest:
@@ -228,13 +231,35 @@ class QuantInactResults(BaseResults):
     def _test(
         self, horizon: Horizon, free: Array, tested: Array, offset: Array
     ) -> HypothesisTest:
-        return score_tests.coefficient_score(horizon, self.q, free, tested, offset)
+        return score_tests.coefficient_score(
+            horizon, self.estimate.null, free, tested, offset
+        )
+
+    def _score_limits(self, alpha: float) -> Array:
+        scores = [each.scores for each in self.estimate.each]
+        return self.estimate.uncertainty.or_missing().score_limits(alpha, scores)
+
+    def estimate_without_data(self) -> Any:
+        """See :class:`BaseResults`. Any score tests that tables show are run first, and kept."""
+        fit = self.estimate
+        self._report()
+        if fit.uncertainty.correction is not None:
+            _ = fit.uncertainty.methods
+            tables = TermRows(self.study, fit, Request.of(None, 0.05))
+            with silenced():
+                for term in tables.terms:
+                    tables.block(term)
+        fit = replace(super().estimate_without_data(), scores=fit.scores.without_data())
+        return fit if fit.members else connected(fit, self.study.without_data())
 
     def _horizon(self) -> Horizon:
         return self.study.horizon(self.t0, self.estimate.weight_model)
 
     def _slope_doubts(self) -> list[Doubt]:
-        return list(score_doubts(self.estimate, self.df_model))
+        return [
+            *score_doubts(self.estimate, self._slopes()),
+            *skewed_replicates(self.estimate, self.study.about),
+        ]
 
     def __repr__(self) -> str:
         return (

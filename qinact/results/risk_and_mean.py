@@ -28,7 +28,7 @@ class CohortResults(BaseResults):
         return wald.slopes_test(self.study, self.estimate)
 
     def _slope_doubts(self) -> list[Doubt]:
-        return list(joint_doubts(self.estimate, self.df_model))
+        return list(joint_doubts(self.estimate, self._slopes()))
 
     def __repr__(self) -> str:
         return f"<CohortResults: {self.estimate.measure}, t0={self.t0:g}, {self.n_events} events>"

@@ -39,7 +39,9 @@ class Saved:
         if data is not None and id(data) not in memo:
             # These never change, and patsy's objects refuse to be copied.
             info = getattr(data, "design_info", None)
-            shared = self.study.design, self.study.sample, self.study.source, info
+            shared = [info]
+            for study in self.study.each:
+                shared += [study.design, study.sample, study.source]
             memo.update({id(each): each for each in shared})
             # statsmodels would copy its data by running the formula again.
             memo[id(data)] = object.__new__(type(data))

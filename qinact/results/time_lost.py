@@ -321,7 +321,7 @@ class TimeLost(SavedResults):
             checked_alpha(alpha),
             ax,
             overlay=overlay,
-            is_corrected=bool(np.any(risks.methods == Method.SMALL_SAMPLE)),
+            is_corrected=bool(np.any(risks.methods == Method.UNSEEN)),
         )
 
     def _at_risk(self, fit: GroupEstimate, wanted: Any) -> GroupEstimate:

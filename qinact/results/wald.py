@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import wraps
 from typing import Any
 
@@ -18,8 +19,10 @@ from qinact.common.linalg import Array, quadratic_form
 from qinact.diagnostics.reliability import joint_doubts
 from qinact.exceptions import listing
 from qinact.inference.hypotheses import HypothesisTest, f_test, quadratic_test
+from qinact.inference.uncertainty import Uncertainty
 from qinact.inputs import arguments
 from qinact.records import Estimate
+from qinact.reporting.sampling import shows_t
 from qinact.study import Study
 
 
@@ -89,6 +92,29 @@ def _contrast(
     return found
 
 
+class _ContrastTests(ContrastResults):
+    """statsmodels' table of t tests, in which each contrast has its own method and freedom."""
+
+    def __init__(
+        self, plain: ContrastResults, contrasts: Uncertainty, values: Array
+    ) -> None:
+        shape = np.shape(plain.tvalue)
+        statistics, pvalues = contrasts.tests_of(values)
+        df = contrasts.t_df
+        super().__init__(
+            effect=plain.effect,
+            t=statistics.reshape(shape),
+            sd=plain.sd,
+            df_denom=np.reshape(df, shape) if np.ndim(df) else df,
+        )
+        self.pvalue = pvalues.reshape(shape)
+        self._contrasts = contrasts
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Return the limits, with a row for each contrast."""
+        return self._contrasts.limits(alpha).T
+
+
 def _with_patsy(method: Callable[..., Any]) -> Callable[..., Any]:
     """Inherit a test, whichever formula engine statsmodels is set to."""
 
@@ -112,14 +138,10 @@ class WaldTests(LikelihoodModelResults):
         """See statsmodels' ``LikelihoodModelResults.t_test``."""
         matrix, values = constraints(r_matrix, self.model.exog_names)
         found = super().t_test((matrix, values), cov_p, use_t)
-        if found.distribution != "t" or not self.use_t or cov_p is not None:
+        contrasts = self.estimate.uncertainty.linear(matrix)
+        if cov_p is not None or use_t is False or not shows_t(contrasts):
             return found
-        # After pooling, each contrast has its own degrees of freedom.
-        df = self.estimate.uncertainty.linear(matrix).t_df
-        df = np.reshape(df, np.shape(found.tvalue)) if np.ndim(df) else df
-        return ContrastResults(
-            effect=found.effect, t=found.tvalue, sd=found.sd, df_denom=df
-        )
+        return _ContrastTests(found, contrasts, values)
 
     def wald_test(
         self,
@@ -132,7 +154,8 @@ class WaldTests(LikelihoodModelResults):
     ) -> Any:
         """Test linear constraints jointly, whatever the units of the covariates.
 
-        It warns where the events or the replicates are too few for the test to hold.
+        Where ``small_sample`` corrects it, a risk or a mean gets Tipton's F test, and a quantile
+        the score test. It warns if the replicates are too few for it to hold.
 
         Parameters
         ----------
@@ -149,12 +172,14 @@ class WaldTests(LikelihoodModelResults):
         if invcov is None:
             test = joint_test(self.estimate, matrix, values, cov_p)
             if cov_p is None:
-                tell(joint_doubts(self.estimate, test.df or 0))
+                tell(joint_doubts(self.estimate, test))
         else:
             gaps = matrix @ self.params - values
             statistic = float(gaps @ np.asarray(invcov) @ gaps)
             test = quadratic_test(statistic, len(matrix), self.estimate.uncertainty.df)
-        df_resid = self.estimate.uncertainty.df if self.use_t else self.df_resid
+        df_resid = np.inf if self.use_t else self.df_resid
+        if use_f is None and not self.use_t:  # its table has no column for F
+            test = replace(test, statistic=test.chi2, df_denom=None)
         use_f = self.use_t if use_f is None else use_f
         return _contrast(test, df_constraints or test.df or 0, use_f, df_resid, scalar)
 
@@ -166,7 +191,7 @@ class WaldTests(LikelihoodModelResults):
         cov_p: Any = None,
         other: Any = None,
     ) -> Any:
-        """Return the covariance of the replicates, or part of it.
+        """Return the covariance of the coefficients, or part of it.
 
         Parameters
         ----------
@@ -206,7 +231,7 @@ class WaldTests(LikelihoodModelResults):
 
     @property
     def normalized_cov_params(self) -> Array:
-        """The covariance of the replicates."""
+        """The covariance of the coefficients."""
         return self.estimate.uncertainty.covariance()
 
     @property
@@ -216,7 +241,7 @@ class WaldTests(LikelihoodModelResults):
 
     @property
     def tvalues(self) -> Array:
-        """The coefficients over their standard errors."""
+        """The coefficients over their standard errors, or the z of their score tests."""
         return self.estimate.uncertainty.statistics
 
     @property

@@ -11,7 +11,7 @@ import numpy as np
 
 from qinact.common.doubts import Doubt, recording, tell
 from qinact.common.linalg import Array
-from qinact.diagnostics import excess, reliability
+from qinact.diagnostics import clusters, excess, reliability
 from qinact.estimation.cohort import Cohort
 from qinact.estimation.groups import curve_variances, sizes
 from qinact.estimation.groups.at_risk import at_risk, round_times
@@ -35,6 +35,7 @@ from qinact.inputs.status import ALL_CAUSES
 from qinact.records import GroupEstimate, extended, measure_names
 from qinact.records.measures import observed_measures
 from qinact.reporting.value_labels import label
+from qinact.steps import correct
 from qinact.steps.replicate import Errors, Target, first_size, replicate
 from qinact.steps.weigh import describe_weights, observe, weigh_cohort
 from qinact.study import Study
@@ -49,7 +50,6 @@ class Wanted(NamedTuple):
     causes: list[Any]  # empty unless the figures are split by cause
     cause_codes: Array
     population: Population | None
-    small_sample: bool | None
 
 
 @recording()
@@ -234,7 +234,6 @@ class _AtHorizon:
             follow_up=None,
             labels=groups.labels,
             quantiles=[label(q) for q in self._wanted.quantiles],
-            small_sample=self._wanted.small_sample,
             in_steps=not about.resolution,
             expected=None,
             expected_curves=None,
@@ -245,9 +244,8 @@ class _AtHorizon:
         ):
             record = replace(total, **fields, cause=cause, is_one_cause=True)
             found = reliability.cause_doubts(of_cause, members, record, about)
-            by_cause.append(replace(record, doubts=[*found, *_plain_doubts(record)]))
+            by_cause.append(_as_asked(replace(record, doubts=list(found))))
         doubts = [*total.doubts, *reliability.group_doubts(cohort, members, total, about)]
-        doubts += _plain_doubts(total)
         if (expected := self._expected) is not None:
             doubts += excess.outside(expected, cohort.t0)
             total = replace(
@@ -257,7 +255,7 @@ class _AtHorizon:
             )
             if run.size:
                 doubts += islice(self._drift_doubts(run, expected, total), 1)
-        return [replace(total, follow_up=follow_up, doubts=doubts), *by_cause]
+        return [_as_asked(replace(total, follow_up=follow_up, doubts=doubts)), *by_cause]
 
     def _drift_doubts(
         self, run: Run, expected: Expected, total: GroupEstimate
@@ -281,8 +279,15 @@ class _AtHorizon:
             variances = s.scheme.variances(sums, squares, run.size)
         n_subjects = np.bincount(self._codes, s.in_window(cohort.t0))
         worth = sizes.of_groups(cohort, members)
+        figures = errors.uncertainty[: len(members)]
+        sandwiches = None
+        if run.size:
+            clusters.check_groups(cohort, members)
+            always = bool(self._plan.small_sample)
+            sandwiches = correct.of_groups(cohort, Figures.of(figures.estimates), always)
         return {
-            "uncertainty": errors.uncertainty[: len(members)],
+            "uncertainty": figures,
+            "sandwiches": sandwiches,
             "mc_error": errors.mc_error[: len(members)],
             "medians": Figures.of(self._figures.values[j]).quantiles[:, -1],
             "counts": _counts(cohort, n_subjects, members),
@@ -293,12 +298,13 @@ class _AtHorizon:
         }
 
 
-def _plain_doubts(fit: GroupEstimate) -> Iterator[Doubt]:
-    """Yield a doubt if plain limits were asked for where they are far too narrow."""
-    if fit.small_sample is False and fit.uncertainty.is_known:
-        observed = observed_measures(fit)
-        events = {each.name: each.events for each in (observed.risk, observed.mean)}
-        yield from reliability.plain_limits(events, fit)
+def _as_asked(fit: GroupEstimate) -> GroupEstimate:
+    """Leave out corrections that were declined, with a doubt where the limits then fall short."""
+    if not fit.uncertainty.is_known:
+        return fit
+    doubts = [*fit.doubts, *reliability.of_measures(observed_measures(fit), fit)]
+    sandwiches = None if fit.small_sample is False else fit.sandwiches
+    return replace(fit, doubts=doubts, sandwiches=sandwiches)
 
 
 def _follow_up(s: Subjects) -> list[Array]:

@@ -15,6 +15,7 @@ from qinact.estimation.replication import Plan, Task
 from qinact.estimation.solvers.mean_regression import MeanRegression, SeparationError
 from qinact.records import CohortEstimate, Description, extended
 from qinact.records.kinds import CohortKind
+from qinact.steps import correct
 from qinact.steps.replicate import Target, replicate
 from qinact.steps.weigh import describe_fit, observe, weigh_cohort
 from qinact.study import Study
@@ -42,6 +43,12 @@ def fit_cohort(study: Study, record: type[CohortEstimate], plan: Plan) -> Cohort
         [Task(cohort.weighting, regression)], [target], plan, least
     )
 
+    sandwich = None
+    if plan.n_perturb:
+        sandwich = correct.of_cohort(
+            cohort, record.kind, regression.params, bool(plan.small_sample)
+        )
+
     n_unconverged = int(np.sum(fits(run.outputs)[:, -1] == 0))
     shared = describe_fit(study, observed, cohort.weighting, cohort.event > 0, plan)
     doubts = [
@@ -54,15 +61,18 @@ def fit_cohort(study: Study, record: type[CohortEstimate], plan: Plan) -> Cohort
     if plan.n_perturb and record.kind.needs_event_free:
         event_free = cohort.subjects.rows[cohort.rows[cohort.event < 1]]
         doubts += levels.rare(study, event_free, cohort.t0, "subjects free of events")
-    tell(doubts)
-    return extended(
+    fit = extended(
         shared,
         record,
         doubts=doubts,
         uncertainty=uncertainty,
+        sandwich=sandwich,
         mc_error=mc_error,
         n_known=len(cohort.rows),
     )
+    fit = correct.applied(fit, study)
+    tell(fit.doubts)
+    return fit
 
 
 def _solve(cohort: Cohort, kind: CohortKind, about: Description) -> MeanRegression:

@@ -18,6 +18,7 @@ from qinact.estimation.replication import Plan
 from qinact.estimation.solvers.regression import IrlsRegression, Rows
 from qinact.exceptions import NotEstimableError
 from qinact.records import QuantileEstimate, extended
+from qinact.steps import correct
 from qinact.steps.replicate import Errors, Target, replicate
 from qinact.steps.weigh import Observed, describe_fit, observe
 from qinact.study import Study
@@ -157,7 +158,7 @@ def _record(
         doubts = reliability.cell_doubts(cell, drawn, uncertainty, study.about)
         fitted = horizon.fitted(cell.params)
         objective, null_objective = cell.losses(fitted, constant)
-        yield extended(
+        fit = extended(
             shared,
             QuantileEstimate,
             doubts=[*shared.doubts, *doubts, *of_run],
@@ -168,4 +169,9 @@ def _record(
             objective=objective,
             null_objective=null_objective,
             thin_events=cell.thin_events(fitted),
+            sandwich=correct.of_quantile(cell, bool(plan.small_sample))
+            if plan.n_perturb
+            else None,
+            scores=correct.scores_of(cell),
         )
+        yield correct.applied(fit, study)

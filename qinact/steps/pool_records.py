@@ -108,7 +108,7 @@ def _of_fits(each: Sequence[Any]) -> Estimate:
         n_events=_count(fit.n_events for fit in each),
         n_censored_by_t0=_count(fit.n_censored_by_t0 for fit in each),
         effective_events=_mean(fit.effective_events for fit in each),
-        effective_df=_mean(fit.effective_df for fit in each),
+        sandwich=None,
         largest_weight=max(fit.largest_weight for fit in each),
         counts={name: _count(counts[name] for counts in by_fit) for name in counted},
         dummies=dummies,
@@ -155,6 +155,7 @@ def _of_groups(each: Sequence[GroupEstimate]) -> GroupEstimate:
         incidence=Uncertainty.pool([fit.incidence_at(times) for fit in each]),
         in_steps=all(fit.in_steps for fit in each),
         follow_up=None,
+        sandwiches=None,
         expected=Uncertainty.pool(expected) if expected else None,
         expected_curves=_mean(fit.expected_curves for fit in each),
     )

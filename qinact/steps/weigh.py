@@ -9,7 +9,7 @@ import numpy as np
 
 from qinact.common.doubts import Doubt
 from qinact.common.linalg import Array
-from qinact.diagnostics import clusters, entry, follow_up, levels, refusals, survey_doubts
+from qinact.diagnostics import entry, follow_up, levels, refusals, survey_doubts
 from qinact.diagnostics.window import census
 from qinact.estimation.cohort import Cohort
 from qinact.estimation.quantiles import effective_size
@@ -74,6 +74,7 @@ def describe_weights(
         start=s.start,
         seed=plan.seed,
         precision=plan.precision,
+        small_sample=plan.small_sample,
         weight_model=observation.model,
         n_late=len(s.late(t0)),
         smallest_risk_set=smallest_risk_set,
@@ -93,11 +94,9 @@ def describe_fit(
     t0 = observed.t0
     weighted = describe_weights(study, observed, weighting, counted, plan)
     if plan.n_perturb:
-        names = study.about.exog_names
         doubts = [
             *weighted.doubts,
-            *clusters.of_fit(weighting, counted, names, t0),
-            *survey_doubts.doubts(s, weighting.rows, weighting.fitted, names, t0),
+            *survey_doubts.doubts(s),
             *levels.rare(study, s.rows[weighting.rows[counted]], t0, "events"),
         ]
         weighted = replace(weighted, doubts=doubts)
@@ -116,7 +115,6 @@ def describe_fit(
         n_censored_by_t0=int(is_lost.sum()),
         largest_weight=float(weighting.fitted.max()),
         effective_events=effective_size(event_weights),
-        effective_df=survey_doubts.overall_df(s, weighting.rows, weighting.fitted),
         counts=counts,
         dummies=dummies,
         censoring_test=observed.censoring_test,

@@ -51,10 +51,10 @@ def test_a_cox_fit_ends_on_any_small_sample():
     assert outcomes == {True, "The probability"}
 
 
-def test_a_few_dominant_weights_warn(df):
+def test_a_few_dominant_weights_warn_of_plain_limits(df):
     weights = np.where(df["pid"] % 500 == 0, 1e6, 1)
-    with pytest.warns(ModelWarning, match="effective events"):
-        quantinact(FORMULA, df, t0=10, weights=weights).fit(rng=1)
+    with pytest.warns(ModelWarning, match="too few clusters or events"):
+        quantinact(FORMULA, df, t0=10, weights=weights).fit(rng=1, small_sample=False)
 
 
 def test_events_in_a_single_cluster_are_an_error(df):
@@ -87,9 +87,9 @@ def test_a_stratum_whose_follow_up_ends_early_is_named(df):
     ("terms", "model", "fit", "message"),
     [
         ("age", {"t0": 18}, {}, r"G of remaining uncensored is below 0.05.*lowest 0\.0"),
-        ("age", {}, {"q": 0.002}, "too few events lie below"),
-        ("age", {}, {"q": 0.998}, "too few events lie above"),
-        ("age", {"groups": "year"}, {}, "Only 16 clusters"),
+        ("age", {}, {"q": 0.002, "small_sample": False}, "too few clusters or events"),
+        ("age", {}, {"q": 0.998, "small_sample": False}, "too few clusters or events"),
+        ("age", {"groups": "year"}, {"small_sample": False}, "too few clusters"),
         ("I(nodes > 29)", {}, {}, "under 5.*nodes > 29"),
         ("I(nodes <= 29)", {}, {}, "under 5.*nodes <= 29"),
         ("age + size", {}, {"n_perturb": 3}, "3 replicates are too few"),
@@ -112,14 +112,12 @@ def test_doubtful_fits_warn(df, terms, model, fit, message):
         (60, 0.9, False),
     ],
 )
-def test_a_low_quantile_needs_15_events_below_it_by_either_route(n, q, warns):
+def test_a_groups_low_quantile_needs_15_events_below_it(n, q, warns):
     times = np.r_[np.random.default_rng(0).uniform(0, 10, n), np.full(n, 11)]
     data = pd.DataFrame({"time": times, "status": times < 10})
     formula = "Surv(time, status) ~ 1"
-    fit = quantinact(formula, data, t0=10).fit(q, rng=1)
     table = time_lost(formula, data, t0=10, q=q, rng=1)
-    for result in (fit, table):
-        assert ("too narrow" in " ".join(str(result.summary()).split())) == warns
+    assert ("too narrow" in " ".join(str(table.summary()).split())) == warns
 
 
 def test_a_zero_quantile_is_an_error_and_replicates_on_it_a_warning(df):

@@ -41,11 +41,7 @@ def test_no_two_kinds_of_doubt_share_a_code_and_only_one_module_warns():
             if is_doubt and isinstance(node.args[0], ast.Constant):
                 codes[node.args[0].value] += 1
     assert len(codes) > 70
-    # Each of these is worded once for a fit, and once for a table.
-    assert {code for code, count in codes.items() if count > 1} == {
-        "thin quantile",
-        "low quantile",
-    }
+    assert max(codes.values()) == 1
 
 
 def test_two_groupings_that_differ_only_in_their_numbers_each_get_their_warning(
@@ -97,36 +93,35 @@ def test_a_doubt_about_a_subgroups_fit_says_whose_it_is_in_python_too(df, recwar
 
 
 def test_a_subgroups_graver_doubt_is_not_hidden_by_the_first_fits(df, recwarn):
-    df["centre"] = df["pid"] % 29
-    df["in_four"] = df["meno"].where(df["centre"] < 4)
-    res = quantinact("Surv(years, death) ~ chemo", df, t0=5, groups="centre").fit_risk(
-        **DRAWS
-    )
+    model = quantinact("Surv(years, death) ~ chemo", df, t0=5)
+    res = model.fit_risk(n_perturb=2, rng=1)
     recwarn.clear()
-    text = said(subgroup_table(res, "chemo", ["in_four", "meno"]))
-    assert text.count("Only 29 clusters") == text.count("Only 4 clusters") == 1
-    assert any("Only 4 clusters" in message for message in heard(recwarn))
+    text = said(subgroup_table(res, "chemo", "meno"))
+    assert (
+        text.count("few for 2 coefficients") == text.count("few for 4 coefficients") == 1
+    )
+    assert any("few for 4 coefficients" in message for message in heard(recwarn))
 
 
 @quietly
 def test_horizons_share_one_doubt_about_few_clusters(df):
     options = {"groups": df["pid"] % 8, "t0": [3, 5, 7]}
-    table = qinact.time_lost("Surv(years, death) ~ chemo", df, **options, **DRAWS)
+    plain = DRAWS | {"small_sample": False}
+    table = qinact.time_lost("Surv(years, death) ~ chemo", df, **options, **plain)
     model = quantinact("Surv(years, death) ~ chemo", df, **options | {"t0": 7})
-    for result in (table, model.fit_grid(0.5, [3, 5, 7], **DRAWS)):
-        assert said(result).count("8 clusters") == 1 and "found at t0=5, 7." in said(
-            result
-        )
+    for result in (table, model.fit_grid(0.5, [3, 5, 7], **plain)):
+        assert said(result).count("too few clusters") == 1
+        assert "found at t0=5, 7." in said(result)
     assert "'chemo=0' and 'chemo=1'" in said(table)
 
 
 @quietly
 def test_a_table_that_0_3_0_pickled_plots_its_warnings(df):
     model = quantinact("Surv(years, death) ~ chemo", df, t0=5, groups=df["pid"] % 8)
-    table = ratio_table(model.fit_risk(**DRAWS))
+    table = ratio_table(model.fit_risk(small_sample=False, **DRAWS))
     table._sheet = table._sheet._replace(warnings=())
     drawn = pickle.loads(pickle.dumps(table)).plot().findobj(Text)
-    assert any("Warning: Only 8 clusters" in text.get_text() for text in drawn)
+    assert any("Warning: At t0=5" in text.get_text() for text in drawn)
 
 
 def test_a_bug_in_a_subgroups_fit_is_not_passed_off_as_not_estimable(df, monkeypatch):

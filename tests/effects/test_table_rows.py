@@ -323,7 +323,8 @@ def test_the_forest_plot_says_where_a_row_holds(df):
 @pytest.mark.filterwarnings("ignore::qinact.QuantInactWarning")
 @pytest.mark.parametrize("kind", ["fit", "fit_risk", "fit_mean"])
 def test_beside_a_difference_stands_its_own_p_value_in_tables_and_forests(df, kind):
-    res = fit("chemo + size + age", df[::6], kind)
+    model = quantinact("Surv(years, death) ~ chemo + size + age", df[::6], t0=10)
+    res = getattr(model, kind)(n_perturb=100, small_sample=False, rng=1)
     for table in (
         ratio_table(res, average="difference"),
         subgroup_table(res, "chemo", "meno", average="difference"),

@@ -38,15 +38,24 @@ def case(request, data):
     return DESIGN | {"subset": subset}, R[request.param]
 
 
+def degf(options):
+    return (
+        R["df"]
+        if options.get("subset") is None
+        else frozen("small_sample")["domain_df"][1]
+    )
+
+
 @pytest.mark.parametrize("kind", ["fit_risk", "fit_mean"])
 def test_fits_are_svyglms(data, case, kind):
     options, expected = case
     res = getattr(quantinact(FORMULA, data, **options), kind)(**MANY)
     assert_allclose(res.params, expected[kind]["estimate"], rtol=1e-6)
     assert_allclose(res.bse, expected[kind]["se"], rtol=0.05)
-    assert res.df_resid_inference == R["df"]
-    assert_allclose(res.conf_int()[1] - res.params, stats.t.ppf(0.975, 24) * res.bse)
-    assert_allclose(res.pvalues, 2 * stats.t.sf(np.abs(res.tvalues), 24))
+    df = degf(options)
+    assert res.df_resid_inference == df
+    assert_allclose(res.conf_int()[1] - res.params, stats.t.ppf(0.975, df) * res.bse)
+    assert_allclose(res.pvalues, 2 * stats.t.sf(np.abs(res.tvalues), df))
 
 
 def test_time_lost_is_svyby_and_the_jackknife_of_kaplan_meier(data, case):
@@ -55,7 +64,7 @@ def test_time_lost_is_svyby_and_the_jackknife_of_kaplan_meier(data, case):
     found = table.summary_frame().iloc[[0, 2, 1, 3]]
     assert_allclose(found["estimate"], expected["means"]["estimate"], rtol=1e-10)
     assert_allclose(found["se"], expected["means"]["se"], rtol=0.05)
-    assert (found["df"] == R["df"]).all()
+    assert (found["df"] == degf(options)).all()
     formula = "Surv(np.minimum(event, end), event <= end) ~ 1"
     risk = time_lost(formula, data, q=[], **options, **MANY).summary_frame().iloc[0]
     assert risk["estimate"] == pytest.approx(expected["censored"]["estimate"], rel=1e-10)
@@ -117,8 +126,8 @@ def test_every_test_and_table_has_the_designs_df(data):
     slopes = res.params[1:]
     hotelling = slopes @ np.linalg.solve(res.cov_params().iloc[1:, 1:], slopes)
     wald = res.wald_test("arm = 0, x = 0", scalar=True)
-    assert wald.pvalue == pytest.approx(stats.f.sf(hotelling * 23 / 48, 2, 23))
-    assert res.score_test().df_denom == res.censoring_test().df_denom == 23
+    assert wald.pvalue == pytest.approx(stats.f.sf(hotelling * 21 / 44, 2, 21))
+    assert res.score_test().df_denom == res.censoring_test().df_denom == 21
     assert_allclose(
         res.wald_test_terms(scalar=True).table["pvalue"].astype(float), res.pvalues
     )
@@ -128,9 +137,9 @@ def test_every_test_and_table_has_the_designs_df(data):
     band = grid.conf_band("arm").iloc[1]
     assert band["lower"] < res.conf_int().loc["arm", 0]
     assert "The subjects are a domain, and lie in 34 of the PSUs" in said(res)
-    assert "Design df: 24" in said(res) and "P>|t|" in said(res)
+    assert "Design df: 22" in said(res) and "P>|t|" in said(res)
     for table in (res, grid, ratio_table(res), subgroup_table(res, "arm", "x > 0")):
-        assert "12 strata (stratum), 36 PSUs (psu) and 24 degrees of freedom" in said(
+        assert "12 strata (stratum), 36 PSUs (psu) and 22 degrees of freedom" in said(
             table
         )
 
@@ -159,15 +168,15 @@ def test_few_df_are_warned_of_in_place_of_few_clusters(data):
             "Surv(event) ~ C(np.floor(end / 3.2))", data[data["stratum"] <= 3], **DESIGN
         ).fit_risk(**FEW)
     assert np.isnan(res.summary_tests()["slopes"].pvalue)
-    assert "too few to test 7 constraints" in said(res)
-    with pytest.warns(QuantInactWarning, match="rests on only a few PSUs"):
-        time_lost("Surv(event) ~ 1", data, subset=data["stratum"] <= 2, **DESIGN, **FEW)
-    model = quantinact(
-        "Surv(event) ~ C(end // 5)", data, subset=data["stratum"] <= 6, **DESIGN
-    )
-    res = model.fit_risk(n_perturb=600, rng=1)
-    with pytest.warns(QuantInactWarning, match="too few for a joint test"):
-        res.wald_test_terms(scalar=True)
+    assert "A joint test has no p-value" in said(res)
+
+
+def test_a_domain_of_some_strata_has_their_degrees_of_freedom_and_no_warning(data):
+    options = DESIGN | {"subset": data["stratum"] <= 5}
+    expected = frozen("small_sample")["domain_df"][0]
+    assert quantinact(FORMULA, data, **options).fit(**FEW).df_resid_inference == expected
+    table = time_lost("Surv(event) ~ 1", data, **options, **FEW)
+    assert (table.summary_frame()["df"] == expected).all()
 
 
 @pytest.mark.parametrize("column", ["stratum", "psu"])

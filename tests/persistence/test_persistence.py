@@ -254,7 +254,9 @@ def test_remove_data_leaves_no_subjects_values(df, method):
     text = str(copy.deepcopy(fit).summary())
     fit.remove_data()
     raw = pickle.dumps(fit)
-    assert len(raw) < 6000
+    assert len(raw) < 8 * len(
+        df
+    )  # less than one column, with the moments of the sandwich
     assert b"patient-" not in raw
     assert b"centre-" not in raw
     values = set(df["years"]) | set(df["marker"])

@@ -1,4 +1,4 @@
-"""Intervals hold, or warn, with uneven clusters and wide steps."""
+"""Intervals hold, or warn, with wide steps."""
 
 import edges
 import numpy as np
@@ -11,12 +11,6 @@ from numpy.testing import assert_allclose
 from qinact import QuantInactWarning, quantinact, time_lost
 
 FORMULA = "Surv(time, status) ~ arm"
-
-
-@pytest.mark.parametrize(("sigma", "warns"), [(0, False), (1.3, True)])
-def test_uneven_clusters_warn_in_every_kind_of_fit(sigma, warns):
-    runs = simulate(edges.clustered, 3, [0], sigma, 60, n_jobs=1)
-    assert (np.median(runs[:, :, 1], axis=0) == warns).all()
 
 
 def at_visits(df, step):

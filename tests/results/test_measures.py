@@ -187,23 +187,11 @@ def test_a_summary_gives_a_difference_and_a_ratio_each_its_own_p_value(df):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_a_table_and_a_fit_doubt_the_same_quantiles(seed, recwarn):
+def test_a_table_doubts_a_quantile_by_its_effective_events(seed, recwarn):
     rng = np.random.default_rng(seed)
     data = pd.DataFrame({"time": rng.exponential(8, 400), "w": rng.lognormal(0, 2, 400)})
     weights = data["w"][data["time"] < 10]
     is_thin = 0.25 * weights.sum() ** 2 / np.sum(weights**2) < 5
-    options, drawn = {"t0": 10, "weights": "w"}, {"n_perturb": 20, "rng": 1}
-    for run in (
-        lambda: quantinact("Surv(time) ~ 1", data, **options).fit(0.25, **drawn),
-        lambda: time_lost("Surv(time) ~ 1", data, q=0.25, **options, **drawn),
-    ):
-        recwarn.clear()
-        run()
-        heard = [str(w.message) for w in recwarn if w.category is QuantInactWarning]
-        assert (
-            any(
-                "there are too few events" in m or "too few events lie" in m
-                for m in heard
-            )
-            == is_thin
-        )
+    time_lost("Surv(time) ~ 1", data, t0=10, q=0.25, weights="w", n_perturb=20, rng=1)
+    heard = [str(w.message) for w in recwarn if w.category is QuantInactWarning]
+    assert any("there are too few events" in message for message in heard) == is_thin

@@ -58,8 +58,14 @@ def test_joint_tests_on_a_thin_tail_warn():
     assert "joint score test" in " ".join(str(res.summary()).split())
 
 
-def test_a_covariate_that_varies_in_few_clusters_warns(df):
+def test_a_covariate_that_varies_in_few_clusters_has_few_degrees_of_freedom(df):
     df["centre"] = df["pid"] % 60
-    fit("age + arm", df.assign(arm=df["centre"] < 30), groups="centre")
-    with pytest.warns(QuantInactWarning, match=r"'arm\[T.True\]' varies in only a few"):
-        fit("age + arm", df.assign(arm=df["centre"] < 4), groups="centre")
+    model = quantinact(
+        "Surv(years, death) ~ arm",
+        df.assign(arm=df["centre"] < 4),
+        t0=10,
+        groups="centre",
+    )
+    # Welch's, for the means of 4 and 56 equal clusters.
+    welch = (1 / 4 + 1 / 56) ** 2 / (1 / 4**2 / 3 + 1 / 56**2 / 55)
+    assert model.fit_risk(rng=1).t_test([0, 1]).df_denom == pytest.approx(welch, rel=0.05)

@@ -63,7 +63,8 @@ def table(
     def relabel(labels: Labels) -> RatioTable:
         return table(study, fit, wanted, request._replace(labels=labels), title, digits)
 
-    sheet = Sheet(shown, request.alpha, title or "", digits, headings, warnings)
+    methods = footnotes.method_note([fit], shown)
+    sheet = Sheet(shown, request.alpha, title or "", digits, headings, warnings, methods)
     return RatioTable(sheet, notes, relabel)
 
 
@@ -78,7 +79,14 @@ def _rows(
             study.each, fit.each, tables_of(data, len(fit.each)), strict=True
         ):
             size = None if one_fit.precision else one_fit.uncertainty.n_draws
-            plan = arguments.plan(size, one_fit.precision, one_fit.seed, n_jobs, progress)
+            plan = arguments.plan(
+                size,
+                one_fit.precision,
+                one_fit.seed,
+                n_jobs,
+                progress,
+                one_fit.small_sample,
+            )
             exposure = _exposure(one_study, one_fit, name, request)
             makers.append(SubgroupLines(one_study, one_fit, exposure, request, plan))
             known, column = columns_of(one_study, source, is_imputed=bool(fit.members))

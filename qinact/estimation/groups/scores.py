@@ -155,8 +155,7 @@ def _influence(cohort: Cohort, q: Sequence[float], quantiles: list[_Quantile]) -
 
     A quantile's is smoothed by its rough standard error.
     """
-    weights = cohort.weighting.fitted
-    terms = np.zeros((Figures.count(q), len(weights)))
+    terms = np.zeros((Figures.count(q), len(cohort.rows)))
     named = Figures.of(terms.T)
     named.risk[:], named.mean[:] = cohort.event, cohort.lost
     for each in quantiles:
@@ -165,6 +164,12 @@ def _influence(cohort: Cohort, q: Sequence[float], quantiles: list[_Quantile]) -
         named.quantiles[each.rows, each.column] = cohort.event[each.rows] * (
             share - below
         )
+    return influence_on_groups(cohort, terms)
+
+
+def influence_on_groups(cohort: Cohort, terms: Array) -> Array:
+    """Return each subject's pull on its own group's means of (k, m) terms, which it changes."""
+    weights = cohort.weighting.fitted
     for rows in cohort.subjects.by_cell(cohort.rows):
         in_group, total = terms.take(rows, axis=1), weights[rows].sum()
         in_group -= (in_group @ weights[rows] / total)[:, None]

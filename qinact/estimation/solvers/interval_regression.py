@@ -31,7 +31,7 @@ class _Share:
         self._scale = 1 / (np.exp(bounds[1]) - self._lower)
 
     def mean(self, linear: Array, rows: slice) -> Array:
-        share = np.exp(linear, out=linear)
+        share = np.exp(np.minimum(linear, self._bounds[1, rows], out=linear), out=linear)
         share -= self._lower[rows]
         share *= self._scale[rows]
         return share.clip(0, 1, out=share)

@@ -1,0 +1,206 @@
+"""The step that prepares a fit's small-sample correction, unless no contrast could need it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from qinact.common.linalg import WIDE, Array, GroupSums
+from qinact.diagnostics import clusters
+from qinact.diagnostics.reliability import FEW_EVENTS
+from qinact.estimation.cohort import Cohort
+from qinact.estimation.groups.figures import Figures
+from qinact.estimation.groups.leverage import GroupLeverages
+from qinact.estimation.groups.scores import influence_on_groups
+from qinact.estimation.leverage import Leverages, Rows
+from qinact.estimation.quantiles import Cell, effective_size
+from qinact.estimation.score_limits import ScoreTester
+from qinact.estimation.subjects import Subjects
+from qinact.inference.freedom import Freedom
+from qinact.inference.sandwich import FADE, SURVEY_SHARE, Sandwich
+from qinact.inference.score_profiles import Scores
+from qinact.records import Estimate, QuantileEstimate
+from qinact.records.kinds import CohortKind
+from qinact.study import Study
+
+# A row whose prediction is all but certain keeps this share of the largest curvature.
+LEAST_CURVATURE = 1e-12
+# A high quantile's thin side counts this much, since no time lost lies far above the others.
+HIGH_SIDE = 1 / 8
+# Any quantile is corrected if one side has just a few events, or one for each coefficient. That
+# fades out between these multiples of them.
+SCARCE = (1, 1.5)
+
+Fit = TypeVar("Fit", bound=Estimate)
+
+
+def of_cohort(
+    cohort: Cohort, kind: CohortKind, params: Array, always: bool
+) -> Sandwich | None:
+    """Return the correction of a fit of the risk or the mean."""
+    s, weighting = cohort.subjects, cohort.weighting
+    if not (always or kind.needs_subject_leverage or s.are_clustered):
+        return None
+    linear = cohort.x @ params
+    slopes = kind.link.slope(linear.copy(), slice(None))
+    slopes = np.maximum(slopes, LEAST_CURVATURE * slopes.max())
+
+    def scores() -> Array:
+        residuals = kind.outcome(cohort) - kind.link.inverse(linear)
+        return _by_unit(s, weighting.widened_influence(cohort.x * residuals[:, None]))
+
+    rows = Rows.of(cohort.x, weighting.fitted * slopes, weighting.fitted)
+    return _sandwich(s, rows, s.units[cohort.rows], float(always), scores=scores)
+
+
+def of_quantile(cell: Cell, always: bool) -> Sandwich | None:
+    """Return the correction of a quantile fit."""
+    h, q = cell.horizon, cell.q
+    s = h.subjects
+    # Half the excess variance of an event's squared score, which is 0 at the median.
+    tail = (1 - 2 * q) ** 2 / (2 * q * (1 - q)) * (1 if q < 0.5 else HIGH_SIDE)
+    thin = effective_size(h.weights) * min(q, 1 - q) / max(FEW_EVENTS, len(cell.params))
+    least_share = 1.0 if always else float(np.interp(thin, SCARCE, [1, 0]))
+    if not (least_share or tail or s.are_clustered):
+        return None
+    rows = Rows.of(h.x, h.weights, h.weights)
+    units = s.units[h.rows] if s.are_clustered else None
+    return _sandwich(s, rows, units, least_share, tail=tail)
+
+
+def scores_of(cell: Cell) -> Scores:
+    """Return a quantile fit's score tests, of which none has been run."""
+    return Scores(cell.params, np.linalg.norm(cell.regression.rows.transform, axis=1))
+
+
+def applied(fit: Fit, study: Study) -> Fit:
+    """Return a new fit's record with its correction, or with a doubt if that was declined."""
+    corrected = connected(fit, study)
+    if fit.sandwich is None:
+        return corrected
+    figures = corrected.uncertainty
+    doubts = [
+        *fit.doubts,
+        *clusters.doubts(
+            figures, study.about.exog_names, fit.small_sample, fit.t0, fit.measure
+        ),
+    ]
+    if fit.small_sample is False:
+        return replace(fit, sandwich=None, doubts=doubts)
+    # No seed moves the part of an error that is from the sandwich.
+    mc_error = fit.mc_error * (1 - figures.corrected_shares * fit.sandwich.is_exact)
+    return replace(corrected, doubts=doubts, mc_error=mc_error)
+
+
+def connected(fit: Fit, study: Study) -> Fit:
+    """Give a single fit's errors its sandwich, and its score tests any data that the study has."""
+    scores = None
+    if isinstance(fit, QuantileEstimate):
+        if study.sample is not None:
+            horizon = partial(study.horizon, fit.t0, fit.weight_model)
+            fit.scores.tester = ScoreTester(horizon, fit.null, fit.params)
+        # With many coefficients, score limits would take far longer than the fit.
+        scores = fit.scores if len(fit.params) <= WIDE else None
+    return replace(fit, uncertainty=fit.uncertainty.corrected(fit.sandwich, scores))
+
+
+def of_groups(
+    cohort: Cohort, figures: Figures, always: bool
+) -> list[Sandwich | None] | None:
+    """Return the correction of each measure by group, which is that of a saturated fit."""
+    s, weights = cohort.subjects, cohort.weighting.fitted
+    if not s.are_clustered:
+        return None
+    assert s.cells is not None
+    cells, shape = s.cells, (int(s.units.max()) + 1, len(figures.risk))
+    places = s.units[cohort.rows], cells[cohort.rows]
+
+    def of_measure(
+        mass: Array, variances: Array, outcomes: Array | None
+    ) -> Sandwich | None:
+        leverages = GroupLeverages(*places, mass, shape)
+        freedom = leverages.freedom().times(_in_strata(s))
+        lone, lone_clusters = leverages.lone()
+        # No contrast has fewer degrees of freedom than the poorest of its groups.
+        most = freedom.of_each(np.eye(shape[1])).max() - 1 / (SURVEY_SHARE * s.scheme.df)
+        if not (always or len(lone) or most > 1 / FADE[1]):
+            return None
+        variances = np.nan_to_num(variances / leverages.totals)
+        errors = np.sqrt(np.maximum(variances, LEAST_CURVATURE * (variances.max() or 1)))
+        root, is_exact = leverages.inflation(), outcomes is not None and not s.is_survey
+        if outcomes is not None and is_exact:
+            (influence,) = (
+                influence_on_groups(cohort, outcomes[None].copy()) / errors[cells]
+            )
+            root = leverages.cr2(sparse.csr_array((influence, (s.units, cells)), shape))
+        return Sandwich(
+            transform=np.diag(errors),
+            root=root,
+            is_exact=is_exact,
+            of_clusters=freedom,
+            of_tail=None,
+            lone=lone,
+            lone_clusters=lone_clusters,
+            least_share=float(always),
+        )
+
+    return Figures(
+        of_measure(weights, figures.risk * (1 - figures.risk), cohort.event),
+        of_measure(weights, figures.mean, cohort.lost),
+        [of_measure(weights * cohort.event, q**2, None) for q in figures.quantiles.T],
+    ).listed()
+
+
+def _in_strata(s: Subjects) -> float:
+    """Return how many times fewer degrees of freedom a survey's strata leave its PSUs."""
+    return float(max(s.units.max() / s.scheme.df, 1) if s.is_survey else 1)
+
+
+def _by_unit(s: Subjects, influence: Array) -> Array:
+    if s.clusters is None:
+        return influence.T
+    return GroupSums(s.clusters, int(s.clusters.max()) + 1)(influence).T
+
+
+def _sandwich(
+    s: Subjects,
+    rows: Rows,
+    units: Array | None,
+    least_share: float,
+    *,
+    scores: Callable[[], Array] | None = None,
+    tail: float = 0.0,
+) -> Sandwich | None:
+    """Sum up the leverages. ``tail`` is how far the subjects' own count, beside the clusters'."""
+    df, in_strata = s.scheme.df, _in_strata(s)
+    if not least_share:
+        most = tail * rows.most_reciprocal(None) if tail else 0
+        if units is not None:
+            most += max(
+                in_strata * rows.most_reciprocal(units) - 1 / (SURVEY_SHARE * df), 0
+            )
+        if most < 1 / FADE[1]:
+            return None
+    subjects = np.arange(len(rows.z))
+    leverages = Leverages(rows, subjects if units is None else units)
+    of_tail: Freedom | None = None
+    if tail:
+        of_tail = (leverages if units is None else Leverages(rows, subjects)).freedom()
+    # A survey's replicates allow for its strata, which the sandwich would not.
+    is_exact = scores is not None and not s.is_survey
+    lone, lone_clusters = leverages.lone()
+    return Sandwich(
+        transform=rows.transform,
+        root=leverages.cr2(scores()) if scores and is_exact else leverages.inflation(),
+        is_exact=is_exact,
+        of_clusters=None if units is None else leverages.freedom().times(in_strata),
+        of_tail=of_tail and of_tail.times(tail),
+        lone=lone,
+        lone_clusters=lone_clusters,
+        least_share=least_share,
+    )
