@@ -183,7 +183,7 @@ FIGURES = ["Width", "Power", "Warns"]
 JOINT = ["Wald", "No p", "Score"]
 
 
-def clusters_tables(seed: int = 60, n_samples: int = N_SAMPLES, n_jobs: int = -1) -> None:
+def clusters_tables(seed: int = 64, n_samples: int = N_SAMPLES, n_jobs: int = -1) -> None:
     """Tabulate fits, and contrasts of ``time_lost``, from 10 to 80 clusters."""
     of_fits, of_tables = [], []
     for i, (size, sigma) in enumerate(product((10, 20, 40, 80), (0, UNEVEN))):

@@ -1,6 +1,7 @@
 """Time a default fit against R, statsmodels and the cost of its random draws.
 
 Usage: python docs/studies/speed.py [large] [rivals] [options] [designs] [precision] [survfit]
+                                    [small_sample]
 Needs Linux or macOS, 6 GB of memory, Dask, and Rscript with quantreg and survival.
 """
 
@@ -553,11 +554,34 @@ def survfit_table() -> None:
     write_table("speed_survfit", [*header, "The same, with q=[]", "Peak GB, to 1%"], rows)
 
 
+def small_sample_table() -> None:
+    """Time a corrected fit and its summary, against the same with plain limits."""
+    rows = []
+    for n, n_clusters in [(1_665, 30), (100_000, 50)]:
+        data = dataset(n, 4).assign(cluster=np.arange(n) % n_clusters)
+
+        def summarise(kind: str, small_sample: bool, data: pd.DataFrame = data) -> None:
+            formula = "Surv(time, status) ~ x1 + x2 + x3"
+            model = quantinact(formula, data, t0=5, groups="cluster")
+            getattr(model, kind)(small_sample=small_sample, rng=1).summary()
+
+        cells = []
+        for kind in ("fit_risk", "fit_mean", "fit"):
+            timers = (timer(partial(summarise, kind, each)) for each in (False, True))
+            seconds, (ratio,) = ratios(*timers)
+            cells.append(f"{ratio:.2f} ({seconds:.2g} s)")
+        rows.append([f"{n:,}", n_clusters, *cells])
+    write_table(
+        "speed_small_sample", ["Subjects", "Clusters", "Risk", "Mean", "Median"], rows
+    )
+
+
 if __name__ == "__main__":
     TABLES = {
         "large": large_table,
         "designs": designs_table,
         "survfit": survfit_table,
+        "small_sample": small_sample_table,
         "precision": precision_table,
     }
     TABLES |= {"rivals": rivals_table, "options": options_table}

@@ -125,8 +125,8 @@ def shade(
     panel.update_datalim(np.column_stack([places[is_finite], limits[is_finite]]))
     arrows = {"color": colour, "transform": panel.get_xaxis_transform(), "clip_on": False}
     for edge, marker in enumerate("v^"):
-        at = places[edge, is_open[edge]]
-        panel.plot(at, [edge] * len(at), marker, **arrows)
+        if len(at := places[edge, is_open[edge]]):
+            panel.plot(at, [edge] * len(at), marker, **arrows)
     return band
 
 

@@ -356,7 +356,8 @@ def of_fit(
         if np.isnan(value):
             return ""
         if column == DF_COLUMN:
-            return sampling.df_text(value)
+            is_normal = np.isinf(value) and not report.estimate.members
+            return written(value, "g") if is_normal else sampling.df_text(value)
         if column == SHARE_COLUMN:
             return f"{value:.0%}"
         return f"{value:.3f}" if column in TEST_COLUMNS else _number(value, 4)

@@ -132,7 +132,9 @@ def of_groups(
             return None
         variances = np.nan_to_num(variances / leverages.totals)
         errors = np.sqrt(np.maximum(variances, LEAST_CURVATURE * (variances.max() or 1)))
-        root, is_exact = leverages.inflation(), outcomes is not None and not s.is_survey
+        # A large cluster shrinks the replicates of a mean, but not those of a quantile.
+        root = leverages.inflation(as_if_even=outcomes is None)
+        is_exact = outcomes is not None and not s.is_survey
         if outcomes is not None and is_exact:
             (influence,) = (
                 influence_on_groups(cohort, outcomes[None].copy()) / errors[cells]

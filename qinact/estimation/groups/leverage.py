@@ -54,9 +54,12 @@ class GroupLeverages:
         values, vectors = np.linalg.eigh((adjusted.T @ adjusted).toarray())
         return np.asarray((vectors * np.sqrt(values.clip(0))).T)
 
-    def inflation(self) -> Array:
+    def inflation(self, as_if_even: bool) -> Array:
         """Return the root of what CR2 multiplies the plain covariance by, on average."""
-        taken = self._by_group(np.where(self._is_lone, 0, self._shares**2))
+        shares = self._shares
+        if as_if_even:
+            shares = 1 / np.bincount(self._groups)[self._groups]
+        taken = self._by_group(np.where(self._is_lone, 0, shares**2))
         return np.diag(1 / np.sqrt(1 - taken))
 
     def freedom(self) -> FreedomOfGroups:
