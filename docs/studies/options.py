@@ -134,7 +134,9 @@ def one_path(
         treated = inactivity_quantile(t0, q, group=1, beta=beta)
         truth = np.log(treated / inactivity_quantile(t0, q))
     model = quantinact(f"Surv(time, status) ~ {terms}", data, t0=t0)
-    grid = model.fit_grid(q, n_perturb=n_perturb, rng=rng, progress=False)
+    grid = model.fit_grid(
+        q, n_perturb=n_perturb, small_sample=False, rng=rng, progress=False
+    )
     band = grid.conf_band("group")
     return [
         ((band["lower"] <= truth) & (truth <= band["upper"])).all(),

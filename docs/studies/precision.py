@@ -63,8 +63,9 @@ def design(name: str) -> tuple[str, pd.DataFrame, dict[str, Any]]:
 
 
 def fits_of(model: QuantInact) -> list[Callable[..., Any]]:
-    """Return the four regressions, in the order of ``KINDS``."""
-    return [model.fit, partial(model.fit, 0.1), model.fit_risk, model.fit_mean]
+    """Return the four regressions, in the order of ``KINDS``, with the replicates' own errors."""
+    fits = [model.fit, partial(model.fit, 0.1), model.fit_risk, model.fit_mean]
+    return [partial(fit, small_sample=False) for fit in fits]
 
 
 def analysis(name: str, kind: str) -> Callable[..., np.ndarray]:
@@ -72,7 +73,9 @@ def analysis(name: str, kind: str) -> Callable[..., np.ndarray]:
     outcome, df, options = design(name)
 
     def of_table(**drawn: Any) -> np.ndarray:
-        table = time_lost(f"{outcome} ~ node_positive", df, **options, **drawn)
+        table = time_lost(
+            f"{outcome} ~ node_positive", df, small_sample=False, **options, **drawn
+        )
         se = [table.summary_frame()["se"], table.contrasts()["difference_se"]]
         # Contrasts have no mc_error of their own.
         mc_error = np.r_[table.mc_error, np.full(len(se[1]), np.nan)]

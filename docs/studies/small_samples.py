@@ -225,7 +225,10 @@ OPTIONS: dict[str, dict[str, Any]] = {
 
 
 def with_option(rng: np.random.Generator, option: str) -> np.ndarray:
-    """Say, for each measure, whether a coefficient, a prediction and an average are covered."""
+    """Say, for each measure, whether a coefficient, a prediction and an average are covered.
+
+    Last comes the band over the two quantiles.
+    """
     data = clustered(rng, 20, UNEVEN)
     n = len(data)
     if option == "sampling weights":
@@ -245,13 +248,19 @@ def with_option(rng: np.random.Generator, option: str) -> np.ndarray:
     else:
         data = cohort(rng, np.arange(round(120 / SEEN)))
     model = model_of(data, ["arm", "normal"], **{"groups": "cluster"} | OPTIONS[option])
+    drawn = {"n_perturb": 200, "rng": rng, "progress": False}
+    try:
+        grid = model.fit_grid([0.1, 0.5], **drawn)
+        fits = [
+            model.fit_risk(**drawn),
+            model.fit_mean(**drawn),
+            grid[T0, 0.5],
+            grid[T0, 0.1],
+        ]
+    except ValueError:
+        return np.full(13, np.nan)
     found = []
-    for measure in [*MEASURES, 0.1]:
-        try:
-            res = fitted(model, measure, n_perturb=200, rng=rng)
-        except ValueError:
-            found.append([np.nan] * 3)
-            continue
+    for measure, res in zip([*MEASURES, 0.1], fits, strict=True):
         control, treated = truth(measure)
         average = res.compare_average({"arm": 1}, {"arm": 0})
         limits = [
@@ -260,10 +269,11 @@ def with_option(rng: np.random.Generator, option: str) -> np.ndarray:
             average[["difference_lower", "difference_upper"]].iloc[0],
         ]
         true = true_slope(measure), treated, treated - control
-        found.append(
-            [low <= t <= high for (low, high), t in zip(limits, true, strict=True)]
-        )
-    return np.array(found, float)
+        found += [low <= t <= high for (low, high), t in zip(limits, true, strict=True)]
+    band, path = grid.conf_band("arm"), list(map(true_slope, grid.q))
+    return np.array(
+        [*found, all((band["lower"] <= path) & (path <= band["upper"]))], float
+    )
 
 
 def options_table(seed: int = 63, n_samples: int = N_SAMPLES // 2) -> None:
@@ -271,9 +281,8 @@ def options_table(seed: int = 63, n_samples: int = N_SAMPLES // 2) -> None:
     rows = []
     for i, option in enumerate(OPTIONS):
         runs = simulate(with_option, n_samples, [seed, i], option)
-        rates = np.nanmean(runs, axis=0)
+        rates = np.split(np.nanmean(runs, axis=0), range(3, 13, 3))
         rows.append([option, *(", ".join(map(percent, each)) for each in rates)])
-        print(option, "refused:", np.isnan(runs[:, :, 0]).sum(axis=0))
-    write_table(
-        "small_sample_options", ["Design", "Risk", "Mean", "Median", "q = 0.1"], rows
-    )
+        print(option, "refused:", np.isnan(runs[:, 0]).sum())
+    header = ["Design", "Risk", "Mean", "Median", "q = 0.1", "Band"]
+    write_table("small_sample_options", header, rows)

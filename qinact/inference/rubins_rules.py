@@ -10,11 +10,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from qinact.common.linalg import Array
+from qinact.common.linalg import Array, triangle
 from qinact.inference.hypotheses import (
     NOTHING_TO_TEST,
     HypothesisTest,
     f_test,
+    quadratic_test,
     untestable,
 )
 
@@ -31,6 +32,17 @@ def degrees_of_freedom(share: Array | float, m: int, df: Array | float) -> Array
 def _observed(share: Array | float, df: Array | float) -> Array | float:
     """Return 1 over the degrees of freedom that the observed data would have."""
     return (1 + 2 / (df + 1)) / ((1 - np.minimum(share, MOST_SHARE)) * df)
+
+
+def joint_test(gaps: Array, within: Array, between: Array, df: float) -> HypothesisTest:
+    """Test that some gaps are 0, from the rows of their factor. A single fit has none between."""
+    k, root = len(gaps), triangle(within).T
+    whitened = np.linalg.solve(root, gaps)
+    statistic = float(whitened @ whitened)
+    if not len(between):
+        return quadratic_test(statistic, k, df)
+    increase = np.sum(np.linalg.solve(root, between.T) ** 2) / k
+    return wald_test(statistic, increase, k, len(between), df)
 
 
 def wald_test(wald: float, increase: float, k: int, m: int, df: float) -> HypothesisTest:

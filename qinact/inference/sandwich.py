@@ -11,7 +11,7 @@ import numpy as np
 from qinact.common.linalg import Array
 from qinact.inference.freedom import Freedom
 from qinact.inference.hypotheses import HypothesisTest
-from qinact.inference.score_profiles import Scores
+from qinact.inference.score_profiles import Profile, Scores
 
 # By default, a contrast is corrected in full up to the first of these degrees of freedom, and not
 # at all from the second. In between the correction fades, so that no result jumps.
@@ -163,6 +163,21 @@ class Correction:
     def joint_need(self, df: float) -> Need:
         """Judge the test that a vector of independent estimates is 0."""
         return _averaged([s.sandwich.joint_need(s.gradient, df) for s in self.sources])
+
+    def profiles(
+        self, estimates: Array, wanted: Array
+    ) -> dict[tuple[int, ...], list[Profile]]:
+        """Return each imputation's profile, for those of the wanted estimates that have one."""
+        wanted = wanted & self.are_contrasts(estimates)
+        if not wanted.any():
+            return {}
+        by_imputation = [
+            scores.profiles_of(gradient[:, wanted].T)
+            for _, scores, gradient in self.sources
+            if scores is not None
+        ]
+        found = zip(map(tuple, np.argwhere(wanted)), *by_imputation, strict=True)
+        return {index: each for index, *each in found if all(each)}
 
     def score_test(self, estimates: Array, values: Array) -> HypothesisTest | None:
         """Test values of one fit's independent estimates by their scores, if that can be done."""

@@ -262,16 +262,17 @@ class Uncertainty:
     @cached_property
     def _short(self) -> Uncertainty:
         """The same vector, with as few rows as hold its covariance."""
-        factors = [
-            self.require().factor,
-            *([self.correction.factor] if self.correction else []),
-        ]
-        within, between = self._split(np.hstack(factors))
-        plain, *corrected = np.hsplit(
-            np.concatenate([triangle(within), between]), len(factors)
-        )
-        correction = self.correction and replace(self.correction, factor=corrected[0])
+        self.require()
+        if self.correction is None:
+            return replace(self, factor=self._shortened(self.factor), draws=None)
+        both = self._shortened(np.hstack([self.factor, self.correction.factor]))
+        plain, corrected = np.hsplit(both, 2)
+        correction = replace(self.correction, factor=corrected)
         return replace(self, factor=plain, draws=None, correction=correction)
+
+    def _shortened(self, factor: Array) -> Array:
+        within, between = self._split(factor)
+        return np.concatenate([triangle(within), between])
 
     def _split(self, factor: Array) -> list[Array]:
         """Return the rows of the errors within imputations, and of those between them."""
@@ -309,11 +310,13 @@ class Uncertainty:
         """The standard errors. That of an estimate that rests on one cluster is infinite."""
         self.require()
         errors = np.linalg.norm(self._shown_factor, axis=0)
-        return (
-            np.where(self._need.hidden == 1, np.inf, errors)
-            if self.correction
-            else np.asarray(errors)
-        )
+        return np.where(self._need.hidden == 1, np.inf, errors)
+
+    @property
+    def widening(self) -> Array:
+        """Each standard error over the plain one."""
+        plain = self.plain().se
+        return np.divide(self.se, plain, out=np.ones(plain.shape), where=plain > 0)
 
     @property
     def missing_share(self) -> Array:
@@ -390,27 +393,14 @@ class Uncertainty:
         if self.correction is None:
             return {}
         shares, _, hidden = self._need
-        wanted = (
-            (shares > 0) & (hidden < 1) & self.correction.are_contrasts(self.estimates)
-        )
-        if not wanted.any():
-            return {}
-        by_imputation = [
-            scores.profiles_of(gradient[:, wanted].T)
-            for _, scores, gradient in self.correction.sources
-            if scores is not None
-        ]
+        found = self.correction.profiles(self.estimates, (shares > 0) & (hidden < 1))
         plain_se = np.linalg.norm(self._split(self.factor)[0], axis=0)
-        profiles = {}
-        for index, *found in zip(
-            map(tuple, np.argwhere(wanted)), *by_imputation, strict=True
-        ):
-            if all(found):
-                faded = [
-                    p.blended(shares[index], plain_se[index], self.df) for p in found
-                ]
-                profiles[index] = self._pooled(faded, index)
-        return profiles
+        return {
+            at: self._pooled(
+                [p.blended(shares[at], plain_se[at], self.df) for p in each], at
+            )
+            for at, each in found.items()
+        }
 
     def _pooled(
         self, profiles: list[Profile], index: tuple[int, ...]
@@ -431,12 +421,11 @@ class Uncertainty:
         return np.where(self._need.hidden == 1, Method.UNBOUNDED, methods)
 
     def percentile_limits(self, alpha: float) -> Array:
-        """Return limits that are quantiles of the replicates, moved out as t's are from z's."""
+        """Return quantiles of the replicates, moved out by t and by any correction."""
         z = critical_value(alpha)
         limits = np.quantile(self.require_draws(), [alpha / 2, 1 - alpha / 2], axis=0)
-        return np.asarray(
-            limits + (limits - self.estimates) * (as_t(z, self.t_df) / z - 1)
-        )
+        stretch = as_t(z, self.t_df) / z * self.widening
+        return np.asarray(limits + (limits - self.estimates) * (stretch - 1))
 
     @property
     def percentile_pvalues(self) -> Array:
@@ -512,14 +501,7 @@ class Uncertainty:
         return quadratic_test(float(share * score.chi2 + (1 - share) * plain.chi2), k)
 
     def _wald_test(self, gaps: Array, factor: Array, df: float) -> HypothesisTest:
-        k = len(gaps)
         within, between = self._split(factor)
         if self.correction and dependent_columns(within):  # the clusters are too few
-            return untestable(k)
-        root = triangle(within).T
-        whitened = np.linalg.solve(root, gaps)
-        statistic = float(whitened @ whitened)
-        if self.n_imputations:
-            increase = np.sum(np.linalg.solve(root, between.T) ** 2) / k
-            return rubins_rules.wald_test(statistic, increase, k, self.n_imputations, df)
-        return quadratic_test(statistic, k, df)
+            return untestable(len(gaps))
+        return rubins_rules.joint_test(gaps, within, between, df)

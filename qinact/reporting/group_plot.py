@@ -185,10 +185,10 @@ def _write_at_risk(
 def _with_correction(fit: GroupEstimate, group: int) -> Uncertainty:
     """Return a curve whose errors allow for few clusters as those of its last point do."""
     curve, risk = fit.incidence[group], observed_measures(fit).risk.figures[group]
-    if not (risk.corrected_shares and risk.plain().se):
+    if not risk.corrected_shares:
         return curve
     with np.errstate(invalid="ignore"):  # a group that rests on one cluster has no band
-        curve = curve.mapped(curve.estimates, risk.se / risk.plain().se)
+        curve = curve.mapped(curve.estimates, risk.widening)
     return replace(curve, df=float(risk.complete_df))
 
 
