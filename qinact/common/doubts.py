@@ -15,7 +15,7 @@ from typing import NamedTuple
 from qinact.exceptions import QuantInactWarning
 
 # A warning points past these. contextlib has a frame wherever ``recording`` decorates a function.
-OUR_FRAMES = ("qinact", "contextlib")
+OUR_FRAMES = ("qinact", "contextlib", "functools")
 PREFIX = "Warning: "
 
 

@@ -12,6 +12,7 @@ from qinact.common.doubts import Doubt, dependent_censoring
 from qinact.common.linalg import Array
 from qinact.diagnostics.coarse import STATE_THE_STEP
 from qinact.diagnostics.window import narrowing
+from qinact.estimation.score_tests import censoring_score
 from qinact.estimation.subjects import CENSORED, Subjects
 from qinact.estimation.weights.base import Weighting
 from qinact.estimation.weights.hazards import HazardModels
@@ -22,6 +23,8 @@ from qinact.study import Study
 LOW_SURVIVAL = 0.05
 # Below this p-value, the censoring test is warned of without being asked for.
 CLEAR_DEPENDENCE = 0.001
+# A score statistic is at most the number of clusters, so with up to this many it has little power.
+CLUSTERS_FOR_A_TEST = 30
 # A group that should have this many followed to t0 has none one time in 1,000.
 EXPECTED_AT_T0 = 7
 # A group with fewer censorings, or a smaller share of the subjects, is not judged.
@@ -50,6 +53,20 @@ def doubts(
         yield from _out_of_reach(study, observation, t0, is_dependent)
     if is_dependent:
         yield dependent_censoring([t0], CLEAR_DEPENDENCE, observation.has_entry)
+    elif _is_dependent_within_clusters(observation, t0):
+        yield dependent_censoring([t0], CLEAR_DEPENDENCE, observation.has_entry).adding(
+            "That p-value is for these clusters alone: they are too few for the summary's test."
+        )
+
+
+def _is_dependent_within_clusters(observation: HazardModels, t0: float) -> bool:
+    """Test the subjects as independent. Censoring that differs by chance clusters biases too."""
+    s = observation.subjects
+    if s.is_survey or not s.are_clustered or s.units.max() >= CLUSTERS_FOR_A_TEST:
+        return False
+    return (
+        censoring_score(observation, t0, as_if_independent=True).pvalue < CLEAR_DEPENDENCE
+    )
 
 
 def _low_survival(survival: Array, t0: float) -> Iterator[Doubt]:

@@ -13,15 +13,24 @@ from typing import NamedTuple
 import numpy as np
 
 from qinact.common.linalg import Array, GroupSums, orthogonaliser, triangle, weighted_gram
-from qinact.inference.freedom import ExactFreedom, Freedom, FreedomByCoefficient
+from qinact.inference.freedom import BoundedFreedom, ExactFreedom, Freedom
 
 # A leverage this near to 1 is 1: the cluster alone informs that direction.
 ALL_OF_IT = 1 - 1e-7
+# CR2 takes a cluster's subjects as independent. If they are not, it misses most of the variance of
+# a cluster that outweighs all the rest. So between these leverages it becomes CR3, the jackknife.
+DOMINANT = (0.6, 0.8)
 # Exact moments hold k^4 values, and take about k^4 steps for each cluster. These limit both.
 MOST_COLUMNS, MOST_STEPS = 32, 2e9
 # Past those, only the clusters that matter most to a coefficient are taken to be correlated.
 HEAVIEST = 200
 BATCH_ELEMENTS = 2**20
+
+
+def adjustments(leverages: Array, are_clusters: bool) -> Array:
+    """Return what multiplies a score with these leverages. It is 0 if the fit took all of it."""
+    powers = np.interp(leverages, DOMINANT, [0.5, 1]) if are_clusters else 0.5
+    return np.asarray(np.where(leverages >= ALL_OF_IT, np.inf, 1 - leverages) ** -powers)
 
 
 class Rows(NamedTuple):
@@ -68,8 +77,7 @@ class _Batch(NamedTuple):
 
     def adjust(self, values: Array) -> Array:
         """Multiply (b, any, k) values by (I - H)^(-1/2), and by 0 where that is infinite."""
-        is_lone = self.leverages >= ALL_OF_IT
-        factors = 1 / np.sqrt(np.where(is_lone, np.inf, 1 - self.leverages))
+        factors = adjustments(self.leverages, are_clusters=self.z.shape[1] > 1)
         along = values @ self.directions.swapaxes(1, 2) * (factors - 1)[:, None]
         return np.asarray(values + along @ self.directions)
 
@@ -115,7 +123,7 @@ class Leverages:
         """Return the degrees of freedom of CR2, if the rows' scores were independent."""
         k = self._rows.z.shape[1]
         is_small = k <= MOST_COLUMNS and self.n_clusters * k**4 <= MOST_STEPS
-        return self._exact() if is_small else self._by_coefficient()
+        return self._exact() if is_small else self._bounded()
 
     def _coupling(self) -> Array:
         """Return J, by which the scores of two clusters have the covariance L J L' from the fit.
@@ -152,7 +160,7 @@ class Leverages:
         of_pairs = (coupled @ sums.reshape(k * k, -1).T).reshape(k, k, k, k)
         return ExactFreedom(mean, squares.reshape(k, k, k, k) + of_pairs.swapaxes(1, 2))
 
-    def _by_coefficient(self) -> FreedomByCoefficient:
+    def _bounded(self) -> BoundedFreedom:
         z, variances, transform = self._rows
         pulls = np.empty((len(transform), len(z)))
         for batch in self._batches:
@@ -177,9 +185,26 @@ class Leverages:
             light = np.delete(own, heavy)
             mean = max(np.trace(covariance) + light.sum(), 1e-100)
             reciprocals.append((np.sum(covariance**2) + light @ light) / mean**2)
-        errors = np.linalg.norm(transform, axis=1)
-        parts = errors[:, None] * np.linalg.inv(transform.T)
-        return FreedomByCoefficient(parts, np.minimum(reciprocals, 1))
+        total = weighted_gram(z, variances)
+        errors = np.sqrt(np.sum(transform @ total * transform, axis=1))
+        norms = errors * np.minimum(reciprocals, 1) ** 0.25
+        parts = norms[:, None] * np.linalg.inv(transform.T)
+        return BoundedFreedom(total, parts, self._spread(total))
+
+    def _spread(self, total: Array) -> Array:
+        """Sum each cluster's variance times its leverage, as matrices."""
+        whitening = np.linalg.inv(np.linalg.cholesky(total)).T
+        spread = np.zeros(total.shape)
+        for batch in self._batches:
+            roots = np.sqrt(self._rows.variances[batch.rows])[..., None]
+            whitened, adjusted = (
+                batch.z @ whitening * roots,
+                batch.adjust(batch.z) * roots,
+            )
+            # Its triangle has as few rows as the cluster or the design, whichever is smaller.
+            rows = np.linalg.qr(whitened.swapaxes(1, 2), mode="r") @ adjusted
+            spread += rows.reshape(-1, len(total)).T @ rows.reshape(-1, len(total))
+        return spread
 
 
 def _batches(z: Array, clusters: Array) -> Iterator[_Batch]:

@@ -35,25 +35,28 @@ class ScoreTester:
     horizon: Callable[[], Horizon]
     null: score_tests.Null
     params: Array
+    df_of: Callable[[Array], float]  # of the test of some rows of contrasts
 
     def joint_test(self, contrasts: Array, values: Array) -> HypothesisTest:
         """Test that some independent rows of contrasts have these values."""
         fits = _NullFits(self.horizon(), self.null, self.params)
-        contrasts = contrasts @ fits.transform
+        df, contrasts = self.df_of(contrasts), contrasts @ fits.transform
         lengths = np.linalg.norm(contrasts, axis=1)
         contrasts, values = contrasts / lengths[:, None], values / lengths
         free, tested = fits.x @ linalg.null_space(contrasts), fits.x @ contrasts.T
         offset = fits.x @ np.linalg.pinv(contrasts) @ values
         return score_tests.coefficient_score(
-            fits.horizon, self.null, free, tested, offset
+            fits.horizon, self.null, free, tested, offset, df
         )
 
     def profiles(self, contrasts: Array) -> list[Profile]:
         """Return the profile of each row."""
         fits = _NullFits(self.horizon(), self.null, self.params)
         searches = [
-            _Search(fits, line, sign)
-            for line in fits.lines(contrasts @ fits.transform)
+            _Search(fits, line, sign, max(self.df_of(contrast[None]), 1))
+            for contrast, line in zip(
+                contrasts, fits.lines(contrasts @ fits.transform), strict=True
+            )
             for sign in (-1, 1)
         ]
         for _ in range(MOST_ROUNDS):
@@ -121,7 +124,7 @@ class _NullFits:
         score, variance = score_tests.efficient_score(
             self.horizon, self._null, self.x @ line.free, tested[:, None], offset
         )
-        return float(self._normal(score, np.diag(variance))[0])
+        return float(_statistics(score, np.diag(variance))[0])
 
     def statistics(self, lines: list[_Line], gaps: Array) -> Array:
         """Do as :meth:`statistic`, for many values at once."""
@@ -145,7 +148,7 @@ class _NullFits:
             tested = self._residuals(params, directions[some], free[some])
             score, plain, variance = score_tests.scores(h, self._null, tested, below.T)
             least = score_tests.LEAST_VARIANCE * np.diag(plain)
-            found.append(self._normal(score, np.maximum(np.diag(variance), least)))
+            found.append(_statistics(score, np.maximum(np.diag(variance), least)))
         return np.concatenate(found)
 
     def _residuals(self, params: Array, directions: Array, free: Array) -> Array:
@@ -159,18 +162,18 @@ class _NullFits:
         )
         return np.asarray(self.x @ (directions - explained[..., 0]).T)
 
-    def _normal(self, scores: Array, variances: Array) -> Array:
-        statistics = scores / np.sqrt(np.where(variances > 0, variances, np.inf))
-        df = self.horizon.subjects.scheme.df
-        return np.asarray(np.sign(statistics) * as_z(np.abs(statistics), df))
+
+def _statistics(scores: Array, variances: Array) -> Array:
+    return np.asarray(scores / np.sqrt(np.where(variances > 0, variances, np.inf)))
 
 
 class _Search:
     """The values that were tested on one side of an estimate."""
 
-    def __init__(self, fits: _NullFits, line: _Line, sign: int) -> None:
+    def __init__(self, fits: _NullFits, line: _Line, sign: int, df: float) -> None:
         self.line = line
         self.sign = sign
+        self._df = df
         self._far = FAR / np.linalg.norm(line.direction)
         self._distances, self._statistics = np.zeros(1), np.zeros(1)
         self._farthest = 0.0
@@ -194,7 +197,7 @@ class _Search:
         if self._of_zero is not None:
             is_nearer = distances <= abs(self.line.estimate)
             statistics[is_nearer] = np.minimum(statistics[is_nearer], self._of_zero)
-        return Side(distances, np.maximum.accumulate(statistics))
+        return Side(distances, as_z(np.maximum.accumulate(statistics), self._df))
 
     def wanted(self) -> Array:
         """Return the distances to test next."""

@@ -20,6 +20,7 @@ from qinact.common.linalg import (
 from qinact.estimation.quantiles import Horizon, exact_regressions
 from qinact.estimation.solvers.regression import Rows
 from qinact.estimation.solvers.response import Response
+from qinact.estimation.subjects import Subjects
 from qinact.estimation.weights.censoring import CensoringModel
 from qinact.estimation.weights.cox import Cox, PartialLikelihood
 from qinact.estimation.weights.hazards import HazardModels
@@ -51,11 +52,11 @@ class Null(NamedTuple):
 
 
 def coefficient_score(
-    horizon: Horizon, null: Null, free: Array, tested: Array, offset: Array
+    horizon: Horizon, null: Null, free: Array, tested: Array, offset: Array, df: float
 ) -> HypothesisTest:
     """Test that the fit is ``offset`` plus a combination of the free columns."""
     score, variance = efficient_score(horizon, null, free, tested, offset)
-    return _test(score, variance, horizon.subjects.scheme.df)
+    return _test(horizon.subjects, score, variance, df)
 
 
 def efficient_score(
@@ -106,8 +107,10 @@ def scores(
     return weights @ terms, plain, plain + correction
 
 
-def _test(score: Array, variance: Array, df: float = np.inf) -> HypothesisTest:
-    if len(score) > df:  # the variance has lost rank, but not because constraints repeat
+def _test(s: Subjects, score: Array, variance: Array, df: float) -> HypothesisTest:
+    # With a constraint for each cluster, the statistic would be their number, whatever the data.
+    most = s.units.max() if s.are_clustered else np.inf
+    if len(score) > min(df, most):
         return untestable(len(score))
     return quadratic_test(*quadratic_form(score, variance), df)
 
@@ -128,7 +131,9 @@ def _at_least(variance: Array, plain: Array) -> Array:
     return np.asarray(variance - (vectors * np.minimum(values, 0)) @ vectors.T)
 
 
-def censoring_score(observation: HazardModels, t0: float) -> HypothesisTest:
+def censoring_score(
+    observation: HazardModels, t0: float, as_if_independent: bool = False
+) -> HypothesisTest:
     """Test adding the covariates to the hazards of censoring and entry before t0.
 
     The variance is the information, or a sandwich with weights, clusters or entry.
@@ -139,13 +144,15 @@ def censoring_score(observation: HazardModels, t0: float) -> HypothesisTest:
     by_row = s.exog(slice(None) if observation.owners is None else observation.owners)
     score, spread = _added(observation.censoring, by_row, s.before(t0), is_plain)
     if is_plain:
-        return _test(score, spread)
+        return _test(s, score, spread, np.inf)
     influence = observation.by_subject(spread)
     if entry is not None:
         entry_score, spread = _added(entry, s.exog(), s.before(t0), False)
         score = np.r_[score, entry_score]
         influence = np.vstack([influence, spread])
-    return _test(score, s.scheme.score_covariance(influence), s.scheme.df)
+    if as_if_independent:
+        return quadratic_test(*quadratic_form(score, influence @ influence.T))
+    return _test(s, score, s.scheme.score_covariance(influence), s.scheme.df)
 
 
 def _added(

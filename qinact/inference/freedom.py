@@ -44,7 +44,7 @@ class ExactFreedom(NamedTuple):
 
     def of_all(self, contrasts: Array) -> float:
         """Return 1 over those of the Wishart matrix that varies as much, as Tipton's test does."""
-        m = contrasts.shape[1]
+        contrasts, m = np.linalg.qr(contrasts)[0], contrasts.shape[1]
         mean = contrasts.T @ self.mean @ contrasts
         metric = contrasts @ np.linalg.pinv(mean, hermitian=True) @ contrasts.T
         variance = sum(
@@ -58,28 +58,33 @@ class ExactFreedom(NamedTuple):
         return self._replace(squares=self.squares * factor)
 
 
-class FreedomByCoefficient(NamedTuple):
-    """The coefficients' own degrees of freedom, where the moments would be too large to keep.
+class BoundedFreedom(NamedTuple):
+    """Degrees of freedom that err low, where the exact moments would be too large to keep.
 
-    Any other contrast has their harmonic mean, weighted by the variance that each gives it.
+    The fourth root of the sandwich's variance is a norm, so the coefficients' own bound it, and
+    exactly so for one of them. The clusters' leverages bound it too, in any coding.
     """
 
-    parts: Array  # (k, k): maps a contrast to its weight on each coefficient, times the error
-    reciprocals: Array
+    mean: Array  # (k, k)
+    parts: Array  # (k, k): maps a contrast to its weight on each coefficient, times that one's norm
+    spread: Array  # (k, k): the sum of each cluster's variance times its leverage
 
     def of_each(self, contrasts: Array) -> Array:
         """See :class:`ExactFreedom`."""
-        variances = (self.parts @ contrasts) ** 2
-        totals = variances.sum(axis=0)
-        return np.asarray(self.reciprocals @ variances / np.where(totals > 0, totals, 1))
+        means, spreads = (
+            np.sum(contrasts * (m @ contrasts), axis=0) for m in (self.mean, self.spread)
+        )
+        means = np.where(means > 0, means, np.inf)
+        by_coefficients = np.abs(self.parts @ contrasts).sum(axis=0) ** 4 / means**2
+        return np.asarray(np.minimum(by_coefficients, spreads / means))
 
     def of_all(self, contrasts: Array) -> float:
         """See :class:`ExactFreedom`."""
         return float(self.of_each(contrasts).mean())
 
-    def times(self, factor: float) -> FreedomByCoefficient:
+    def times(self, factor: float) -> BoundedFreedom:
         """See :class:`ExactFreedom`."""
-        return self._replace(reciprocals=self.reciprocals * factor)
+        return self._replace(parts=self.parts * factor**0.25, spread=self.spread * factor)
 
 
 class FreedomOfGroups(NamedTuple):
@@ -98,6 +103,7 @@ class FreedomOfGroups(NamedTuple):
 
     def of_all(self, contrasts: Array) -> float:
         """See :class:`ExactFreedom`."""
+        contrasts = np.linalg.qr(contrasts)[0]
         mean = (contrasts.T * self.mean) @ contrasts
         metric = contrasts @ np.linalg.pinv(mean, hermitian=True) @ contrasts.T
         pairs = np.outer(np.diag(metric), np.diag(metric)) + metric**2
@@ -108,4 +114,4 @@ class FreedomOfGroups(NamedTuple):
         return self._replace(squares=self.squares * factor)
 
 
-Freedom = ExactFreedom | FreedomByCoefficient | FreedomOfGroups
+Freedom = ExactFreedom | BoundedFreedom | FreedomOfGroups

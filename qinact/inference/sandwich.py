@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qinact.common.doubts import Doubt, tell
 from qinact.common.linalg import Array
 from qinact.inference.freedom import Freedom
 from qinact.inference.hypotheses import HypothesisTest
-from qinact.inference.score_profiles import Profile, Scores
+from qinact.inference.score_profiles import MOST_CONTRASTS, Profile, Scores
 
 # By default, a contrast is corrected in full up to the first of these degrees of freedom, and not
 # at all from the second. In between the correction fades, so that no result jumps.
@@ -22,6 +23,12 @@ SURVEY_SHARE = 0.5
 # The fit passes through a cluster that alone informs some direction, which hides that part of a
 # variance. No limits are given if one such cluster has the first share, or all have the second.
 LONE_SHARES = (0.05, 0.3)
+NO_SCORES = Doubt(
+    "no score test",
+    "",
+    "A contrast that would have the score test has t limits and a Wald test instead, which can "
+    f"differ. Score tests need the fit's data, and at most {MOST_CONTRASTS} contrasts in one call.",
+)
 
 
 class Need(NamedTuple):
@@ -82,14 +89,29 @@ class Sandwich:
 
     def joint_need(self, contrasts: Array, df: float) -> Need:
         """Judge the test that (k, m) independent contrasts are all 0."""
-        basis = np.linalg.qr(self.transform.T @ contrasts)[0]
+        contrasts = self.transform.T @ contrasts
+        contrasts = contrasts / np.linalg.norm(contrasts, axis=0)
+        basis = np.linalg.qr(contrasts)[0]
         clusters, tail = (
-            0.0 if each is None else each.of_all(basis)
+            0.0 if each is None else each.of_all(contrasts)
             for each in (self.of_clusters, self.of_tail)
         )
         hidden = np.linalg.svd(self.lone @ basis, compute_uv=False).max(initial=0) ** 2
         hidden = np.array(hidden > LONE_SHARES[1], float)
         return self._need(np.array(clusters), np.array(tail), hidden, df, basis.shape[1])
+
+    def score_df(self, contrasts: Array, df: float) -> float:
+        """Return the degrees of freedom of their score test: 0 if they rest on one cluster.
+
+        A score's variance is taken about the null, so it needs no t, except in a survey. There it
+        is taken about each stratum's mean, and is as noisy as the sandwich.
+        """
+        of_clusters = replace(self, of_tail=None)
+        judge = of_clusters.need if contrasts.shape[1] == 1 else of_clusters.joint_need
+        _, reciprocal, hidden = (float(np.max(each)) for each in judge(contrasts, df))
+        if hidden == 1:
+            return 0.0
+        return df if np.isinf(df) or not reciprocal else max(1 / (1 / df + reciprocal), 1)
 
     def _need(
         self, clusters: Array, tail: Array, hidden: Array, df: float, n_constraints: int
@@ -177,14 +199,19 @@ class Correction:
             if scores is not None
         ]
         found = zip(map(tuple, np.argwhere(wanted)), *by_imputation, strict=True)
-        return {index: each for index, *each in found if all(each)}
+        known = {index: each for index, *each in found if all(each)}
+        if len(known) < wanted.sum():
+            tell([NO_SCORES])
+        return known
 
     def score_test(self, estimates: Array, values: Array) -> HypothesisTest | None:
         """Test values of one fit's independent estimates by their scores, if that can be done."""
         ((_, scores, gradient),) = self.sources
         if scores is None or not self.are_contrasts(estimates).all():
             return None
-        return scores.joint_test(gradient.T, values)
+        if (test := scores.joint_test(gradient.T, values)) is None:
+            tell([NO_SCORES])
+        return test
 
     def are_contrasts(self, estimates: Array) -> Array:
         """Mark the estimates that are linear in a quantile's coefficients, for a score test."""

@@ -15,7 +15,7 @@ from qinact.inference.rubins_rules import degrees_of_freedom
 # Contrasts are the same if they differ by no more than this share.
 SAME = 1e-8
 # Each takes about as long as 30 replicates. A call that has more gets no profiles.
-MOST_CONTRASTS = 50
+MOST_CONTRASTS = 200
 SIGNS = np.array([-1, 1])
 
 

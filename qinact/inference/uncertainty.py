@@ -345,7 +345,9 @@ class Uncertainty:
 
     def _df_with(self, reciprocals: Array) -> Array:
         with np.errstate(divide="ignore"):
-            return np.where(reciprocals > 0, 1 / (1 / self.df + reciprocals), self.df)
+            return np.where(
+                reciprocals > 0, np.maximum(1 / (1 / self.df + reciprocals), 1), self.df
+            )
 
     def covariance(self, matrix: Array | None = None) -> Array:
         """Return the covariance of the flattened estimates, or of ``matrix @`` them."""

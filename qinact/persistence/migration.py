@@ -156,7 +156,7 @@ def _group_cell(cell: dict[str, Any]) -> dict[str, Any]:
     cell = _with_subjects(cell)
     sizes = cell.pop("effective_sizes")
     cell |= {"small_sample": None, "risk_sizes": sizes, "mean_sizes": sizes}
-    cell["sandwiches"] = None
+    cell |= {"sandwiches": None, "expected_sandwiches": None}
     return cell | {"members": list(map(_group_cell, cell["members"]))}
 
 

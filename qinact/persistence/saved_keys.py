@@ -15,9 +15,9 @@ import numpy as np
 from qinact.common.doubts import Doubt
 from qinact.estimation.weights.base import WeightModel
 from qinact.inference.freedom import (
+    BoundedFreedom,
     ExactFreedom,
     Freedom,
-    FreedomByCoefficient,
     FreedomOfGroups,
 )
 from qinact.inference.hypotheses import HypothesisTest
@@ -59,14 +59,14 @@ KINDS: dict[str, tuple[type[Estimate], str]] = {
 GROUPS = f"""{WEIGHTED} groups labels quantiles uncertainty medians counts
     risk_sizes mean_sizes curve_times incidence reference in_steps factors levels
     competing risk_times at_risk follow_up cause is_one_cause expected expected_curves
-    sandwiches"""
+    sandwiches expected_sandwiches"""
 UNCERTAINTY = "estimates factor df draws n_imputations"
 TEST = "statistic pvalue df df_denom"
 SANDWICH = "transform root is_exact of_clusters of_tail lone lone_clusters least_share"
 FREEDOMS: dict[str, tuple[type, str]] = {
     "exact": (ExactFreedom, "mean squares"),
     "of groups": (FreedomOfGroups, "mean squares"),
-    "by coefficient": (FreedomByCoefficient, "parts reciprocals"),
+    "bounded": (BoundedFreedom, "mean parts spread"),
 }
 SCORES = "params units profiles tests"
 
@@ -141,6 +141,7 @@ FORMS = {
     "slopes_test": TEST_FORM,
     "sandwich": SANDWICH_FORM,
     "sandwiches": _each(SANDWICH_FORM),
+    "expected_sandwiches": _each(SANDWICH_FORM),
     "of_clusters": FREEDOM_FORM,
     "of_tail": FREEDOM_FORM,
     "scores": Form(

@@ -201,6 +201,11 @@ class QuantileEstimate(Estimate):
             return Null(self.q, 0.0)
         return Null.of(self.q, self.effective_events, len(self.params))
 
+    def score_df(self, contrasts: Array) -> float:
+        """Return the degrees of freedom of the score test of some rows of contrasts."""
+        df = self.uncertainty.df
+        return self.sandwich.score_df(contrasts.T, df) if self.sandwich else df
+
     @property
     def prsquared(self) -> float:
         """The share of the best constant's loss that the fit removes."""
@@ -276,6 +281,7 @@ class GroupEstimate(Weighted):
     in_steps: bool  # the curves jump at those times, and don't run straight between them
     # With a life table: the (G, M) figures at its rates, and the risk at even steps.
     expected: Uncertainty | None
+    expected_sandwiches: list[Sandwich | None] | None
     expected_curves: Array | None
 
     @property

@@ -187,7 +187,9 @@ def measures_of(fit: GroupEstimate, has_competing: bool = False) -> dict[str, Me
         found.append(_time_lived(observed.mean))
     found += observed.quantiles
     if fit.expected is not None:
-        expected = _named(fit, [_parts(each.expected, None) for each in fit.each])
+        expected = _named(
+            fit, [_parts(each.expected, each.expected_sandwiches) for each in fit.each]
+        )
         found += [
             replace(each, name=f"expected_{each.name}", title=f"expected {each.title}")
             for each in expected.listed()
@@ -274,6 +276,8 @@ def _time_lived(mean: Average) -> Average:
 
 
 def _excess(observed: Average, expected: Measure) -> Excess:
+    # The observed figures hold most of the variance, so their correction alone serves.
+    expected = replace(expected, each=[each.plain() for each in expected.each])
     return Excess(
         name=f"excess_{observed.name}",
         title=f"excess {observed.title}",

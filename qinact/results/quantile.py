@@ -210,7 +210,7 @@ class QuantInactResults(BaseResults):
         tested = sorted(null)
         x = horizon.x
         offset = x[:, tested] @ np.array([null[j] for j in tested])
-        return self._test(horizon, np.delete(x, tested, 1), x[:, tested], offset)
+        return self._test(horizon, np.delete(x, tested, 1), tested, offset)
 
     def _test_slopes(self) -> HypothesisTest:
         if not self.df_model:
@@ -225,14 +225,16 @@ class QuantInactResults(BaseResults):
         constant = constant_columns(x)
         if not constant:  # the constant is a sum of dummies: it replaces the last
             constant = [j - 1 for j in dependent_columns(np.column_stack([ones, x]))]
-        tested = np.delete(x, constant, axis=1)
+        tested = [j for j in range(x.shape[1]) if j not in constant]
         return self._test(horizon, ones, tested, np.zeros(self.n_events))
 
     def _test(
-        self, horizon: Horizon, free: Array, tested: Array, offset: Array
+        self, horizon: Horizon, free: Array, tested: list[int], offset: Array
     ) -> HypothesisTest:
+        fit = self.estimate
+        df = fit.score_df(np.eye(len(fit.params))[tested])
         return score_tests.coefficient_score(
-            horizon, self.estimate.null, free, tested, offset
+            horizon, fit.null, free, horizon.x[:, tested], offset, df
         )
 
     def _score_limits(self, alpha: float) -> Array:

@@ -8,12 +8,12 @@ from functools import partial
 from typing import TypeVar
 
 import numpy as np
-from scipy import sparse
 
 from qinact.common.linalg import WIDE, Array, GroupSums
 from qinact.diagnostics import clusters
 from qinact.diagnostics.reliability import FEW_EVENTS
 from qinact.estimation.cohort import Cohort
+from qinact.estimation.groups.expected import Expected
 from qinact.estimation.groups.figures import Figures
 from qinact.estimation.groups.leverage import GroupLeverages
 from qinact.estimation.groups.scores import influence_on_groups
@@ -44,7 +44,8 @@ def of_cohort(
 ) -> Sandwich | None:
     """Return the correction of a fit of the risk or the mean."""
     s, weighting = cohort.subjects, cohort.weighting
-    if not (always or kind.needs_subject_leverage or s.are_clustered):
+    is_uneven = s.are_clustered or s.weights is not None
+    if not (always or kind.needs_subject_leverage or is_uneven):
         return None
     linear = cohort.x @ params
     slopes = kind.link.slope(linear.copy(), slice(None))
@@ -64,6 +65,9 @@ def of_quantile(cell: Cell, always: bool) -> Sandwich | None:
     s = h.subjects
     # Half the excess variance of an event's squared score, which is 0 at the median.
     tail = (1 - 2 * q) ** 2 / (2 * q * (1 - q)) * (1 if q < 0.5 else HIGH_SIDE)
+    if s.weights is not None and not s.are_clustered:  # uneven weights make it vary too
+        squares = s.weights[h.rows] ** 2
+        tail += max(1 - effective_size(squares) / len(squares), 0)
     thin = effective_size(h.weights) * min(q, 1 - q) / max(FEW_EVENTS, len(cell.params))
     least_share = 1.0 if always else float(np.interp(thin, SCARCE, [1, 0]))
     if not (least_share or tail or s.are_clustered):
@@ -91,7 +95,7 @@ def applied(fit: Fit, study: Study) -> Fit:
         ),
     ]
     if fit.small_sample is False:
-        return replace(fit, sandwich=None, doubts=doubts)
+        return connected(replace(fit, sandwich=None, doubts=doubts), study)
     # No seed moves the part of an error that is from the sandwich.
     mc_error = fit.mc_error * (1 - figures.corrected_shares * fit.sandwich.is_exact)
     return replace(corrected, doubts=doubts, mc_error=mc_error)
@@ -103,7 +107,7 @@ def connected(fit: Fit, study: Study) -> Fit:
     if isinstance(fit, QuantileEstimate):
         if study.sample is not None:
             horizon = partial(study.horizon, fit.t0, fit.weight_model)
-            fit.scores.tester = ScoreTester(horizon, fit.null, fit.params)
+            fit.scores.tester = ScoreTester(horizon, fit.null, fit.params, fit.score_df)
         # With many coefficients, score limits would take far longer than the fit.
         scores = fit.scores if len(fit.params) <= WIDE else None
     return replace(fit, uncertainty=fit.uncertainty.corrected(fit.sandwich, scores))
@@ -116,46 +120,72 @@ def of_groups(
     s, weights = cohort.subjects, cohort.weighting.fitted
     if not s.are_clustered:
         return None
-    assert s.cells is not None
-    cells, shape = s.cells, (int(s.units.max()) + 1, len(figures.risk))
-    places = s.units[cohort.rows], cells[cohort.rows]
 
-    def of_measure(
-        mass: Array, variances: Array, outcomes: Array | None
-    ) -> Sandwich | None:
-        leverages = GroupLeverages(*places, mass, shape)
-        freedom = leverages.freedom().times(_in_strata(s))
-        lone, lone_clusters = leverages.lone()
-        # No contrast has fewer degrees of freedom than the poorest of its groups.
-        most = freedom.of_each(np.eye(shape[1])).max() - 1 / (SURVEY_SHARE * s.scheme.df)
-        if not (always or len(lone) or most > 1 / FADE[1]):
-            return None
-        variances = np.nan_to_num(variances / leverages.totals)
-        errors = np.sqrt(np.maximum(variances, LEAST_CURVATURE * (variances.max() or 1)))
-        # A large cluster shrinks the replicates of a mean, but not those of a quantile.
-        root = leverages.inflation(as_if_even=outcomes is None)
-        is_exact = outcomes is not None and not s.is_survey
-        if outcomes is not None and is_exact:
-            (influence,) = (
-                influence_on_groups(cohort, outcomes[None].copy()) / errors[cells]
-            )
-            root = leverages.cr2(sparse.csr_array((influence, (s.units, cells)), shape))
-        return Sandwich(
-            transform=np.diag(errors),
-            root=root,
-            is_exact=is_exact,
-            of_clusters=freedom,
-            of_tail=None,
-            lone=lone,
-            lone_clusters=lone_clusters,
-            least_share=float(always),
+    def of_average(outcomes: Array, variances: Array) -> Sandwich | None:
+        leverages = GroupLeverages(s, cohort.rows, weights)
+        if (
+            s.is_survey
+        ):  # its replicates allow for its strata, which the sandwich would not
+            return _of_measure(s, leverages, variances, always, leverages.inflation())
+        (influence,) = influence_on_groups(cohort, outcomes[None].copy())
+        return _of_measure(
+            s, leverages, variances, always, leverages.cr2(influence), is_exact=True
         )
 
+    # A large cluster shrinks the replicates of a mean, but not those of a quantile.
+    of_events = GroupLeverages(s, cohort.rows, weights * cohort.event)
+    inflation = of_events.inflation(as_if_even=True)
     return Figures(
-        of_measure(weights, figures.risk * (1 - figures.risk), cohort.event),
-        of_measure(weights, figures.mean, cohort.lost),
-        [of_measure(weights * cohort.event, q**2, None) for q in figures.quantiles.T],
+        of_average(cohort.event, figures.risk * (1 - figures.risk)),
+        of_average(cohort.lost, figures.mean),
+        [_of_measure(s, of_events, q**2, always, inflation) for q in figures.quantiles.T],
     ).listed()
+
+
+def of_expected(expected: Expected, always: bool) -> list[Sandwich | None] | None:
+    """Return the correction of each figure that a life table gives the groups."""
+    weighting = expected.weighting
+    s = weighting.subjects
+    if not s.are_clustered:
+        return None
+    leverages = GroupLeverages(s, weighting.rows, weighting.fitted)
+    roots = [
+        leverages.inflation() if s.is_survey else leverages.cr2(each)
+        for each in expected.influence()
+    ]
+    return [
+        _of_measure(s, leverages, values**2, always, root, is_exact=not s.is_survey)
+        for values, root in zip(expected.values.T, roots, strict=True)
+    ]
+
+
+def _of_measure(
+    s: Subjects,
+    leverages: GroupLeverages,
+    variances: Array,
+    always: bool,
+    root: Array,
+    is_exact: bool = False,
+) -> Sandwich | None:
+    """Return one measure's correction. ``variances`` are a subject's in each group, to a scale."""
+    freedom = leverages.freedom().times(_in_strata(s))
+    lone, lone_clusters = leverages.lone()
+    # No contrast has fewer degrees of freedom than the poorest of its groups.
+    most = freedom.of_each(np.eye(len(root))).max() - 1 / (SURVEY_SHARE * s.scheme.df)
+    if not (always or len(lone) or most > 1 / FADE[1]):
+        return None
+    variances = np.nan_to_num(variances / leverages.totals)
+    errors = np.sqrt(np.maximum(variances, LEAST_CURVATURE * (variances.max() or 1)))
+    return Sandwich(
+        transform=np.diag(errors),
+        root=root / errors if is_exact else root,
+        is_exact=is_exact,
+        of_clusters=freedom,
+        of_tail=None,
+        lone=lone,
+        lone_clusters=lone_clusters,
+        least_share=float(always),
+    )
 
 
 def _in_strata(s: Subjects) -> float:

@@ -236,6 +236,7 @@ class _AtHorizon:
             quantiles=[label(q) for q in self._wanted.quantiles],
             in_steps=not about.resolution,
             expected=None,
+            expected_sandwiches=None,
             expected_curves=None,
         )
         by_cause = []
@@ -253,6 +254,9 @@ class _AtHorizon:
                 expected=errors[0].uncertainty[len(members) :],
                 expected_curves=expected.curves,
             )
+            if run.size and total.small_sample is not False:
+                sandwiches = correct.of_expected(expected, bool(total.small_sample))
+                total = replace(total, expected_sandwiches=sandwiches)
             if run.size:
                 doubts += islice(self._drift_doubts(run, expected, total), 1)
         return [_as_asked(replace(total, follow_up=follow_up, doubts=doubts)), *by_cause]

@@ -156,6 +156,7 @@ def _of_groups(each: Sequence[GroupEstimate]) -> GroupEstimate:
         in_steps=all(fit.in_steps for fit in each),
         follow_up=None,
         sandwiches=None,
+        expected_sandwiches=None,
         expected=Uncertainty.pool(expected) if expected else None,
         expected_curves=_mean(fit.expected_curves for fit in each),
     )

@@ -14,6 +14,8 @@ from scipy import stats
 
 from qinact import (
     QuantInactWarning,
+    datasets,
+    life_table,
     pool,
     quantinact,
     ratio_table,
@@ -378,3 +380,86 @@ def covers(rng, measure):
 @pytest.mark.parametrize("measure", ["risk", "mean", 0.5])
 def test_ten_uneven_clusters_cover(measure):
     assert_rate(simulate(covers, 300, [0], measure, n_jobs=1), 0.95)
+
+
+@quietly
+def test_a_surveys_score_test_has_the_degrees_of_freedom_of_its_contrast():
+    data = small_samples.cohort(np.random.default_rng(0), np.arange(3000) % 60)
+    data = data.assign(stratum=data["cluster"] // 2, two=1 * (data["cluster"] < 4))
+    res = fit("two", data, model={"survey_strata": "stratum"})
+    test = res.score_test("two")
+    assert 1 <= test.df_denom <= 2.5  # two strata, of two PSUs each
+    assert res.pvalues["two"] == pytest.approx(test.pvalue, rel=1e-6)
+
+
+def test_a_wide_designs_other_contrasts_never_have_too_many_degrees_of_freedom(
+    monkeypatch,
+):
+    data = small_samples.cohort(np.random.default_rng(0), np.arange(900))
+    data["cluster"] = np.r_[np.arange(100), 100 + np.arange(800) // 200]
+    data["level"] = np.repeat(list("abc"), [100, 400, 400])
+    contrasts = np.vstack([[0, 1, -1, 0], np.random.default_rng(0).normal(size=(20, 4))])
+    exact = fit("level + normal", data, "fit_mean", small_sample=True).t_test(contrasts)
+    monkeypatch.setattr(leverage, "MOST_COLUMNS", 2)
+    bounded = fit("level + normal", data, "fit_mean", small_sample=True).t_test(contrasts)
+    assert_allclose(bounded.sd, exact.sd)
+    assert (bounded.df_denom <= 1.01 * exact.df_denom).all() and exact.df_denom[0] < 2.1
+
+
+def test_dependent_censoring_is_warned_of_however_few_the_clusters(df):
+    model = quantinact("Surv(years, death) ~ hormon", df, t0=10, groups=df["pid"] % 4)
+    with pytest.warns(QuantInactWarning, match="Censoring before t0=10 depends"):
+        assert model.fit_risk(**DRAWS).censoring_test().pvalue > 0.05
+
+
+@quietly
+def test_a_score_test_of_as_many_constraints_as_clusters_has_no_p_value():
+    res = fit("normal + skewed + binary + w", hospitals(4), small_sample=False)
+    assert all(np.isnan(test.pvalue) for test in res.summary_tests().values())
+
+
+def test_a_cluster_that_outweighs_the_rest_gets_the_jackknife():
+    data = small_samples.cohort(
+        np.random.default_rng(0), np.r_[[0] * 1800, np.arange(200) % 10 + 1]
+    )
+    res = quantinact("Surv(event) ~ 1", data, t0=5, groups="cluster").fit_risk(**DRAWS)
+    has_event = data["event"] <= 5
+    risk, without = has_event.mean(), has_event[data["cluster"] > 0].mean()
+    assert res.get_prediction(data[:1]).se[0] >= abs(risk - without)
+    assert res.t_test([1]).df_denom < 2.5
+
+
+def test_expected_figures_have_the_errors_of_their_clusters_means(df):
+    rates = life_table(datasets.load_us_rates(), age="age", year="year", sex="female")
+    data = df[:600].assign(cluster=np.arange(600) % 4, female="female")
+
+    def expected(formula, **options):
+        table = time_lost(
+            formula, data, t0=5, unit="years", population=rates, q=[], **options
+        )
+        return table.summary_frame(measures="expected_risk")
+
+    means = expected("Surv(years, death) ~ C(cluster)", n_perturb=0)["estimate"]
+    found = expected("Surv(years, death) ~ 1", groups="cluster", **DRAWS)
+    assert found["se"].item() == pytest.approx(means.sem())
+
+
+@pytest.mark.parametrize("kind", ["fit", "fit_risk"])
+def test_very_uneven_weights_are_corrected_for_without_clusters(kind):
+    data = hospitals(30)
+    data["w"] = np.random.default_rng(0).lognormal(0, 1.5, len(data))
+    default, asked = (
+        fit("binary", data, kind, {"groups": None, "weights": "w"}, small_sample=each)
+        for each in (None, True)
+    )
+    assert_allclose(default.conf_int(), asked.conf_int())
+
+
+def test_a_contrast_that_has_lost_its_score_test_says_so():
+    res = fit("arm + normal")
+    res.remove_data()
+    with pytest.warns(
+        QuantInactWarning, match="t limits and a Wald test instead"
+    ) as heard:
+        res.compare({"arm": [1], "normal": [1]}, {"arm": [0], "normal": [0]})
+    assert heard[0].filename == __file__

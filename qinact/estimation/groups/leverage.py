@@ -12,17 +12,19 @@ import numpy as np
 from scipy import sparse
 
 from qinact.common.linalg import Array
-from qinact.estimation.leverage import ALL_OF_IT
+from qinact.estimation.leverage import ALL_OF_IT, adjustments
+from qinact.estimation.subjects import Subjects
 from qinact.inference.freedom import FreedomOfGroups
 
 
 class GroupLeverages:
     """Each cluster's share of each group's weight. Rows are weighted subjects."""
 
-    def __init__(
-        self, clusters: Array, groups: Array, weights: Array, shape: tuple[int, int]
-    ) -> None:
-        self._shape = shape
+    def __init__(self, s: Subjects, rows: Array, weights: Array) -> None:
+        assert s.cells is not None
+        self._of_subjects = s.units, s.cells
+        self._shape = shape = int(s.units.max()) + 1, int(s.cells.max()) + 1
+        clusters, groups = s.units[rows], s.cells[rows]
         held = weights > 0
         places, which = np.unique(
             (clusters * shape[1] + groups)[held], return_inverse=True
@@ -33,9 +35,9 @@ class GroupLeverages:
         # A group with no events has no weight for a quantile.
         self.totals = np.maximum(self._by_group(totals), 1e-100)
         self._shares = totals / self.totals[self._groups]
-        self._variances = squares / self.totals[self._groups] / weights[held].mean()
+        self._variances = squares / self.totals[self._groups]
         self._is_lone = self._shares >= ALL_OF_IT
-        self._factors = 1 / np.sqrt(np.where(self._is_lone, np.inf, 1 - self._shares))
+        self._factors = adjustments(self._shares, are_clusters=True)
 
     def _by_group(self, values: Array) -> Array:
         return np.bincount(self._groups, values, self._shape[1])
@@ -48,13 +50,14 @@ class GroupLeverages:
         clusters, groups = (each[self._is_lone] for each in self._places)
         return np.eye(self._shape[1])[groups], np.unique(clusters, return_inverse=True)[1]
 
-    def cr2(self, influence: sparse.csr_array) -> Array:
-        """Return a factor of the CR2 covariance, from (clusters, groups) influences."""
+    def cr2(self, pulls: Array) -> Array:
+        """Return a factor of the CR2 covariance, from each subject's pull on its own group."""
+        influence = sparse.csr_array((pulls, self._of_subjects), self._shape)
         adjusted = influence + influence.multiply(self._array(self._factors - 1))
         values, vectors = np.linalg.eigh((adjusted.T @ adjusted).toarray())
         return np.asarray((vectors * np.sqrt(values.clip(0))).T)
 
-    def inflation(self, as_if_even: bool) -> Array:
+    def inflation(self, as_if_even: bool = False) -> Array:
         """Return the root of what CR2 multiplies the plain covariance by, on average."""
         shares = self._shares
         if as_if_even:
