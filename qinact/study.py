@@ -74,7 +74,7 @@ class Study:
         if self.about.resolution:
             key = rounding.key_without_coding(self._recorded, t0)
             s = self._placed(self._recorded, key)
-        return Balance(s, t0, self.covariate_values)
+        return Balance(s, t0, self.covariate_values, retired or WeightModel.BALANCED)
 
     def is_balanced(self, t0: float) -> bool:
         """Say whether a new fit at t0 gets raked weights."""

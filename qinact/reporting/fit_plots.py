@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qinact.estimation.weights.base import Curves, Observation, WeightModel
+from qinact.estimation.weights.base import Curves, Observation
 from qinact.records import Description, Estimate
 from qinact.reporting import canvas
 from qinact.reporting.canvas import COLOURS, LINES, MARKERS, REFERENCE
@@ -157,8 +157,7 @@ def censoring(
         if kinds is not None:
             names = [canvas.wrapped(label, 50) for label in labels]
         elif len(percentiles) > 1:
-            is_balanced = observation.model is WeightModel.BALANCED
-            what = "Chance" if is_balanced else "Risk of censoring"
+            what = "Chance" if observation.model.is_balanced else "Risk of censoring"
             names = [f"{what}: {p}th percentile" for p in percentiles]
         elif labels:
             typical = ", at median risk" if percentiles else ""

@@ -26,7 +26,12 @@ from qinact.estimation.weights.base import (
 )
 from qinact.estimation.weights.moments import PIECE, Moments, gram, squared_lengths
 from qinact.estimation.weights.raking import Raked, rake
-from qinact.estimation.weights.refinements import Covariates, refinements
+from qinact.estimation.weights.refinements import (
+    Covariates,
+    Refinements,
+    Risks,
+    with_dummies_joined,
+)
 from qinact.exceptions import NotEstimableError
 
 N_BINS = 30
@@ -36,6 +41,9 @@ RIDGE = 0.001
 # In a thin bin, the refinements of the design would add more noise than they take
 # away bias. So their part of the tilt is held back, as if by this many balanced subjects.
 REFINEMENT_PRIOR = 30
+# The bias that the fine refinements take away shows only in large samples. So their part is
+# held back by this many more subjects, which spares small samples their noise.
+FINE_PRIOR = 300
 # A smaller share of the cohort is lost in the rounding of the sums that it is left from.
 FEWEST_SURVIVORS = 1e-10
 # A tilt below this is as good as 0. It counts as this, since the solvers divide by weights.
@@ -65,20 +73,23 @@ class Balance(Observation):
     It is read at *points*: the times of events, of any cause, and last t0.
     """
 
-    model = WeightModel.BALANCED
     has_entry = True
     leverage: Array
 
-    def __init__(self, subjects: Subjects, t0: float, covariates: Covariates) -> None:
+    def __init__(
+        self,
+        subjects: Subjects,
+        t0: float,
+        covariates: Covariates,
+        model: WeightModel = WeightModel.BALANCED,
+    ) -> None:
+        self.model = model
         s = self.subjects = subjects
         assert s.entry is not None
         self._t0 = t0
         self.mass = s.sampling_weights * s.in_window(t0)
         copies = _copies(s)
         self._novelty = 1 / copies
-        self.moments = Moments(
-            s, self.mass, refinements(s, self.mass, copies, t0, covariates)
-        )
         self._has_event = (s.outcome != CENSORED) & (s.time < s.before(t0))
         self.points = _points(s, self._has_event, t0)
         # Each subject is at risk from its first point, up to but not at its stop.
@@ -87,6 +98,15 @@ class Balance(Observation):
         # An event is at risk at its own point, even if it entered just then.
         latest = np.where(self._has_event, self._stop - 1, self._stop)
         self._first = np.minimum(self._first, latest)
+
+        if model is WeightModel.COARSELY_BALANCED:
+            refinements = Refinements(s, self.mass, copies, t0, covariates)
+            fine = []
+        else:
+            joined = with_dummies_joined(covariates, s.rows[self.mass > 0])
+            refinements = Refinements(s, self.mass, copies, t0, joined)
+            fine = refinements.fine(self._risks())
+        self.moments = Moments(s, self.mass, refinements.coarse(), fine)
 
         self.bin_of_point = _bins(self.points, s.start, t0)
         # At each point, the weight of a subject with a sampling weight and a tilt of 1.
@@ -106,6 +126,27 @@ class Balance(Observation):
                     "an event."
                 )
             self.bins.append(raked)
+
+    def _risks(self) -> Risks:
+        """Fit a working model of the hazard of any event, which is log-linear in the design.
+
+        It is a Poisson regression, offset by the Nelson-Aalen curve. Its equations are
+        those of raking the expected events to the observed ones.
+        """
+        size = len(self.points)
+        events = self.mass * self._has_event
+        lost, at_risk = _counts(self.mass, self._first, self._stop, self._has_event, size)
+        hazard = np.r_[0, np.cumsum(lost / np.where(lost > 0, at_risk, 1))]
+        expected = self.mass * (hazard[self._stop] - hazard[self._first])
+        rows = np.flatnonzero(expected)
+        design = Moments(self.subjects, self.mass)
+        g = design[rows]
+        ridge = RIDGE * events.sum() * design.variance
+        raked = rake(g, expected[rows], g.T @ events[rows], ridge, None)
+        log_ratios = np.zeros(len(events))
+        if raked is not None:
+            log_ratios = design[np.arange(len(events))] @ raked.theta
+        return Risks(log_ratios, hazard[-1], events.sum() / self.mass.sum())
 
     def _rake(self, points: slice, survivors: Array) -> Bin:
         """Balance one bin, and fill in the scales of its points."""
@@ -127,8 +168,9 @@ class Balance(Observation):
         exposures *= mass / size
 
         ridge = RIDGE * self.moments.totals[0] * self.moments.variance
-        prior = REFINEMENT_PRIOR * survivors[0] / self._novelty[at_risk].sum()
-        ridge += prior * self.moments.refined_variance
+        per_subject = survivors[0] / self._novelty[at_risk].sum()
+        ridge += REFINEMENT_PRIOR * per_subject * self.moments.refined_variance
+        ridge += FINE_PRIOR * per_subject * self.moments.fine_variance
         raked = self._latest = rake(g, exposures, survivors, ridge, self._latest)
         if raked is None:
             begin, end = self.span(points)
@@ -350,12 +392,19 @@ def _bins(points: Array, start: float, t0: float) -> Array:
     return np.unique(np.r_[bins, N_BINS], return_inverse=True)[1]
 
 
+def _counts(
+    mass: Array, first: Array, stop: Array, has_event: Array, size: int
+) -> tuple[Array, Array]:
+    """Return the weight of the events, and of those at risk, at each of ``size`` points."""
+    arrivals = np.bincount(first, mass, size + 1) - np.bincount(stop, mass, size + 1)
+    lost = np.bincount(stop[has_event] - 1, mass[has_event], size)
+    return lost, np.maximum(np.cumsum(arrivals)[:size], lost)
+
+
 def _product_limit(
     mass: Array, first: Array, stop: Array, has_event: Array, size: int
 ) -> Array:
     """Return S(t-) / R(t) at a bin's points, where S is 1 at its start."""
-    arrivals = np.bincount(first, mass, size + 1) - np.bincount(stop, mass, size + 1)
-    lost = np.bincount(stop[has_event] - 1, mass[has_event], size)
-    at_risk = np.maximum(np.cumsum(arrivals)[:size], lost)
+    lost, at_risk = _counts(mass, first, stop, has_event, size)
     survival = np.cumprod(np.r_[1, 1 - lost[:-1] / at_risk[:-1]])
     return np.asarray(survival / at_risk)

@@ -25,15 +25,26 @@ class WeightModel(Enum):
     COX = "cox"
     # The defaults under delayed entry, for a saturated design and for any other.
     CELLS = "cells"
-    BALANCED = "balanced"
-    # Only saved fits have these. Version 1 fitted its Cox model to all follow-up, and
-    # version 2's default under delayed entry was Cox models of the design.
+    BALANCED = "balanced on risk"
+    # Only saved fits have these. Version 1 fitted its Cox model to all follow-up,
+    # version 2's default under delayed entry was Cox models of the design, and
+    # version 3's balanced weights had only the coarse refinements.
     COX_OF_ALL_FOLLOW_UP = "cox of all follow-up"
     COX_OF_DESIGN = "cox of design"
+    COARSELY_BALANCED = "balanced"
+
+    @property
+    def is_balanced(self) -> bool:
+        """Whether these are raked weights, of any release."""
+        return self in (WeightModel.BALANCED, WeightModel.COARSELY_BALANCED)
 
 
-DEFAULTS = (WeightModel.CELLS, WeightModel.BALANCED)
-RETIRED = (WeightModel.COX_OF_ALL_FOLLOW_UP, WeightModel.COX_OF_DESIGN)
+DEFAULTS = (WeightModel.CELLS, WeightModel.BALANCED, WeightModel.COARSELY_BALANCED)
+RETIRED = (
+    WeightModel.COX_OF_ALL_FOLLOW_UP,
+    WeightModel.COX_OF_DESIGN,
+    WeightModel.COARSELY_BALANCED,
+)
 
 
 class Curves(NamedTuple):

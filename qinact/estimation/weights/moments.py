@@ -25,6 +25,8 @@ from qinact.estimation.subjects import Subjects
 SQUARED_TOLERANCE = 1e-9
 # Dense rows are gathered this many at a time, so that they stay in the cache.
 PIECE = 1024
+# The grades of moments. Each holds only what those before it do not span.
+DESIGN, COARSE, FINE = range(3)
 
 # Rows of moments: an array or, for a factor of many levels, a sparse array.
 Matrix = Any
@@ -33,10 +35,18 @@ Matrix = Any
 class Moments:
     """Each subject's independent functions g, of which the first is 1.
 
-    They span the design and its refinements. ``mass`` is the weight in the cohort.
+    They span the design and its refinements, which are coarse or fine. ``mass`` is the
+    weight in the cohort.
     """
 
-    def __init__(self, s: Subjects, mass: Array, refinements: Sequence[Array]) -> None:
+    def __init__(
+        self,
+        s: Subjects,
+        mass: Array,
+        coarse: Sequence[Array] = (),
+        fine: Sequence[Array] = (),
+    ) -> None:
+        refinements = [*coarse, *fine]
         share = mass / mass.sum()
         is_sparse = _sparse_columns(s.design)
         dense = np.flatnonzero(~is_sparse)
@@ -47,20 +57,21 @@ class Moments:
             column[:] = values
         self._matrix: Matrix
         self._matrix, kept = _orthonormal(np.ascontiguousarray(columns.T), share)
-        is_refinement = kept > len(dense)
+        grades = np.repeat(
+            [DESIGN, COARSE, FINE], [1 + len(dense), len(coarse), len(fine)]
+        )[kept]
 
         if is_sparse.any():
             dummies = sparse.csr_array(s.design)[s.rows][:, np.flatnonzero(is_sparse)]
-            self._matrix, is_refinement = _with_sparse(
-                self._matrix, is_refinement, dummies, share
-            )
-        self.size = len(is_refinement)
+            self._matrix, grades = _with_sparse(self._matrix, grades, dummies, share)
+        self.size = len(grades)
         self.totals = self._matrix.T @ mass
-        # Over the cohort, theta' (each) theta is the variance of theta'g, and of its part
-        # that the design does not explain.
+        # Over the cohort, theta' (each) theta is the variance of theta'g, of its part
+        # that the design does not explain, and of the part that only fine refinements do.
         squares = gram(self._matrix, share)
         self.variance = _unexplained(squares, np.arange(self.size) > 0)
-        self.refined_variance = _unexplained(squares, is_refinement)
+        self.refined_variance = _unexplained(squares, grades > DESIGN)
+        self.fine_variance = _unexplained(squares, grades == FINE)
 
     def __getitem__(self, rows: Array) -> Matrix:
         if sparse.issparse(self._matrix):
@@ -137,17 +148,18 @@ def _orthonormal(x: Array, share: Array) -> tuple[Array, Array]:
 
 
 def _with_sparse(
-    dense: Array, is_refinement: Array, dummies: sparse.csr_array, share: Array
+    dense: Array, grades: Array, dummies: sparse.csr_array, share: Array
 ) -> tuple[Matrix, Array]:
     """Join the design's sparse columns to a dense basis, and drop what is then dependent."""
     lengths = np.sqrt(dummies.power(2).T @ share)
     dummies.data /= np.where(lengths > 0, lengths, 1)[dummies.indices]
     joined = sparse.csr_array(sparse.hstack([sparse.csr_array(dense), dummies], "csr"))
     squares = gram(joined, share)
-    kept = np.flatnonzero(~is_refinement)
+    kept = np.flatnonzero(grades == DESIGN)
     for added in (
         np.arange(dense.shape[1], joined.shape[1]),
-        np.flatnonzero(is_refinement),
+        np.flatnonzero(grades == COARSE),
+        np.flatnonzero(grades == FINE),
     ):
         both = np.r_[kept, added]
         is_added = np.arange(len(both)) >= len(kept)
@@ -158,7 +170,7 @@ def _with_sparse(
             factor, order = linalg.qr(left, mode="r", pivoting=True)
             is_new = np.abs(np.diag(factor)) > SQUARED_TOLERANCE
             kept = np.r_[kept, added[np.sort(order[is_new])]]
-    return joined[:, kept], np.isin(kept, np.flatnonzero(is_refinement))
+    return joined[:, kept], np.r_[grades, np.full(dummies.shape[1], DESIGN)][kept]
 
 
 def _unexplained(squares: Array, chosen: Array) -> Array:

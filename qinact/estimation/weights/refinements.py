@@ -6,19 +6,23 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import special
+from scipy.sparse import csgraph
 
-from qinact.common.linalg import Array, weighted_gram
+from qinact.common.linalg import Array, row_key, weighted_gram
 from qinact.estimation.subjects import Subjects
 
 # Ranks are drawn in to this share of their range, so that no score passes about 2.2.
 RANK_RANGE = 0.97
 # A level with a smaller share of the cohort is too rare to balance within.
 COMMON_LEVEL = 0.05
-# A product is balanced if it is tied to the time of observation by this many standard
-# errors. A weaker tie biases a slope by a small part of its own.
+# A product is a coarse refinement if it is tied to the time of observation by this many
+# standard errors. A weaker tie biases a slope by a small part of its own.
 CLEAR_TIE = 4.0
-# Each product costs time and adds noise, so only the clearest are taken.
+# Each product costs time and adds noise, so at most this many are coarse, and as many fine.
 MOST_PRODUCTS = 10
+# The risk that is balanced is that over this share of the window's hazard. It is nearly
+# proportional to a subject's hazard but, unlike that, is bounded.
+HAZARD_SHARE = 0.1
 
 
 class Covariates(NamedTuple):
@@ -28,25 +32,110 @@ class Covariates(NamedTuple):
     factors: list[Array]  # the position of each subject's level
 
 
-def refinements(
-    s: Subjects, mass: Array, copies: Array, t0: float, covariates: Covariates
-) -> list[Array]:
-    """Return each number's normal score and its square, and some products of covariates.
+class Risks(NamedTuple):
+    """A working model of the hazard of any event."""
 
-    The square lets a number's spread change over time, and a product lets the correlation
-    of two covariates change. ``copies`` counts the subjects who are just like each one.
+    log_ratios: Array  # of each subject's hazard to the baseline
+    baseline: float  # summed over the window
+    event_share: float  # of the sample, by t0
+
+
+class Refinements:
+    """Functions of the *simple* columns, which are normal scores and common levels.
+
+    ``copies`` counts the subjects who are just like each one.
     """
-    share = mass / mass.sum()
-    scores = [_normal_scores(values[s.rows], share) for values in covariates.numbers]
-    squares = [score**2 for score in scores]
-    simple = list(scores)
+
+    def __init__(
+        self, s: Subjects, mass: Array, copies: Array, t0: float, covariates: Covariates
+    ) -> None:
+        assert s.entry is not None
+        share = self._share = mass / mass.sum()
+        self._effective_size = 1 / (share**2 @ copies)
+        self._scores = [
+            _normal_scores(values[s.rows], share) for values in covariates.numbers
+        ]
+        self._squares = [score**2 for score in self._scores]
+        by_covariate = [[score] for score in self._scores]
+        by_covariate += [
+            _indicators(codes[s.rows], share) for codes in covariates.factors
+        ]
+        self._simple = [column for columns in by_covariate for column in columns]
+        self._pairs = np.triu_indices(len(self._simple), 1)
+        owners = np.array([j for j, columns in enumerate(by_covariate) for _ in columns])
+        # The product of two levels of one factor adds nothing.
+        self._is_crossed = np.not_equal.outer(owners, owners)[self._pairs]
+        middles = (np.clip(s.entry, s.start, t0) + np.minimum(s.time, t0)) / 2
+        self._ties = _ties(self._simple, self._squares, middles, share, copies)[
+            self._pairs
+        ]
+        clearest = _highest(self._ties)
+        self._tied = clearest[self._ties[clearest] > CLEAR_TIE]
+
+    def coarse(self) -> list[Array]:
+        """Return each number's normal score and its square, and the clearly tied products.
+
+        The square lets a number's spread change over time, and a product lets the
+        correlation of two covariates change.
+        """
+        return self._scores + self._squares + self._products(self._tied)
+
+    def fine(self, risks: Risks) -> list[Array]:
+        """Return the other products that matter most, and each subject's risk.
+
+        Two covariates that both change the hazard become correlated among the survivors,
+        whatever the entry. And those at the highest risk, who have many of the early events,
+        lie in tails that means and products do not keep right.
+        """
+        needs = np.hypot(self._ties, self._selection(risks))
+        left = np.setdiff1d(np.flatnonzero(self._is_crossed), self._tied)
+        with np.errstate(over="ignore"):  # that is a risk of 1
+            hazards = HAZARD_SHARE * risks.baseline * np.exp(risks.log_ratios)
+        return [*self._products(left[_highest(needs[left])]), -np.expm1(-hazards)]
+
+    def _products(self, pairs: Array) -> list[Array]:
+        first, second = self._pairs
+        return [self._simple[first[pair]] * self._simple[second[pair]] for pair in pairs]
+
+    def _selection(self, risks: Risks) -> Array:
+        """Return about how far the events move each pair's correlation, in standard errors."""
+        share = self._share
+        centred = share * (risks.log_ratios - share @ risks.log_ratios)
+        effects = np.array(
+            [
+                centred @ column / np.sqrt(share @ column**2 + 1e-300)
+                for column in self._simple
+            ]
+        )
+        correlations = risks.event_share * np.outer(effects, effects)[self._pairs]
+        return np.asarray(correlations * np.sqrt(self._effective_size))
+
+
+def with_dummies_joined(covariates: Covariates, inside: Array) -> Covariates:
+    """Join the 0/1 columns that code one factor, judging by the subjects at ``inside``.
+
+    Any two of them have an empty cell, and k of them make at most k + 1 levels.
+    """
+    factors, dummies = [], []
     for codes in covariates.factors:
-        simple += _indicators(codes[s.rows], share)
-    if len(simple) < 2:
-        return scores + squares
-    assert s.entry is not None
-    middles = (np.clip(s.entry, s.start, t0) + np.minimum(s.time, t0)) / 2
-    return scores + squares + _tied_products(simple, squares, middles, share, copies)
+        low, high = codes[inside].min(), codes[inside].max()
+        if low < high and np.isin(codes[inside], [low, high]).all():
+            dummies.append(codes == high)
+        else:
+            factors.append(codes)
+    if len(dummies) < 2:
+        return covariates
+    columns = np.array(dummies).T
+    both = weighted_gram(columns[inside], np.ones(len(inside)))
+    only = np.diag(both) - both
+    cells = [both, only, only.T, len(inside) - both - only - only.T]
+    count, groups = csgraph.connected_components(np.min(cells, axis=0) == 0)
+    for group in range(count):
+        members = columns[:, groups == group]
+        codes = np.unique(row_key(members), return_inverse=True)[1]
+        is_factor = len(np.unique(codes[inside])) <= members.shape[1] + 1
+        factors += [codes] if is_factor else list(members.T.astype(np.int8))
+    return Covariates(covariates.numbers, factors)
 
 
 def _normal_scores(values: Array, share: Array) -> Array:
@@ -66,10 +155,10 @@ def _indicators(codes: Array, share: Array) -> list[Array]:
     return [np.where(codes == level, 1, 0) - shares[level] for level in levels]
 
 
-def _tied_products(
+def _ties(
     simple: list[Array], squares: list[Array], middles: Array, share: Array, copies: Array
-) -> list[Array]:
-    """Return the products of two simple columns that help to predict when a subject is seen."""
+) -> Array:
+    """Return the standard errors by which each product predicts when a subject is seen."""
     main = np.array([np.ones(len(share)), *simple, *squares]).T
     slopes = np.linalg.lstsq(
         weighted_gram(main, share), (share * middles) @ main, rcond=1e-10
@@ -77,11 +166,9 @@ def _tied_products(
     left = share * (middles - main @ slopes)
     columns = main[:, 1 : 1 + len(simple)]
     variances = weighted_gram(columns**2, left**2 * copies)
-    z = np.abs(weighted_gram(columns, left)) / np.sqrt(variances + 1e-300)
-    first, second = np.triu_indices(len(simple), 1)
-    clearest = np.argsort(-z[first, second], kind="stable")[:MOST_PRODUCTS]
-    return [
-        simple[first[pair]] * simple[second[pair]]
-        for pair in clearest
-        if z[first[pair], second[pair]] > CLEAR_TIE
-    ]
+    return np.asarray(np.abs(weighted_gram(columns, left)) / np.sqrt(variances + 1e-300))
+
+
+def _highest(values: Array) -> Array:
+    """Return the positions of as many of the highest values as there may be products."""
+    return np.argsort(-values, kind="stable")[:MOST_PRODUCTS]

@@ -12,10 +12,11 @@ from common import listening, simulate
 from helpers import assert_rate, from_r
 from numpy.testing import assert_allclose, assert_array_equal
 from persistence.make_version_2 import FOLDER
+from persistence.make_version_3 import FOLDER as VERSION_3
 from scipy import special
 
 from qinact import QuantInact, QuantInactResults, QuantInactWarning, quantinact, time_lost
-from qinact.estimation.weights import moments
+from qinact.estimation.weights import balance, moments
 
 quiet = pytest.mark.filterwarnings("ignore::qinact.QuantInactWarning")
 AGE = "Surv(age, age + years, death) ~ "
@@ -108,6 +109,32 @@ def test_codings_names_and_arrays_give_one_fit(kind):
 
 
 @quiet
+def test_the_choice_among_many_pairs_does_not_depend_on_coding_or_order():
+    noise = np.random.default_rng(1).normal(size=(2, 2000))
+    data = cohort(2000).assign(
+        a=lambda d: noise[0, d.index],
+        b=lambda d: noise[1, d.index],
+        day=lambda d: d["family"] % 7,
+    )
+    base = fit("x + z + a + b + C(day)", data, t0=75)
+    days = pd.get_dummies(data["day"], prefix="day", drop_first=True, dtype=float)
+    shuffled = data.join(days).sample(frac=1, random_state=0)
+    terms = " + ".join([*days, "I(1e4 * b)", "I(3 - a)", "z", "I(1 - x)"])
+    assert_allclose(fit(terms, shuffled, t0=75).ipcw.sort_index(), base.ipcw, rtol=1e-7)
+
+
+@quiet
+def test_the_weights_keep_a_pair_right_that_is_not_tied_to_entry(monkeypatch):
+    monkeypatch.setattr(balance, "FINE_PRIOR", 0)
+    monkeypatch.setattr(balance, "REFINEMENT_PRIOR", 0)
+    data = cohort(4000).eval("a = family % 2").eval("b = family // 2 % 2")
+    inside = data.query("time > 45")
+    is_both = inside["a"] * inside["b"]
+    total = fit("a + b + z", data, t0=72).ipcw @ is_both
+    assert total == pytest.approx(is_both.sum(), rel=0.002)
+
+
+@quiet
 def test_a_weight_of_three_is_three_rows():
     data = cohort(1500).assign(count=lambda d: 1 + 2 * (d["family"] % 4 == 0))
     repeated = data.loc[data.index.repeat(data["count"])].reset_index(drop=True)
@@ -163,6 +190,37 @@ def test_a_version_2_fit_keeps_its_cox_models_and_a_new_fit_does_not():
     assert "balanced" in str(old.model.fit(rng=1).summary())
     assert re.search("Censoring model: +Cox", str(old.summary()))
     assert "Fit the model again." in " ".join(str(old.summary()).split())
+
+
+@quiet
+def test_a_version_3_fit_keeps_its_balanced_weights_and_a_new_fit_does_not():
+    old = QuantInactResults.load(VERSION_3 / "balanced.pickle")
+    new = old.model.fit(n_perturb=0)
+    assert not np.allclose(new.ipcw, old.ipcw, rtol=1e-3)
+    for res in (old, new, pickle.loads(pickle.dumps(old))):
+        weights = np.sort(res.ipcw[res.ipcw > 0])
+        assert_allclose(np.sort(res._results._horizon().weights), weights, rtol=1e-9)
+        assert res.estimate.weight_model.is_balanced
+    assert old.plot_censoring().legends[0].texts[0].get_text().startswith("Chance")
+
+
+def test_the_summary_of_a_version_3_fit_names_its_balanced_weights():
+    old = QuantInactResults.load(VERSION_3 / "balanced.pickle")
+    assert re.search("Censoring model: +balanced", str(old.summary()))
+
+
+@pytest.mark.slow
+@quiet
+def test_two_strong_effects_do_not_bias_the_slopes_of_the_mean():
+    setting = study.STRONG["normal"]
+    runs = simulate(slopes_of_the_mean, 40, [0], setting, n_jobs=1)
+    error = runs - study.truth("normal", 1_500_000)[1]
+    assert np.abs(error.mean(axis=0) / error.std(axis=0)).max() < 3.3 / np.sqrt(40)
+
+
+def slopes_of_the_mean(rng, setting):
+    model = study.model_of(study.cohort(rng, setting, 200_000), setting)
+    return model.fit_mean(n_perturb=0).params.iloc[1:]
 
 
 @pytest.mark.slow
