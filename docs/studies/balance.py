@@ -4,7 +4,7 @@ People enter at ages 40 to 70, if they are alive, and are followed for 12 to 14 
 window is from 45 to 80. ``x`` is 0 or 1, is more often 1 in those who enter late, and has
 no effect. ``z`` is tied to the age at entry too, and changes the hazard. No regression is
 then exactly right, so the truth is what it gives on a closed cohort with the sample's mix
-of covariates.
+of covariates. In the table of strong effects, ``x`` raises the hazard too.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -21,13 +22,17 @@ from common import listening, percent, simulate, write_table
 from scipy import optimize, special, stats
 
 from qinact import QuantInact, quantinact
+from qinact.estimation.weights.refinements import Refinements
 
 START = 45
 # Small samples are drawn more often, since only those that do not warn are counted.
 N_SAMPLES, N_SMALL = 500, 1500
+# The samples for each number of subjects, in the table of strong effects.
+N_STRONG = {7000: 400, 70_000: 200}
 # The hazard of death sums to RATE * ((age - START) / SPAN) ** SHAPE * exp(effect * z).
 RATE, SPAN, SHAPE = 0.7, 35, 2.5
 COMPETING_RATE, CLUSTER_SIZE, CLUSTER_CORRELATION, N_LEVELS = 0.35, 5, 0.4, 20
+SKEWED_SHAPE = 4  # of a gamma distribution, whose skewness is then 1
 KINDS = ("fit_risk", "fit_mean", "fit")
 
 
@@ -40,10 +45,11 @@ class Setting:
     effect: float = 0.3
     start: float = START
     t0: float = 80
-    z: str = "normal"  # or "lognormal", "V", "crossed" or "count"
+    z: str = "normal"  # or "lognormal", "V", "crossed", "count" or "skewed"
     whole_years: bool = False
     follow_up: tuple[float, float] = (12, 14)
     options: dict[str, Any] = field(default_factory=dict)
+    x_effect: float = 0
 
 
 LARGE = {
@@ -71,7 +77,11 @@ SMALL = {
     "8,000, 20 levels, to age 78": Setting("x + site", 8000, 0, t0=78),
     "6,000, z a count that rises with entry": Setting(n=6000, effect=0, z="count"),
 }
-SETTINGS = LARGE | SMALL
+STRONG = {
+    "normal": Setting(effect=0.7, x_effect=1),
+    "skewed": Setting(effect=0.7, x_effect=1, z="skewed"),
+}
+SETTINGS = LARGE | SMALL | STRONG
 
 
 def cohort(rng: np.random.Generator, setting: Setting, n: int) -> pd.DataFrame:
@@ -90,7 +100,9 @@ def cohort(rng: np.random.Generator, setting: Setting, n: int) -> pd.DataFrame:
         z = noise + np.where(x, 0.04, -0.04) * late
     elif setting.z == "count":
         z = rng.negative_binomial(1, special.expit(-late / 15))
-    rate = RATE * np.exp(setting.effect * z)
+    elif setting.z == "skewed":  # and not tied to entry
+        z = (rng.gamma(SKEWED_SHAPE, size=n) - SKEWED_SHAPE) / SKEWED_SHAPE**0.5
+    rate = RATE * np.exp(setting.effect * z + setting.x_effect * x)
     other = COMPETING_RATE * ("cause" in setting.options)
 
     shared, own = rng.normal(size=(2, n))
@@ -125,10 +137,10 @@ def cohort(rng: np.random.Generator, setting: Setting, n: int) -> pd.DataFrame:
 
 
 @cache
-def truth(name: str) -> np.ndarray:
+def truth(name: str, size: int = 400_000) -> np.ndarray:
     """Return the slopes of each kind of fit, from the subjects' exact distributions."""
     setting = SETTINGS[name]
-    data = cohort(np.random.default_rng(0), setting, 400_000)
+    data = cohort(np.random.default_rng(0), setting, size)
     data = data[data["time"] > setting.start]
     x = np.asarray(patsy.dmatrix(setting.terms, data))
     if not setting.effect:
@@ -191,14 +203,18 @@ def one_sample(
     return out
 
 
+def largest_bias(error: np.ndarray) -> float:
+    """Return the largest bias of any slope, in SDs."""
+    return np.abs(error.mean(axis=0) / error.std(axis=0, ddof=1)).max()
+
+
 def measures(error: np.ndarray, se: np.ndarray) -> str:
     """Write the largest bias of any slope, in SDs, and the range of their coverage."""
     if len(error) < 50:
         return "too few"
-    bias = np.abs(error.mean(axis=0) / error.std(axis=0, ddof=1)).max()
     covered = np.mean(np.abs(error) <= 1.959964 * se, axis=0)
     extremes = dict.fromkeys([percent(covered.min()), percent(covered.max())])
-    return f"{bias:.2f}; {' to '.join(extremes)}"
+    return f"{largest_bias(error):.2f}; {' to '.join(extremes)}"
 
 
 def run(name: str, seed: int) -> np.ndarray:
@@ -230,6 +246,44 @@ def small_table(seed: int = 19) -> None:
         cells = [measures(e[q], s[q]) for e, s, q in zip(error, se, quiet, strict=True)]
         rows.append([name, *cells, ", ".join(map(percent, 1 - quiet.mean(axis=1)))])
     write_table("balance_small", ["Sample", "Risk", "Mean", "Median", "Warned"], rows)
+
+
+def one_pair(rng: np.random.Generator, setting: Setting, n: int) -> np.ndarray:
+    """Return, for n subjects: the slopes, their errors, and the slopes of 0.3.0's weights."""
+    data = cohort(rng, setting, 2 * n).query("time > @START").head(n)
+    model = model_of(data, setting)
+    fits = [
+        getattr(model, kind)(n_perturb=100, rng=rng, progress=False) for kind in KINDS
+    ]
+    with mock.patch.object(Refinements, "fine", return_value=[]):
+        model = model_of(data, setting)
+        coarse = [getattr(model, kind)(n_perturb=0).params for kind in KINDS]
+    return np.array([[f.params for f in fits], [f.bse for f in fits], coarse])[..., 1:]
+
+
+def strong_table(seed: int = 21) -> None:
+    """Two covariates that both raise the hazard strongly, with and without fine refinements."""
+    rows = []
+    for i, (name, setting) in enumerate(STRONG.items()):
+        true = truth(name, 3_000_000)
+        for n, count in N_STRONG.items():
+            runs = simulate(one_pair, count, [seed, i, n], setting, n)
+            slopes, se, coarse = runs.transpose(1, 2, 0, 3)
+            error, coarse_error = slopes - true[:, None], coarse - true[:, None]
+            biases = [f"{largest_bias(each):.2f}" for each in coarse_error]
+            noise = (error.std(axis=1) / coarse_error.std(axis=1)).max()
+            cells = [*map(measures, error, se), ", ".join(biases), f"{noise:.2f}"]
+            rows.append([name, f"{n:,}", *cells])
+    header = [
+        "z",
+        "Subjects",
+        "Risk",
+        "Mean",
+        "Median",
+        "Coarse biases",
+        "SD / coarse SD",
+    ]
+    write_table("balance_strong", header, rows)
 
 
 def one_check(

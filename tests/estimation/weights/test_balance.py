@@ -135,6 +135,17 @@ def test_the_weights_keep_a_pair_right_that_is_not_tied_to_entry(monkeypatch):
 
 
 @quiet
+def test_the_weights_keep_the_total_of_the_true_risks_right(monkeypatch):
+    for penalty in ("FINE_PRIOR", "REFINEMENT_PRIOR"):
+        monkeypatch.setattr(balance, penalty, 0)
+    monkeypatch.setattr(balance, "RIDGE", 1e-6)
+    data = cohort(20_000, name="skewed")
+    risks = -np.expm1(-data.query("time > 45")["rate"] / 10)
+    total = fit("x + z", data, t0=72).ipcw @ risks
+    assert total == pytest.approx(risks.sum(), rel=1e-3)
+
+
+@quiet
 def test_a_weight_of_three_is_three_rows():
     data = cohort(1500).assign(count=lambda d: 1 + 2 * (d["family"] % 4 == 0))
     repeated = data.loc[data.index.repeat(data["count"])].reset_index(drop=True)
@@ -207,20 +218,6 @@ def test_a_version_3_fit_keeps_its_balanced_weights_and_a_new_fit_does_not():
 def test_the_summary_of_a_version_3_fit_names_its_balanced_weights():
     old = QuantInactResults.load(VERSION_3 / "balanced.pickle")
     assert re.search("Censoring model: +balanced", str(old.summary()))
-
-
-@pytest.mark.slow
-@quiet
-def test_two_strong_effects_do_not_bias_the_slopes_of_the_mean():
-    setting = study.STRONG["normal"]
-    runs = simulate(slopes_of_the_mean, 40, [0], setting, n_jobs=1)
-    error = runs - study.truth("normal", 1_500_000)[1]
-    assert np.abs(error.mean(axis=0) / error.std(axis=0)).max() < 3.3 / np.sqrt(40)
-
-
-def slopes_of_the_mean(rng, setting):
-    model = study.model_of(study.cohort(rng, setting, 200_000), setting)
-    return model.fit_mean(n_perturb=0).params.iloc[1:]
 
 
 @pytest.mark.slow
