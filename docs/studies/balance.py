@@ -195,7 +195,9 @@ def one_sample(
     for j, kind in enumerate(KINDS):
         try:
             with listening() as heard:
-                res = getattr(model, kind)(n_perturb=n_perturb, rng=rng, progress=False)
+                res = getattr(model, kind)(
+                    n_perturb=n_perturb, small_sample=False, rng=rng, progress=False
+                )
         except ValueError:
             continue
         out[0, j], out[1, j] = res.params.iloc[1:], res.bse.iloc[1:]
@@ -253,7 +255,8 @@ def one_pair(rng: np.random.Generator, setting: Setting, n: int) -> np.ndarray:
     data = cohort(rng, setting, 2 * n).query("time > @START").head(n)
     model = model_of(data, setting)
     fits = [
-        getattr(model, kind)(n_perturb=100, rng=rng, progress=False) for kind in KINDS
+        getattr(model, kind)(n_perturb=100, small_sample=False, rng=rng, progress=False)
+        for kind in KINDS
     ]
     with mock.patch.object(Refinements, "fine", return_value=[]):
         model = model_of(data, setting)

@@ -42,6 +42,7 @@ TABLES = {
     "entry": entry.table,
     "balance": balance.large_table,
     "balance_small": balance.small_table,
+    "balance_strong": balance.strong_table,
     "balance_checks": balance.checks_table,
     "means": means.table,
     "fit_checks": fit_checks.table,

@@ -99,7 +99,7 @@ def censoring_model(about: Description, fit: Weighted, km: str = "KM") -> str:
     """Name the model behind the weights in a word or two, with ``km`` in longer names."""
     is_stratified = bool(about.named("censor_strata"))
     match fit.weight_model:
-        case WeightModel.BALANCED:
+        case model if model.is_balanced:
             return "balanced"
         case WeightModel.CELLS:
             return f"{km} within cells"
@@ -114,7 +114,7 @@ def _entry_weights(about: Description, fit: Weighted) -> str:
     cohort = f"The fit describes a cohort with the sample's mix of covariates at {fit.start:g}."
     tested = " The censoring test covers both." if isinstance(fit, Estimate) else ""
     match fit.weight_model:
-        case WeightModel.BALANCED:
+        case model if model.is_balanced:
             return f"balanced on the model's own terms. {cohort}"
         case WeightModel.CELLS:
             return f"balanced exactly, by product-limit curves within cells. {cohort}"
