@@ -18,7 +18,7 @@ from common import listening, percent, simulate, write_table
 from qinact import pool, quantinact, time_lost
 
 T0, REPLICATES = 10, 200
-N_SAMPLES, N_IMPUTED_SAMPLES = 2000, 500
+N_SAMPLES = 500
 FORMULA = "Surv(time, status) ~ arm + x + C(null)"
 BY_ARM = "Surv(time, status) ~ arm"
 NULL = "C(null)[T.1] = 0, C(null)[T.2] = 0, C(null)[T.3] = 0"
@@ -140,8 +140,9 @@ def one(rng: np.random.Generator, case: Case, truth: dict[str, Any]) -> np.ndarr
     data = sample(rng, case)
     sets = imputed(rng, data, case) if case.m else [data]
     options = SURVEY if case.is_survey else {}
+    plan = {"n_perturb": REPLICATES, "small_sample": None if case.is_survey else False}
     with listening() as heard:
-        fits = [analyse(each, options, n_perturb=REPLICATES, rng=rng) for each in sets]
+        fits = [analyse(each, options, rng=rng, **plan) for each in sets]
     risk, mean, grid, table = map(pool, zip(*fits, strict=True)) if case.m else fits[0]
     name = (
         "x" if case.m else "arm"
@@ -196,8 +197,7 @@ def rows(name: str, seed: int = 41) -> tuple[list[str], list[str]]:
     case = CASES[name]
     with listening():
         truth = truths(case)
-    count = N_IMPUTED_SAMPLES if case.m else N_SAMPLES
-    rates = simulate(one, count, [seed, list(CASES).index(name)], case, truth).mean(
+    rates = simulate(one, N_SAMPLES, [seed, list(CASES).index(name)], case, truth).mean(
         axis=0
     )
     covered, rejects, warns = np.split(rates, [len(COVERED) + 1, -len(TESTS)])

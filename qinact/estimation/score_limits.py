@@ -50,129 +50,111 @@ class ScoreTester:
         )
 
     def profiles(self, contrasts: Array) -> list[Profile]:
-        """Return the profile of each row."""
+        """Return the profile of each row. Each is found alone, so that no other can move it."""
         fits = _NullFits(self.horizon(), self.null, self.params)
-        searches = [
-            _Search(fits, line, sign, max(self.df_of(contrast[None]), 1))
-            for contrast, line in zip(
-                contrasts, fits.lines(contrasts @ fits.transform), strict=True
+        return [
+            _profile(
+                _Line(fits, contrast @ fits.transform), max(self.df_of(contrast[None]), 1)
             )
-            for sign in (-1, 1)
+            for contrast in contrasts
         ]
-        for _ in range(MOST_ROUNDS):
-            wanted = [search.wanted() for search in searches]
-            sizes = list(map(len, wanted))
-            if not any(sizes):
-                break
-            lines = [
-                s.line
-                for s, size in zip(searches, sizes, strict=True)
-                for _ in range(size)
-            ]
-            signs = np.repeat([search.sign for search in searches], sizes)
-            statistics = -signs * fits.statistics(lines, signs * np.concatenate(wanted))
-            found = np.split(statistics, np.cumsum(sizes)[:-1])
-            for search, *tested in zip(searches, wanted, found, strict=True):
-                search.add(*tested)
-        sides = [search.side() for search in searches]
-        return list(map(Profile, sides[::2], sides[1::2]))
 
 
-@dataclass(frozen=True)
-class _Line:
-    """The way that a fit would move with one contrast, in orthogonal columns."""
-
-    estimate: float
-    direction: Array  # raises the contrast by 1, at about the least cost
-    free: Array  # the directions that leave it as it is
-    error: float  # roughly, and with no replicates, so that no seed moves the limits
+def _profile(line: _Line, df: float) -> Profile:
+    below, above = _Search(line, -1, df), _Search(line, 1, df)
+    for _ in range(MOST_ROUNDS):
+        down, up = below.wanted(), above.wanted()
+        if not len(gaps := np.r_[-down, up]):
+            break
+        of_lower, of_higher = np.split(line.statistics(gaps), [len(down)])
+        below.add(down, of_lower)
+        above.add(up, -of_higher)
+    return Profile(below.side(), above.side())
 
 
 class _NullFits:
-    """Fits under null hypotheses, and their score statistics."""
+    """What the fits under any null hypothesis share, in orthogonal columns."""
 
     def __init__(self, horizon: Horizon, null: score_tests.Null, params: Array) -> None:
         self.horizon = horizon
-        self._null = null
-        x = horizon.x
+        self.null = null
+        x, response = horizon.x, horizon.response
         self.transform = orthogonaliser(x)
         self.x = x @ self.transform
-        self._params = np.linalg.solve(self.transform, params)
-
-    def lines(self, contrasts: Array) -> list[_Line]:
-        """Return the line of each row."""
-        h, q = self.horizon, self._null.q
-        fitted = self.x @ self._params
-        hessian = weighted_gram(
-            self.x, h.weights * score_tests.densities(h.response, fitted)
+        self.params = np.linalg.solve(self.transform, params)
+        self.points = Points(self.x, response.y, horizon.weights)
+        fitted = self.x @ self.params
+        self.below = response.below(fitted)
+        self.hessian = weighted_gram(
+            self.x, horizon.weights * score_tests.densities(response, fitted)
         )
-        pulls = np.linalg.solve(hessian, contrasts.T)
-        terms = self.x @ pulls
-        below = h.response.below(fitted)
-        seen = np.diag(h.weighting.score_covariance(terms * (q - below)[:, None]))
-        if_independent = q * (1 - q) * h.weights**2 @ terms**2
-        errors = np.sqrt(np.maximum(seen, if_independent))
-        return [
-            _Line(c @ self._params, pull / (c @ pull), linalg.null_space(c[None]), error)
-            for c, pull, error in zip(contrasts, pulls.T, errors, strict=True)
-        ]
 
-    def statistic(self, line: _Line, gap: float) -> float:
-        """Test the value that lies this far from the estimate, just as ``score_test`` does."""
-        tested = self.x @ line.direction
-        offset = tested * (line.estimate + gap)
+
+class _Line:
+    """The score tests of one contrast, at values that lie some gaps from its estimate."""
+
+    def __init__(self, fits: _NullFits, contrast: Array) -> None:
+        self._fits = fits
+        h, q = fits.horizon, fits.null.q
+        self.estimate = float(contrast @ fits.params)
+        pull = np.linalg.solve(fits.hessian, contrast)
+        # This raises the contrast by 1 at about the least cost. The free ones leave it as it is.
+        self.direction = pull / (contrast @ pull)
+        self._free = linalg.null_space(contrast[None])
+        # A rough error, from no replicates, so that no seed moves the limits.
+        terms = fits.x @ pull
+        seen = h.weighting.score_covariance((terms * (q - fits.below))[:, None]).item()
+        self.error = float(np.sqrt(max(seen, q * (1 - q) * h.weights**2 @ terms**2)))
+
+    def statistic(self, gap: float) -> float:
+        """Test one value, just as ``score_test`` does."""
+        fits = self._fits
+        tested = fits.x @ self.direction
+        offset = tested * (self.estimate + gap)
         score, variance = score_tests.efficient_score(
-            self.horizon, self._null, self.x @ line.free, tested[:, None], offset
+            fits.horizon, fits.null, fits.x @ self._free, tested[:, None], offset
         )
-        return float(_statistics(score, np.diag(variance))[0])
+        return float(_standardised(score, np.diag(variance))[0])
 
-    def statistics(self, lines: list[_Line], gaps: Array) -> Array:
+    def statistics(self, gaps: Array) -> Array:
         """Do as :meth:`statistic`, for many values at once."""
-        h = self.horizon
+        fits, h = self._fits, self._fits.horizon
         if (
             h.response.bounds is not None
         ):  # their loss is smooth, so pivots cannot solve it
-            return np.array(list(map(self.statistic, lines, gaps)))
-        points = Points(self.x, h.response.y, h.weights)
-        directions = np.array([line.direction for line in lines])
-        free = np.array([line.free for line in lines])
-        starts = self._params + gaps[:, None] * directions
-        size = len(lines) * max(len(h.subjects), self.x.size // 4)
+            return np.array(list(map(self.statistic, gaps)))
+        size = len(gaps) * max(len(h.subjects), fits.x.size // 4)
         found = []
-        for some in np.array_split(
-            range(len(lines)), min(ceil(size / BATCH_ELEMENTS), len(lines))
-        ):
-            params, below = constrained_fits(
-                points, self._null.q, starts[some], free[some]
+        for some in np.array_split(gaps, min(ceil(size / BATCH_ELEMENTS), len(gaps))):
+            starts = fits.params + np.outer(some, self.direction)
+            params, below = constrained_fits(fits.points, fits.null.q, starts, self._free)
+            score, plain, variance = score_tests.scores(
+                h, fits.null, self._tested(params), below.T
             )
-            tested = self._residuals(params, directions[some], free[some])
-            score, plain, variance = score_tests.scores(h, self._null, tested, below.T)
             least = score_tests.LEAST_VARIANCE * np.diag(plain)
-            found.append(_statistics(score, np.maximum(np.diag(variance), least)))
+            found.append(_standardised(score, np.maximum(np.diag(variance), least)))
         return np.concatenate(found)
 
-    def _residuals(self, params: Array, directions: Array, free: Array) -> Array:
-        """Return (m, B) tested columns, less what the free ones explain near each fit."""
-        h = self.horizon
-        near = h.weights * score_tests.densities(h.response, params @ self.x.T)
-        hessians = (self.x.T * near[:, None]) @ self.x
-        on_free = free.swapaxes(1, 2) @ hessians
+    def _tested(self, params: Array) -> Array:
+        """Return the tested column for each fit, less what the free ones explain near that fit."""
+        x, h, free = self._fits.x, self._fits.horizon, self._free
+        near = h.weights * score_tests.densities(h.response, params @ x.T)
+        on_free = free.T @ (x.T * near[:, None] @ x)
         explained = free @ np.linalg.solve(
-            on_free @ free, on_free @ directions[..., None]
+            on_free @ free, on_free @ self.direction[:, None]
         )
-        return np.asarray(self.x @ (directions - explained[..., 0]).T)
+        return np.asarray(x @ (self.direction - explained[..., 0]).T)
 
 
-def _statistics(scores: Array, variances: Array) -> Array:
+def _standardised(scores: Array, variances: Array) -> Array:
     return np.asarray(scores / np.sqrt(np.where(variances > 0, variances, np.inf)))
 
 
 class _Search:
     """The values that were tested on one side of an estimate."""
 
-    def __init__(self, fits: _NullFits, line: _Line, sign: int, df: float) -> None:
-        self.line = line
-        self.sign = sign
+    def __init__(self, line: _Line, sign: int, df: float) -> None:
+        self._line = line
         self._df = df
         self._far = FAR / np.linalg.norm(line.direction)
         self._distances, self._statistics = np.zeros(1), np.zeros(1)
@@ -180,7 +162,7 @@ class _Search:
         # The test of 0 gives the p-value, so it is always one of them.
         self._of_zero = None
         if sign * line.estimate < -1e-9 * line.error:
-            self._of_zero = max(-sign * fits.statistic(line, -line.estimate), 0)
+            self._of_zero = max(-sign * line.statistic(-line.estimate), 0)
             self._distances = np.array([0, abs(line.estimate)])
             self._statistics = np.array([0, self._of_zero])
 
@@ -195,14 +177,14 @@ class _Search:
         order = np.argsort(self._distances, kind="stable")
         distances, statistics = self._distances[order], self._statistics[order]
         if self._of_zero is not None:
-            is_nearer = distances <= abs(self.line.estimate)
+            is_nearer = distances <= abs(self._line.estimate)
             statistics[is_nearer] = np.minimum(statistics[is_nearer], self._of_zero)
         return Side(distances, as_z(np.maximum.accumulate(statistics), self._df))
 
     def wanted(self) -> Array:
         """Return the distances to test next."""
         if not self._farthest:
-            return np.asarray(STEPS * self.line.error)
+            return np.asarray(STEPS * self._line.error)
         distances, statistics = self.side()
         found = []
         if statistics[-1] < HIGH and self._farthest < self._far / 2:

@@ -119,7 +119,7 @@ def test_constrained_fits_are_the_optima_of_highs():
     x = np.linalg.qr(np.c_[np.ones(500), rng.lognormal(size=(500, 2))])[0] * np.sqrt(500)
     y, weights = rng.normal(size=500).round(1), rng.uniform(1, 3, 500)
     starts = np.outer([-9, -0.3, 0, 0.1, 40], [0, 0, 1.0])
-    free = np.tile(np.eye(3)[:, :2], (5, 1, 1))
+    free = np.eye(3)[:, :2]
     params, below = constrained_fits(Points(x, y, weights), 0.2, starts, free)
     assert_allclose(params[:, 2], starts[:, 2])
     assert_allclose((weights * (0.2 - below)) @ x[:, :2], 0, atol=1e-7)

@@ -43,7 +43,10 @@ def test_in_small_groups_p_agrees_with_the_limits_and_neither_collapses(seed):
 def test_p_is_the_first_level_at_which_correlated_limits_reach_0():
     factor = 0.1 * np.linalg.cholesky([[1, 0.9], [0.9, 1]]).T
     both = Uncertainty(np.array([0.58, 0.42]), factor)
-    first, second = (bounded.with_unseen(both[[j]], 1, np.array(20)) for j in (0, 1))
+    first, second = (
+        bounded.with_unseen(both[[j]], 1, np.array(20), np.inf, is_proportion=False)
+        for j in (0, 1)
+    )
     compared = bounded.difference(first, second)
     alphas = np.geomspace(0.5, 1e-12, 2000)
     covers = [compared.limits(alpha)[0, 0] <= 0 for alpha in alphas]

@@ -39,7 +39,9 @@ def test_a_plain_proportion_has_clopper_and_pearsons_betas_with_half_a_subject(e
     upper = stats.beta.ppf(0.975, events + 0.5, 25 - events)
     share = np.array(events / 25)
     figures = Uncertainty(share, np.sqrt(share * (1 - share) / 25.5)[None])
-    limits = with_unseen(figures, 1, np.array(25), is_proportion=True).limits(0.05)
+    limits = with_unseen(figures, 1, np.array(25), np.inf, is_proportion=True).limits(
+        0.05
+    )
     assert_allclose(limits, [lower, upper])
 
 

@@ -48,9 +48,9 @@ def test_too_few_replicates_for_a_joint_test_warn(df):
 
 
 @pytest.mark.filterwarnings("ignore:At t0=6")
-def test_joint_tests_on_a_thin_tail_warn():
+def test_plain_joint_tests_on_a_thin_tail_warn():
     data = tails.cohort(np.random.default_rng(0), "heavy censoring", 300, 0.1)
-    res = quantinact(tails.FORMULA, data, t0=6).fit(0.1, rng=1)
+    res = quantinact(tails.FORMULA, data, t0=6).fit(0.1, small_sample=False, rng=1)
     with pytest.warns(QuantInactWarning, match="joint Wald test of 3"):
         res.wald_test(tails.SLOPES)
     with pytest.warns(QuantInactWarning, match="joint score test of 3"):

@@ -1,4 +1,4 @@
-"""Exact quantile regressions of the same rows, each held to its own value of a contrast."""
+"""Exact quantile regressions of the same rows, each held to its own value of one contrast."""
 
 from __future__ import annotations
 
@@ -16,27 +16,27 @@ FIRST_ROWS = 2
 def constrained_fits(
     points: Points, q: float, starts: Array, free: Array
 ) -> tuple[Array, Array]:
-    """Move each of (B, k) fits to its optimum, along its own (B, k, f) free directions.
+    """Move each of (B, k) fits to its optimum, along (k, f) free directions.
 
     Return the (B, k) optima, and each row's (B, m) share below them.
     """
     x, weights = points.x, points.weights / points.unit
     params = starts.copy()
     below = (points.jittered < params @ x.T).astype(float)
-    pending = np.arange(len(params) if free.shape[2] else 0)
+    pending = np.arange(len(params) if free.shape[1] else 0)
     n_rows = int(FIRST_ROWS * np.sqrt(x.size))
     while len(pending):
         n_rows = min(n_rows, len(x))
         is_done, params[pending], below[pending] = _attempt(
-            points, q, params[pending], free[pending], n_rows
+            points, q, params[pending], free, n_rows
         )
         pending = pending[~is_done]
         if n_rows == len(x):
             break
         n_rows *= WIDENING
     for i in pending:
-        move, below[i] = solve_highs(x @ free[i], points.y - x @ params[i], q, weights)
-        params[i] += free[i] @ move
+        move, below[i] = solve_highs(x @ free, points.y - x @ params[i], q, weights)
+        params[i] += free @ move
     return params, below
 
 
@@ -51,10 +51,10 @@ def _attempt(
     rows = np.argpartition(np.abs(resid) / points.lengths, n_rows - 1)[:, :n_rows]
     near, resid = x[rows] @ free, resid[each, rows]
     below[each, rows] = 0
-    target = (((weights * (q - below)) @ x)[:, None] @ free)[:, 0]
+    target = (weights * (q - below)) @ x @ free
     found, basis, is_below = pivot(near, resid, weights[rows], target)
 
-    corners = np.where(found[:, None, None], near[each, basis], np.eye(free.shape[2]))
+    corners = np.where(found[:, None, None], near[each, basis], np.eye(free.shape[1]))
     moves = np.linalg.solve(corners, (resid[each, basis] * found[:, None])[..., None])
     params = params + (free @ moves)[..., 0]
     has_crossed = (points.jittered < params @ x.T) != below

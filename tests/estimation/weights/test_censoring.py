@@ -48,7 +48,9 @@ def test_at_the_median_the_full_score_statistic_is_q_gamma_inverse_q():
     terms = h.x * (0.5 - (h.response.y <= fitted))[:, None]
     zeta, total = finite_differences(h.weighting, terms), h.weights @ terms
     expected = total @ np.linalg.solve(zeta.T @ zeta, total)
-    outcome = score_tests.coefficient_score(h, 0.5, h.x[:, :0], h.x, fitted)
+    outcome = score_tests.coefficient_score(
+        h, score_tests.Null(0.5, 0), h.x[:, :0], h.x, fitted, np.inf
+    )
     assert (outcome.statistic, outcome.df) == (pytest.approx(expected), 3)
 
 
@@ -57,7 +59,9 @@ def test_without_censoring_the_score_variance_is_that_of_a_binomial():
     fitted = h.x @ [2.8, 0, 0]
     total = (0.1 - (h.response.y <= fitted)) @ h.x
     expected = total @ np.linalg.solve(0.1 * 0.9 * h.x.T @ h.x, total)
-    outcome = score_tests.coefficient_score(h, 0.1, h.x[:, :0], h.x, fitted)
+    outcome = score_tests.coefficient_score(
+        h, score_tests.Null(0.1, 0), h.x[:, :0], h.x, fitted, np.inf
+    )
     assert (outcome.statistic, outcome.df) == (pytest.approx(expected), 3)
 
 
