@@ -39,7 +39,7 @@ def one_sample(rng: np.random.Generator, true: np.ndarray) -> np.ndarray:
     return np.transpose(found)[1:]
 
 
-def table(seed: int = 62, n_samples: int = 2 * N_SAMPLES, n_jobs: int = -1) -> None:
+def table(seed: int = 62, n_samples: int = N_SAMPLES, n_jobs: int = -1) -> None:
     """Tabulate all slopes, and those whose replicates are skewed."""
     everyone = sample(np.random.default_rng(seed), 1_000_000)
     true = quantinact(FORMULA, everyone, t0=T0).fit(n_perturb=0).params.to_numpy()

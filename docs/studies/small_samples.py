@@ -167,7 +167,7 @@ def describe(runs: np.ndarray, n_covered: int) -> list[str]:
     width, (power, plain_power, warns) = 2 * n_covered, means[2 * n_covered + 1 :][:3]
     return [
         *covered,
-        f"{np.nanmedian(runs[:, width]):.2f}",
+        f"{np.nanmedian(runs[:, width]):.2f}".replace("inf", "\N{INFINITY}"),
         f"{power} ({plain_power})",
         warns,
     ]

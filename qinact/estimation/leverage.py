@@ -37,9 +37,7 @@ class Rows(NamedTuple):
     """The rows of a fit, scaled by the root of their part in its Hessian."""
 
     z: Array  # (m, k)
-    variances: (
-        Array  # of each row's score, as a multiple of z z', under the working model
-    )
+    variances: Array  # of each row's score under the model, as a multiple of z z'
     transform: Array  # from z's coordinates to the coefficients
 
     @classmethod

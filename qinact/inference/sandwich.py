@@ -31,6 +31,11 @@ NO_SCORES = Doubt(
 )
 
 
+def shortfall_of(reciprocals: Array | float, df: float, caution: float) -> Array:
+    """Return how far clusters fall short of what plain limits assume, as a reciprocal."""
+    return np.asarray(caution * np.maximum(reciprocals - 1 / (SURVEY_SHARE * df), 0))
+
+
 class Need(NamedTuple):
     """How some contrasts are to be corrected."""
 
@@ -54,9 +59,8 @@ class Sandwich:
     of_tail: Freedom | None
     lone: Array  # rows: the directions that one cluster alone informs
     lone_clusters: Array  # which of them share a cluster
-    least_share: (
-        float  # 1 if the user asked for the correction, whether or not it is needed
-    )
+    caution: float  # how many times the clusters' reciprocal counts, toward a correction
+    least_share: float  # 1 if the user asked for the correction, needed or not
 
     def corrected(self, factor: Array) -> Array:
         """Return the corrected factor whose rows are nearest to the plain ones.
@@ -73,7 +77,8 @@ class Sandwich:
 
     def need(self, contrasts: Array, df: float) -> Need:
         """Judge each of (k, m) contrasts, whose plain limits have ``df`` degrees of freedom."""
-        contrasts = np.nan_to_num(self.transform.T @ contrasts, posinf=0, neginf=0)
+        is_known = np.isfinite(contrasts).all(axis=0)  # the log of 0 has no gradient
+        contrasts = self.transform.T @ np.where(is_known, contrasts, 0)
         lengths = np.linalg.norm(contrasts, axis=0)
         contrasts = contrasts / np.where(lengths > 0, lengths, 1)
         clusters, tail = (
@@ -116,7 +121,7 @@ class Sandwich:
     def _need(
         self, clusters: Array, tail: Array, hidden: Array, df: float, n_constraints: int
     ) -> Need:
-        shortfall = np.maximum(clusters - 1 / (SURVEY_SHARE * df), 0) + tail
+        shortfall = shortfall_of(clusters, df, self.caution) + tail
         # A noisy covariance does more harm to a test of more constraints.
         shortfall *= (n_constraints + 1) / 2
         shares = np.interp(shortfall, [1 / FADE[1], 1 / FADE[0]], [0, 1])

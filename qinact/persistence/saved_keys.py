@@ -62,7 +62,8 @@ GROUPS = f"""{WEIGHTED} groups labels quantiles uncertainty medians counts
     sandwiches expected_sandwiches"""
 UNCERTAINTY = "estimates factor df draws n_imputations"
 TEST = "statistic pvalue df df_denom"
-SANDWICH = "transform root is_exact of_clusters of_tail lone lone_clusters least_share"
+SANDWICH = """transform root is_exact of_clusters of_tail lone lone_clusters caution
+    least_share"""
 FREEDOMS: dict[str, tuple[type, str]] = {
     "exact": (ExactFreedom, "mean squares"),
     "of groups": (FreedomOfGroups, "mean squares"),

@@ -22,7 +22,7 @@ from qinact.estimation.quantiles import Cell, effective_size
 from qinact.estimation.score_limits import ScoreTester
 from qinact.estimation.subjects import Subjects
 from qinact.inference.freedom import Freedom
-from qinact.inference.sandwich import FADE, SURVEY_SHARE, Sandwich
+from qinact.inference.sandwich import FADE, Sandwich, shortfall_of
 from qinact.inference.score_profiles import Scores
 from qinact.records import Estimate, QuantileEstimate
 from qinact.records.kinds import CohortKind
@@ -35,6 +35,9 @@ HIGH_SIDE = 1 / 8
 # Any quantile is corrected if one side has just a few events, or one for each coefficient. That
 # fades out between these multiples of them.
 SCARCE = (1, 1.5)
+# Degrees of freedom take a cluster's subjects as independent, which flatters uneven clusters. So
+# clusters are corrected up to this many times as many of them.
+CLUSTER_CAUTION = 1.5
 
 Fit = TypeVar("Fit", bound=Estimate)
 
@@ -171,7 +174,9 @@ def _of_measure(
     freedom = leverages.freedom().times(_in_strata(s))
     lone, lone_clusters = leverages.lone()
     # No contrast has fewer degrees of freedom than the poorest of its groups.
-    most = freedom.of_each(np.eye(len(root))).max() - 1 / (SURVEY_SHARE * s.scheme.df)
+    most = shortfall_of(
+        freedom.of_each(np.eye(len(root))).max(), s.scheme.df, _caution(s)
+    )
     if not (always or len(lone) or most > 1 / FADE[1]):
         return None
     variances = np.nan_to_num(variances / leverages.totals)
@@ -184,8 +189,13 @@ def _of_measure(
         of_tail=None,
         lone=lone,
         lone_clusters=lone_clusters,
+        caution=_caution(s),
         least_share=float(always),
     )
+
+
+def _caution(s: Subjects) -> float:
+    return CLUSTER_CAUTION if s.are_clustered and not s.is_survey else 1.0
 
 
 def _in_strata(s: Subjects) -> float:
@@ -213,9 +223,8 @@ def _sandwich(
     if not least_share:
         most = tail * rows.most_reciprocal(None) if tail else 0
         if units is not None:
-            most += max(
-                in_strata * rows.most_reciprocal(units) - 1 / (SURVEY_SHARE * df), 0
-            )
+            reciprocal = in_strata * rows.most_reciprocal(units)
+            most += float(shortfall_of(reciprocal, df, _caution(s)))
         if most < 1 / FADE[1]:
             return None
     subjects = np.arange(len(rows.z))
@@ -234,5 +243,6 @@ def _sandwich(
         of_tail=of_tail and of_tail.times(tail),
         lone=lone,
         lone_clusters=lone_clusters,
+        caution=_caution(s),
         least_share=least_share,
     )

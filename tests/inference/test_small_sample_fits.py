@@ -463,3 +463,14 @@ def test_a_contrast_that_has_lost_its_score_test_says_so():
     ) as heard:
         res.compare({"arm": [1], "normal": [1]}, {"arm": [0], "normal": [0]})
     assert heard[0].filename == __file__
+
+
+@quietly
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_clustered_group_with_no_events_has_limits():
+    data = hospitals()
+    data["status"] &= data["arm"] == 0
+    table = time_lost("Surv(time, status) ~ arm", data, t0=5, groups="cluster", **DRAWS)
+    risk = table.contrasts(measures="risk").iloc[0]
+    assert risk["ratio"] == 0 < risk["ratio_upper"] < 1 and "n/a" in said(table)
+    assert table.plot().axes
