@@ -119,9 +119,8 @@ class _Line:
     def statistics(self, gaps: Array) -> Array:
         """Do as :meth:`statistic`, for many values at once."""
         fits, h = self._fits, self._fits.horizon
-        if (
-            h.response.bounds is not None
-        ):  # their loss is smooth, so pivots cannot solve it
+        # The loss of rounded times is smooth, so pivots cannot solve it.
+        if h.response.bounds is not None:
             return np.array(list(map(self.statistic, gaps)))
         size = len(gaps) * max(len(h.subjects), fits.x.size // 4)
         found = []

@@ -72,13 +72,15 @@ def incidence(
         spare.remove()
 
     top = 0.0
+    curves = _curves(fit)
     for group, panel in enumerate(axes[:count]):
         colour = canvas.COLOURS[group if count <= len(canvas.COLOURS) else 0]
         if causes:
             colour = "black"
             top = max(top, group_layers.stack(panel, fit, [f for _, f in causes], group))
         else:
-            top = max(top, _draw_curve(panel, fit, group, colour, alpha, is_alone=True))
+            drawn = panel, fit, group, curves[group], colour, alpha
+            top = max(top, _draw_curve(*drawn, is_alone=True))
         top = max(top, group_layers.expected(panel, fit, group, colour, is_hatched=True))
         panel.set_title(titles[group], fontsize="medium")
     for group, panel in enumerate(axes[:count]):
@@ -122,9 +124,11 @@ def _overlaid(
     colours = [canvas.COLOURS[group % 6] for group in range(count)]
     top = 0.0
     lines = []
-    for group, colour in enumerate(colours):
+    for group, (curve, colour) in enumerate(zip(_curves(fit), colours, strict=True)):
         first = len(panel.lines)
-        top = max(top, _draw_curve(panel, fit, group, colour, alpha, is_alone=False))
+        top = max(
+            top, _draw_curve(panel, fit, group, curve, colour, alpha, is_alone=False)
+        )
         lines.append(panel.lines[first])
         lines[-1].set_linestyle(canvas.LINES[group // 6])
         top = max(top, group_layers.expected(panel, fit, group, colour, is_hatched=False))
@@ -182,27 +186,31 @@ def _write_at_risk(
             panel.annotate(str(count), *at, ha="center", annotation_clip=False, **style)
 
 
-def _with_correction(fit: GroupEstimate, group: int) -> Uncertainty:
-    """Return a curve whose errors allow for few clusters as those of its last point do."""
-    curve, risk = fit.incidence[group], observed_measures(fit).risk.figures[group]
-    if not risk.corrected_shares:
-        return curve
-    with np.errstate(invalid="ignore"):  # a group that rests on one cluster has no band
-        curve = curve.mapped(curve.estimates, risk.widening)
-    return replace(curve, df=float(risk.complete_df))
+def _curves(fit: GroupEstimate) -> list[Uncertainty]:
+    """Return the groups' curves, which allow for few clusters as their last points do."""
+    risks = observed_measures(fit).risk.figures
+    curves = []
+    for group in range(len(fit.groups)):
+        curve, risk = fit.incidence[group], risks[group]
+        if risk.corrected_shares:
+            with np.errstate(invalid="ignore"):  # a group in one cluster has no band
+                curve = curve.mapped(curve.estimates, risk.widening)
+            curve = replace(curve, df=float(risk.complete_df))
+        curves.append(curve)
+    return curves
 
 
 def _draw_curve(
     panel: Any,
     fit: GroupEstimate,
     group: int,
+    curve: Uncertainty,
     colour: str,
     alpha: float,
     *,
     is_alone: bool,
 ) -> float:
     """Draw one group's curve, its band and its median. Return the greatest height."""
-    curve = _with_correction(fit, group)
     limits = np.nan_to_num(on_logit_scale(curve, 1).limits(alpha), nan=0)
     limits[:, curve.estimates > 1 - 1e-12] = 1
     # Each line starts from 0, and runs on to t0.

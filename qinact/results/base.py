@@ -125,10 +125,8 @@ class BaseResults(SavedResults, Plots, WaldTests):
         DataFrame or ndarray
             One row per coefficient, with the lower and upper limit.
         """
-        if (
-            arguments.choice("method", method, ["normal", "percentile", "score"])
-            == "score"
-        ):
+        arguments.choice("method", method, ["normal", "percentile", "score"])
+        if method == "score":
             return self._score_limits(alpha).T
         if method == "percentile":
             limits = self._replicated().percentile_limits(alpha).T

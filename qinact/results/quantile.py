@@ -246,7 +246,7 @@ class QuantInactResults(BaseResults):
         fit = self.estimate
         self._report()
         if fit.uncertainty.correction is not None:
-            _ = fit.uncertainty.methods
+            _ = fit.uncertainty.methods  # runs the coefficients' tests
             tables = TermRows(self.study, fit, Request.of(None, 0.05))
             with silenced():
                 for term in tables.terms:

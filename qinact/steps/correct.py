@@ -124,11 +124,11 @@ def of_groups(
     if not s.are_clustered:
         return None
 
+    leverages = GroupLeverages(s, cohort.rows, weights)
+
     def of_average(outcomes: Array, variances: Array) -> Sandwich | None:
-        leverages = GroupLeverages(s, cohort.rows, weights)
-        if (
-            s.is_survey
-        ):  # its replicates allow for its strata, which the sandwich would not
+        # A survey's replicates allow for its strata, which the sandwich would not.
+        if s.is_survey:
             return _of_measure(s, leverages, variances, always, leverages.inflation())
         (influence,) = influence_on_groups(cohort, outcomes[None].copy())
         return _of_measure(
