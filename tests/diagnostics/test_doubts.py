@@ -45,14 +45,10 @@ def test_a_cox_fit_ends_on_any_small_sample():
             "Surv(time, status) ~ 1", data, t0=9, weights="w", censor_formula="z"
         )
         try:
-            res = model.fit(n_perturb=20, rng=1)
-            # One subject may have all the weight, which leaves the error unbounded.
-            outcomes.add(
-                bool(
-                    np.isfinite(res.perturbed_params).all(axis=None)
-                    and (res.bse >= 0).all()
-                )
-            )
+            plain = model.fit(n_perturb=20, small_sample=False, rng=1)
+            outcomes.add(bool(np.isfinite(plain.bse).all()))
+            # One subject may have all the weight, which leaves the default's unbounded.
+            outcomes.add(bool((model.fit(n_perturb=20, rng=1).bse >= 0).all()))
         except ValueError as error:
             outcomes.add(str(error)[:15])
     assert outcomes == {True, "The probability"}

@@ -254,9 +254,11 @@ def test_remove_data_leaves_no_subjects_values(df, method):
     text = str(copy.deepcopy(fit).summary())
     fit.remove_data()
     raw = pickle.dumps(fit)
-    assert len(raw) < 8 * len(
-        df
-    )  # less than one column, with the moments of the sandwich
+    assert len(raw) < 8 * len(df)  # under one column, with the sandwich's moments
+    with pytest.warns(UserWarning, match="for plain limits"):
+        plain = getattr(model, method)(n_perturb=20, small_sample=False, rng=1)
+    plain.remove_data()
+    assert len(pickle.dumps(plain)) < 6000
     assert b"patient-" not in raw
     assert b"centre-" not in raw
     values = set(df["years"]) | set(df["marker"])
