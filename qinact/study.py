@@ -25,6 +25,7 @@ from qinact.inference.hypotheses import NOTHING_TO_TEST, HypothesisTest
 from qinact.inputs.arrays import ArrayDesign
 from qinact.inputs.formula.covariates import Covariate, covariates_of, of_columns
 from qinact.inputs.formula.design import FormulaDesign
+from qinact.inputs.formula.dummies import as_factors
 from qinact.inputs.formula.expressions import columns_in
 from qinact.inputs.formula.parsing import outcome_codes
 from qinact.inputs.sample import Sample, Source
@@ -74,7 +75,20 @@ class Study:
         if self.about.resolution:
             key = rounding.key_without_coding(self._recorded, t0)
             s = self._placed(self._recorded, key)
-        return Balance(s, t0, self.covariate_values, retired or WeightModel.BALANCED)
+        return self.balance(s, t0, retired or WeightModel.BALANCED)
+
+    def balance(
+        self, s: Subjects, t0: float, model: WeightModel = WeightModel.BALANCED
+    ) -> Balance:
+        """Return the balanced weights of some of the subjects."""
+        covariates = self.design_covariates
+        if model is not WeightModel.COARSELY_BALANCED:
+            covariates = as_factors(covariates, s.rows[s.in_window(t0)])
+        values = Covariates(
+            numbers=[each.values for each in covariates if each.levels is None],
+            factors=[each.values for each in covariates if each.levels is not None],
+        )
+        return Balance(s, t0, values, model)
 
     def is_balanced(self, t0: float) -> bool:
         """Say whether a new fit at t0 gets raked weights."""
@@ -136,18 +150,6 @@ class Study:
             )
             if not any(np.array_equal(values, column) for column in design)
         ]
-
-    @property
-    def covariate_values(self) -> Covariates:
-        """The values of the design's covariates, as balanced weights read them."""
-        return Covariates(
-            numbers=[
-                each.values for each in self.design_covariates if each.levels is None
-            ],
-            factors=[
-                each.values for each in self.design_covariates if each.levels is not None
-            ],
-        )
 
     def stratum_labels(self, observation: Observation) -> list[str]:
         """Name the strata of some weights: the user's, or the cells of the design."""

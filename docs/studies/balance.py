@@ -45,7 +45,7 @@ class Setting:
     effect: float = 0.3
     start: float = START
     t0: float = 80
-    z: str = "normal"  # or "lognormal", "V", "crossed", "count" or "skewed"
+    z: str = "normal"  # or "lognormal", "V", "crossed", "count", "skewed" or "hollow"
     whole_years: bool = False
     follow_up: tuple[float, float] = (12, 14)
     options: dict[str, Any] = field(default_factory=dict)
@@ -66,6 +66,7 @@ LARGE = {
     "clusters of five": Setting(options={"groups": "family"}),
     "sampling weights": Setting(options={"weights": "weight"}),
     "z rises with entry if x is 1, else falls": Setting(z="crossed"),
+    "the middle half of z enters late": Setting(z="hollow"),
 }
 SMALL = {
     "500, x alone": Setting("x", 500, 0),
@@ -102,7 +103,14 @@ def cohort(rng: np.random.Generator, setting: Setting, n: int) -> pd.DataFrame:
         z = rng.negative_binomial(1, special.expit(-late / 15))
     elif setting.z == "skewed":  # and not tied to entry
         z = (rng.gamma(SKEWED_SHAPE, size=n) - SKEWED_SHAPE) / SKEWED_SHAPE**0.5
-    rate = RATE * np.exp(setting.effect * z + setting.x_effect * x)
+    log_ratio = setting.effect * z + setting.x_effect * x
+    if (
+        setting.z == "hollow"
+    ):  # and its hazard is lower than a straight line would have it
+        is_delayed = (np.abs(z) < 0.7) & (rng.uniform(size=n) < 0.9)
+        entry = np.where(is_delayed, rng.uniform(60, 70, n), entry)
+        log_ratio += 0.25 * (z**2 - 1)
+    rate = RATE * np.exp(log_ratio)
     other = COMPETING_RATE * ("cause" in setting.options)
 
     shared, own = rng.normal(size=(2, n))

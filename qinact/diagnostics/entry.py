@@ -32,6 +32,7 @@ FEWEST_EVENTS = 10
 CHEAP_TO_BALANCE = 20_000
 # A message names at most this many subgroups.
 MOST_NAMED = 3
+UNSEEN = "unseen subjects"
 
 
 def check_someone_at_risk(study: Study, t0: float) -> None:
@@ -109,6 +110,10 @@ def explaining(study: Study, t0: float) -> Iterator[None]:
         cause = _scarcity(study, kinds, t0, unbalanced, rebalance=is_balanced)
         if cause is None:
             raise
+        if cause.code == UNSEEN:  # that is the fault, and the error only its sign
+            raise NotEstimableError(
+                f"{cause.message} Here the fit fails. {error}"
+            ) from None
         raise NotEstimableError(f"{error} {cause.message}") from None
 
 
@@ -131,8 +136,11 @@ def doubts(
     tails: list[balancing.Tail] = []
     rebalance = False
     if isinstance(observation, Balance):
+        extremes = list(balancing.extreme_values(kinds, observation))
+        yield from extremes
         unbalanced = balancing.unbalanced(kinds, observation)
-        tails = list(balancing.thin_tails(kinds, observation))
+        if not extremes:  # a tail of one subject is not mended by another window
+            tails = list(balancing.thin_tails(kinds, observation))
         is_cheap = len(observation.subjects) <= CHEAP_TO_BALANCE
         rebalance = bool(unbalanced or tails or is_uneven or is_cheap)
         if study.about.ties == "pooled":
@@ -179,7 +187,7 @@ def _scarcity(
     ]
     if unseen:
         return Doubt(
-            "unseen subjects",
+            UNSEEN,
             f"{t0:g}",
             "Some subjects are not observed over the whole window. Nobody is at risk"
             f"{_list(unseen, unit)}. Their events at those times cannot be seen, so the "

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qinact.common.doubts import Doubt
 from qinact.common.linalg import Array
 from qinact.diagnostics.window import narrowing
 from qinact.diagnostics.window.census import Stretch, thin_stretches
@@ -26,6 +27,8 @@ EFFECTIVE_SHARE = 0.25
 RARE_EVENTS = 0.5
 # If those hold over this share of a slope's variance, its standard error is too small.
 RARE_SHARE = 0.5
+# One subject's value is extreme if it holds over this share of a number's variance.
+EXTREME_SHARE = 0.5
 # A window that fails is trimmed by these shares of its length, one after another.
 TRIMS = (0.02, 0.02, 0.04, 0.04, 0.08, 0.08, 0.12, 0.12)
 
@@ -81,13 +84,37 @@ def thin_tails(kinds: Kinds, balance: Balance) -> Iterator[Tail]:
     if len(balance.bins) < 2:
         return
     hazards, effects = _life_table(balance)
+    for name, values in _centred_numbers(kinds, balance):
+        tail = _tail(balance, name, values, hazards, effects)
+        if tail.rare_share > RARE_SHARE:
+            yield tail
+
+
+def extreme_values(kinds: Kinds, balance: Balance) -> Iterator[Doubt]:
+    """Yield a doubt for each number whose spread is mostly one subject's.
+
+    While that subject is unseen, all the others are tilted to make up its value.
+    """
+    for name, values in _centred_numbers(kinds, balance):
+        squares = balance.mass * values**2
+        if squares.max() > EXTREME_SHARE * squares.sum():
+            end = "highest" if values[squares.argmax()] > 0 else "lowest"
+            yield Doubt(
+                "extreme value",
+                name,
+                f"The one subject with the {end} value of {name} holds "
+                f"{squares.max() / squares.sum():.0%} of its variance. Balanced weights tilt all "
+                "the others to make up for that subject while it is unseen, which can bias any "
+                "slope. Check that the value is no error, and no code for missing. If it is "
+                "right, take a log or put the variable into groups.",
+            )
+
+
+def _centred_numbers(kinds: Kinds, balance: Balance) -> Iterator[tuple[str, Array]]:
     for covariate in kinds.covariates:
         if covariate.levels is None:
             values = covariate.values[balance.subjects.rows].astype(float)
-            values -= balance.mass @ values / balance.mass.sum()
-            tail = _tail(balance, covariate.name, values, hazards, effects)
-            if tail.rare_share > RARE_SHARE:
-                yield tail
+            yield covariate.name, values - balance.mass @ values / balance.mass.sum()
 
 
 def _life_table(balance: Balance) -> tuple[Array, Array]:
@@ -173,7 +200,7 @@ def _first_trouble(study: Study, s: Subjects, t0: float) -> float | None:
     if thin := thin_stretches(kinds, start, t0):
         return (thin[0].begin + thin[0].end) / 2
     try:
-        balance = Balance(s, t0, study.covariate_values)
+        balance = study.balance(s, t0)
     except NotEstimableError:
         return start
     # A failure spoils the bins after it, so only its beginning tells where it is.

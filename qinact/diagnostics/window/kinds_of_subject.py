@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from itertools import combinations
+from itertools import combinations, pairwise
 from math import prod
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 from qinact.common.linalg import Array
 from qinact.estimation.subjects import Subjects
 from qinact.inputs.formula.covariates import Covariate, crossed_factors
+from qinact.inputs.formula.dummies import as_factors
 from qinact.inputs.formula.terms import terms_of
 from qinact.study import Study
 
@@ -19,10 +20,11 @@ from qinact.study import Study
 MOST_CROSSED = 1000
 # Pairs of covariates are looked at if there are no more covariates than this.
 MOST_PAIRED = 6
+INNER_FIFTHS = ("second", "middle", "fourth")
 
 
 class Subgroups(NamedTuple):
-    """Subgroups that do not overlap: a factor's levels, or the two ends of a number."""
+    """Subgroups that do not overlap: a factor's levels, or some fifths of a number."""
 
     variables: tuple[str, ...]  # none for the strata of the weights
     names: list[str]
@@ -36,7 +38,9 @@ class Kinds:
         self.subjects = subjects
         # Without strata, the whole sample is one subgroup, which has no name.
         self.strata = Subgroups((), labels or [""], subjects.strata)
-        self.covariates = self.varying(study.design_covariates)
+        as_written = self.varying(study.design_covariates)
+        self.covariates = as_factors(as_written, subjects.rows)
+        self._factors = {c.name: c for c in as_written if c.levels is not None}
         self._interactions = crossed_factors(study.design)
         self._splines = [t.titles for t in terms_of(study.design) if t.is_basis]
 
@@ -57,13 +61,15 @@ class Kinds:
     def of_design(self, inside: Array) -> Iterator[Subgroups]:
         """Yield each covariate's subgroups, then the cells of each interaction of factors.
 
-        ``inside`` marks the subjects whose fifths are a number's ends.
+        ``inside`` marks the subjects who are cut into a number's fifths.
         """
         for covariate in self.covariates:
             yield self.of(covariate, inside)
-        factors = {c.name: c for c in self.covariates if c.levels is not None}
+            if covariate.levels is None:
+                yield from self._inner_fifths(covariate, inside)
         for names in self._interactions:
-            parts = [self.of(factors[name], inside) for name in names if name in factors]
+            factors = (self._factors[name] for name in names if name in self._factors)
+            parts = [self.of(factor, inside) for factor in factors]
             if len(parts) > 1:
                 yield from _crossed(parts)
 
@@ -79,7 +85,7 @@ class Kinds:
         name = covariate.name
         values = covariate.values[self.subjects.rows]
         if covariate.levels is not None:
-            names = [f"{name} = {level}" for level in covariate.level_names()]
+            names = covariate.level_names()
             return Subgroups((name,), names, np.where(values < 0, len(names), values))
         low, high = np.quantile(values[inside], [0.2, 0.8], overwrite_input=True)
         # Where most values are the same, an end is whatever lies beyond them.
@@ -88,6 +94,15 @@ class Kinds:
         names = [f"the lowest fifth of {name}", f"the highest fifth of {name}"]
         codes = np.where(is_low, np.int8(0), np.where(is_high, np.int8(1), np.int8(2)))
         return Subgroups((name,), names, codes)
+
+    def _inner_fifths(self, number: Covariate, inside: Array) -> Iterator[Subgroups]:
+        """Yield the other fifths, one by one. Each keeps its ties, so that none is small."""
+        values = number.values[self.subjects.rows]
+        cuts = np.quantile(values[inside], [0.2, 0.4, 0.6, 0.8], method="lower")
+        for place, (low, high) in zip(INNER_FIFTHS, pairwise(cuts), strict=True):
+            is_outside = (values < low) | (values > high)
+            names = [f"the {place} fifth of {number.name}"]
+            yield Subgroups((number.name,), names, is_outside.view(np.int8))
 
 
 def _crossed(parts: Sequence[Subgroups]) -> Iterator[Subgroups]:

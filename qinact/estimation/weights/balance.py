@@ -26,12 +26,7 @@ from qinact.estimation.weights.base import (
 )
 from qinact.estimation.weights.moments import PIECE, Moments, gram, squared_lengths
 from qinact.estimation.weights.raking import Raked, rake
-from qinact.estimation.weights.refinements import (
-    Covariates,
-    Refinements,
-    Risks,
-    with_dummies_joined,
-)
+from qinact.estimation.weights.refinements import Covariates, Refinements, Risks
 from qinact.exceptions import NotEstimableError
 
 N_BINS = 30
@@ -99,13 +94,9 @@ class Balance(Observation):
         latest = np.where(self._has_event, self._stop - 1, self._stop)
         self._first = np.minimum(self._first, latest)
 
-        if model is WeightModel.COARSELY_BALANCED:
-            refinements = Refinements(s, self.mass, copies, t0, covariates)
-            fine = []
-        else:
-            joined = with_dummies_joined(covariates, s.rows[self.mass > 0])
-            refinements = Refinements(s, self.mass, copies, t0, joined)
-            fine = refinements.fine(self._risks())
+        refinements = Refinements(s, self.mass, copies, t0, covariates)
+        is_coarse = model is WeightModel.COARSELY_BALANCED
+        fine = [] if is_coarse else refinements.fine(self._risks())
         self.moments = Moments(s, self.mass, refinements.coarse(), fine)
 
         self.bin_of_point = _bins(self.points, s.start, t0)

@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import special
-from scipy.sparse import csgraph
 
-from qinact.common.linalg import Array, row_key, weighted_gram
+from qinact.common.linalg import Array, weighted_gram
 from qinact.estimation.subjects import Subjects
 
 # Ranks are drawn in to this share of their range, so that no score passes about 2.2.
@@ -23,6 +22,8 @@ MOST_PRODUCTS = 10
 # The risk that is balanced is that over this share of the window's hazard. It is nearly
 # proportional to a subject's hazard but, unlike that, is bounded.
 HAZARD_SHARE = 0.1
+# The normal scores that cut a number into fifths.
+FIFTHS = special.ndtri(0.5 + RANK_RANGE * np.array([-0.3, -0.1, 0.1, 0.3]))
 
 
 class Covariates(NamedTuple):
@@ -66,9 +67,8 @@ class Refinements:
         # The product of two levels of one factor adds nothing.
         self._is_crossed = np.not_equal.outer(owners, owners)[self._pairs]
         middles = (np.clip(s.entry, s.start, t0) + np.minimum(s.time, t0)) / 2
-        self._ties = _ties(self._simple, self._squares, middles, share, copies)[
-            self._pairs
-        ]
+        self._timing = _Timing(self._simple, self._squares, middles, share, copies)
+        self._ties = self._timing.ties_of_products()[self._pairs]
         clearest = _highest(self._ties)
         self._tied = clearest[self._ties[clearest] > CLEAR_TIE]
 
@@ -81,17 +81,23 @@ class Refinements:
         return self._scores + self._squares + self._products(self._tied)
 
     def fine(self, risks: Risks) -> list[Array]:
-        """Return the other products that matter most, and each subject's risk.
+        """Return the other products that matter most, each subject's risk, and any fifths.
 
         Two covariates that both change the hazard become correlated among the survivors,
         whatever the entry. And those at the highest risk, who have many of the early events,
-        lie in tails that means and products do not keep right.
+        lie in tails that means and products do not keep right. A number whose middle is
+        seen at other times than its ends needs its fifths, which a mean and a spread miss.
         """
         needs = np.hypot(self._ties, self._selection(risks))
         left = np.setdiff1d(np.flatnonzero(self._is_crossed), self._tied)
         with np.errstate(over="ignore"):  # that is a risk of 1
             hazards = HAZARD_SHARE * risks.baseline * np.exp(risks.log_ratios)
-        return [*self._products(left[_highest(needs[left])]), -np.expm1(-hazards)]
+        found = [*self._products(left[_highest(needs[left])]), -np.expm1(-hazards)]
+        for score in self._scores:
+            steps = 1.0 * (score[:, None] > FIFTHS)
+            if self._timing.ties_of(steps).max() > CLEAR_TIE:
+                found += list(steps.T)
+        return found
 
     def _products(self, pairs: Array) -> list[Array]:
         first, second = self._pairs
@@ -111,33 +117,6 @@ class Refinements:
         return np.asarray(correlations * np.sqrt(self._effective_size))
 
 
-def with_dummies_joined(covariates: Covariates, inside: Array) -> Covariates:
-    """Join the 0/1 columns that code one factor, judging by the subjects at ``inside``.
-
-    Any two of them have an empty cell, and k of them make at most k + 1 levels.
-    """
-    factors, dummies = [], []
-    for codes in covariates.factors:
-        low, high = codes[inside].min(), codes[inside].max()
-        if low < high and np.isin(codes[inside], [low, high]).all():
-            dummies.append(codes == high)
-        else:
-            factors.append(codes)
-    if len(dummies) < 2:
-        return covariates
-    columns = np.array(dummies).T
-    both = weighted_gram(columns[inside], np.ones(len(inside)))
-    only = np.diag(both) - both
-    cells = [both, only, only.T, len(inside) - both - only - only.T]
-    count, groups = csgraph.connected_components(np.min(cells, axis=0) == 0)
-    for group in range(count):
-        members = columns[:, groups == group]
-        codes = np.unique(row_key(members), return_inverse=True)[1]
-        is_factor = len(np.unique(codes[inside])) <= members.shape[1] + 1
-        factors += [codes] if is_factor else list(members.T.astype(np.int8))
-    return Covariates(covariates.numbers, factors)
-
-
 def _normal_scores(values: Array, share: Array) -> Array:
     """Return the normal scores of the weighted mid-ranks."""
     which = np.unique(values, return_inverse=True)[1]
@@ -155,18 +134,42 @@ def _indicators(codes: Array, share: Array) -> list[Array]:
     return [np.where(codes == level, 1, 0) - shares[level] for level in levels]
 
 
-def _ties(
-    simple: list[Array], squares: list[Array], middles: Array, share: Array, copies: Array
-) -> Array:
-    """Return the standard errors by which each product predicts when a subject is seen."""
-    main = np.array([np.ones(len(share)), *simple, *squares]).T
-    slopes = np.linalg.lstsq(
-        weighted_gram(main, share), (share * middles) @ main, rcond=1e-10
-    )[0]
-    left = share * (middles - main @ slopes)
-    columns = main[:, 1 : 1 + len(simple)]
-    variances = weighted_gram(columns**2, left**2 * copies)
-    return np.asarray(np.abs(weighted_gram(columns, left)) / np.sqrt(variances + 1e-300))
+class _Timing:
+    """What the simple columns and squares leave unexplained of when each subject is seen."""
+
+    def __init__(
+        self,
+        simple: list[Array],
+        squares: list[Array],
+        middles: Array,
+        share: Array,
+        copies: Array,
+    ) -> None:
+        self._main = np.array([np.ones(len(share)), *simple, *squares]).T
+        self._simple = self._main[:, 1 : 1 + len(simple)]
+        self._share = share
+        self._gram = weighted_gram(self._main, share)
+        self._left = share * self._residuals(middles)
+        self._variances = self._left**2 * copies
+
+    def _residuals(self, values: Array) -> Array:
+        products = ((self._share * values.T) @ self._main).T
+        slopes = np.linalg.lstsq(self._gram, products, rcond=1e-10)[0]
+        return np.asarray(values - self._main @ slopes)
+
+    def ties_of_products(self) -> Array:
+        """Return the standard errors by which each product of simple columns predicts it."""
+        variances = weighted_gram(self._simple**2, self._variances)
+        products = weighted_gram(self._simple, self._left)
+        return np.asarray(np.abs(products) / np.sqrt(variances + 1e-300))
+
+    def ties_of(self, columns: Array) -> Array:
+        """Return the same for some further columns, of which any that add nothing have 0."""
+        new = self._residuals(columns)
+        new[:, self._share @ new**2 < 1e-12] = 0
+        return np.asarray(
+            np.abs(self._left @ new) / np.sqrt(self._variances @ new**2 + 1e-300)
+        )
 
 
 def _highest(values: Array) -> Array:

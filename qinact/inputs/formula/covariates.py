@@ -27,15 +27,19 @@ class Covariate(NamedTuple):
     name: str
     values: Array
     levels: tuple[Any, ...] | None = None
+    is_joined: bool = False  # it is made of several columns, and its levels say how
 
     def level_names(self) -> list[str]:
-        """Write the levels, with 1 for 1.0."""
-        return [_text(level) for level in self.levels or ()]
+        """Write each level, as in ``arm = 1``."""
+        return [self._written(level) for level in self.levels or ()]
 
     def describe(self, row: int) -> str:
-        """Write one subject's value, as in ``arm = 1``."""
+        """Write one subject's value in the same way."""
         value = self.values[row]
-        return f"{self.name} = {_text(self.levels[value] if self.levels else value)}"
+        return self._written(self.levels[value] if self.levels else value)
+
+    def _written(self, value: Any) -> str:
+        return str(value) if self.is_joined else f"{self.name} = {_text(value)}"
 
 
 def _text(value: Any) -> str:

@@ -306,6 +306,63 @@ def test_entry_that_depends_on_an_interaction_does_not_bias_an_additive_fit():
     ).all()
 
 
+def test_a_number_whose_middle_enters_late_keeps_its_share_of_the_cohort():
+    data = cohort(40_000, name="the middle half of z enters late")
+    res = fit("z", data, t0=78)
+    inside = data.query("time > 45")
+    is_middle = inside["z"].between(*inside["z"].quantile([0.4, 0.6]))
+    is_early = (inside["time"] < 58) & (inside["status"] == 1)
+    true = -np.expm1(-inside["rate"] * (13 / 35) ** 2.5)[is_middle].sum()
+    assert res.ipcw[is_middle].sum() == pytest.approx(is_middle.sum(), rel=0.03)
+    assert res.ipcw[is_middle & is_early].sum() == pytest.approx(true, rel=0.3)
+
+
+def test_a_number_whose_middle_is_unseen_is_named():
+    data = cohort(6000)
+    data = data[(data["z"].abs() > 1) | (data["entry"] > 60)]
+    with listening() as heard:
+        fit("z", data)
+    assert re.search(
+        "Nobody is at risk with the middle fifth of z between 45 and 6", heard[0]
+    )
+
+
+@pytest.mark.parametrize(("value", "end"), [(999, "highest"), (-99, "lowest")])
+def test_one_extreme_value_is_named_as_the_cause(df, value, end):
+    df = df.assign(x=np.log1p(df["nodes"]))
+    df.loc[df.query("death == 0 and 55 < age < 60 and years < 5").index[0], "x"] = value
+    with listening() as heard:
+        quantinact(AGE + "x + size", df, start=50, t0=75).fit_risk(n_perturb=0)
+    assert heard[0].startswith(f"The one subject with the {end} value of x holds")
+
+
+@pytest.mark.parametrize(
+    ("terms", "level"), [("size", "size = <=20"), ("a + b", "a = 0, b = 0")]
+)
+def test_a_level_that_is_unseen_late_is_the_first_thing_told_in_any_coding(
+    df, terms, level
+):
+    df = df.assign(a=1 * (df["size"] == "20-50"), b=1 * (df["size"] == ">50"))
+    df = df.query("size != '<=20' or age + years < 68")
+    model = quantinact(f"{AGE}{terms} + np.log1p(pgr)", df, start=50, t0=75)
+    unseen = f"^Some subjects are not observed.* with {level} between 67.9 and 75"
+    with pytest.warns(QuantInactWarning, match=unseen):
+        model.fit(n_perturb=0)
+    with pytest.raises(ValueError, match=unseen):
+        model.fit_risk(n_perturb=0)
+
+
+@quiet
+def test_columns_that_nobody_has_together_get_the_weights_of_the_same_model_as_a_factor():
+    data = (
+        cohort(4000).eval("a = 1 * (family % 5 == 0)").eval("b = 1 * (family % 5 == 1)")
+    )
+    data["either"] = data["a"] + 2 * data["b"]
+    as_factor = fit("C(either) + x + z", data, t0=75).ipcw
+    for terms in ("a + b", "I(either > 0) + I(either > 1)"):
+        assert_allclose(fit(f"{terms} + x + z", data, t0=75).ipcw, as_factor, rtol=1e-7)
+
+
 def test_an_intercept_alone_has_the_pooled_weights(df):
     default, pooled = (
         quantinact(AGE + "1", df, **WINDOW, **options).fit(n_perturb=20, rng=1)
