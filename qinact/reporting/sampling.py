@@ -86,7 +86,7 @@ def facts(about: Description, fit: Any) -> list[tuple[Fact, Fact]]:
     return lines
 
 
-def notes(about: Description, fits: Sequence[Weighted]) -> list[str]:
+def notes(about: Description, fits: Sequence[Any]) -> list[str]:
     """Describe the weights, the clusters or the survey, and the pooling."""
     found = []
     if about.named("weights"):
@@ -95,9 +95,16 @@ def notes(about: Description, fits: Sequence[Weighted]) -> list[str]:
         held = ""
         if about.n_clusters not in (None, counts.sum()):
             held = (
-                f" The subjects are a domain, and lie in {about.n_clusters} of the PSUs. Its "
-                "degrees of freedom count only those and their strata."
+                f" The subjects are a domain, and lie in {about.n_clusters} of the PSUs. "
             )
+            # A domain's own count is always lower, so only an older file has the design's.
+            if fits[0].uncertainty.df == counts.sum() - len(counts) > 1:
+                held += (
+                    "This fit was saved by an earlier qinact, whose degrees of freedom count "
+                    "every PSU. That is too many, so fit the model again."
+                )
+            else:
+                held += "Its degrees of freedom count only those and their strata."
         found.append(
             f"Survey: {survey_text(about, fits[0])}, for t limits and F tests.{held}"
         )

@@ -1,6 +1,7 @@
 """Surveys, against R's survey package and algebra."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ from qinact import (
 )
 from qinact.inference.schemes import streams
 from qinact.inference.survey_bootstrap import DAMPING
+from qinact.results.pooled import results_of
 
 R = frozen("survey")
 DESIGN = {"t0": 10, "weights": "w", "groups": "psu", "survey_strata": "stratum"}
@@ -177,6 +179,14 @@ def test_a_domain_of_some_strata_has_their_degrees_of_freedom_and_no_warning(dat
     assert quantinact(FORMULA, data, **options).fit(**FEW).df_resid_inference == expected
     table = time_lost("Surv(event) ~ 1", data, **options, **FEW)
     assert (table.summary_frame()["df"] == expected).all()
+
+
+def test_a_domain_that_was_saved_with_the_whole_designs_freedom_says_so(data):
+    res = quantinact(FORMULA, data, subset=data["stratum"] <= 5, **DESIGN).fit(**FEW)
+    assert "count only those and their strata" in said(res)
+    whole = quantinact(FORMULA, data, **DESIGN).fit(**FEW).df_resid_inference
+    older = replace(res.estimate, uncertainty=replace(res.estimate.uncertainty, df=whole))
+    assert "count every PSU. That is too many" in said(results_of(res.model, older))
 
 
 @pytest.mark.parametrize("column", ["stratum", "psu"])
