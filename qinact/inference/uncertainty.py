@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property, partial
+from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +25,12 @@ from qinact.inference.hypotheses import (
     untestable,
 )
 from qinact.inference.sandwich import Correction, Need, Sandwich, Source
-from qinact.inference.score_profiles import PooledProfile, Profile, Scores
+from qinact.inference.score_profiles import (
+    MOST_CONTRASTS,
+    PooledProfile,
+    Profile,
+    Scores,
+)
 
 
 class Method(IntEnum):
@@ -377,15 +383,17 @@ class Uncertainty:
 
     def score_limits(self, alpha: float, scores: Sequence[Scores]) -> Array:
         """Return the limits of a quantile's coefficients, from each imputation's score tests."""
-        z, margins = critical_value(alpha), []
-        for j, contrast in enumerate(np.eye(len(self.estimates))):
-            found = [each.profiles_of(contrast[None])[0] for each in scores]
-            if not all(found):
-                raise UnavailableError(
-                    "Score limits need the subjects' data, which remove_data() removed. Ask for "
-                    "them before you remove it, or fit with small_sample=True."
-                )
-            margins.append(self._pooled(list(filter(None, found)), (j,)).margins(z))
+        k = len(self.estimates)
+        margins = []
+        for some in np.array_split(np.arange(k), ceil(k / MOST_CONTRASTS)):
+            by_fit = [each.profiles_of(np.eye(k)[some]) for each in scores]
+            for j, *found in zip(some, *by_fit, strict=True):
+                if not all(found):
+                    raise UnavailableError(
+                        "Score limits need the subjects' data, which remove_data() removed. Ask "
+                        "for them before you remove it, or fit with small_sample=True."
+                    )
+                margins.append(self._pooled(found, (j,)).margins(critical_value(alpha)))
         down, up = np.where(self._need.hidden == 1, np.inf, np.transpose(margins))
         return np.array([self.estimates - down, self.estimates + up])
 

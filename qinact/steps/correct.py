@@ -171,7 +171,7 @@ def _of_measure(
     is_exact: bool = False,
 ) -> Sandwich | None:
     """Return one measure's correction. ``variances`` are a subject's in each group, to a scale."""
-    freedom = leverages.freedom().times(_in_strata(s))
+    freedom = leverages.freedom.times(_in_strata(s))
     lone, lone_clusters = leverages.lone()
     # No contrast has fewer degrees of freedom than the poorest of its groups.
     most = shortfall_of(

@@ -6,6 +6,7 @@ cluster is then diagonal, so one sparse (clusters, groups) array holds them all.
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -65,8 +66,9 @@ class GroupLeverages:
         taken = self._by_group(np.where(self._is_lone, 0, shares**2))
         return np.diag(1 / np.sqrt(1 - taken))
 
+    @cached_property
     def freedom(self) -> FreedomOfGroups:
-        """Return the degrees of freedom of CR2, if the subjects were independent."""
+        """The degrees of freedom of CR2, if the subjects were independent."""
         total = self._by_group(self._variances)[self._groups]
         # Through a group's mean, two of its clusters have the covariance a b' + b a'.
         a = self._factors * self._shares
