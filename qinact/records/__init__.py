@@ -21,6 +21,8 @@ from qinact.records import kinds
 # A line of a summary's heading: a label, and a value.
 Fact = tuple[str, str]
 Record = TypeVar("Record")
+# A doubt with this code is too slight for a warning, so a table by group only notes it.
+FOOTNOTE = "footnote"
 
 
 def extended(record: Any, kind: type[Record], **added: Any) -> Record:

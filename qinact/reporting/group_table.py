@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qinact.common.doubts import warning_notes
+from qinact.common.doubts import merged, warning_notes
 from qinact.common.linalg import Array
 from qinact.inference.uncertainty import Method, Uncertainty
-from qinact.records import Description, GroupEstimate
+from qinact.records import FOOTNOTE, Description, GroupEstimate
 from qinact.reporting import limit_methods
 from qinact.reporting.numbers import (
     RISK_PLACES,
@@ -168,8 +168,9 @@ def summary(
         _reading(about, totals, reference if len(names) > 1 else None, alpha),
         *_method_notes(first, methods),
         *_comparisons(about, totals),
+        *(doubt.message for doubt in merged(doubts) if doubt.code == FOOTNOTE),
         *design_notes(about, totals),
-        *warning_notes(doubts),
+        *warning_notes(doubt for doubt in doubts if doubt.code != FOOTNOTE),
     ]
     return Summary(tables, notes)
 

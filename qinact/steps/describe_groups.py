@@ -115,13 +115,15 @@ class _AtHorizon:
         added = [Task(cohort.weighting, self._figures)]
         self._expected = None
         self._drifts = []
+        self._table_doubts = []
         if wanted.population is not None:
             observation = self._observed.observation
             excess.check_weights(observation, len(wanted.groups.values))
-            lives, years, _ = wanted.population
+            lives, years, _, table = wanted.population
             self._expected = Expected(
                 observation, lives.take(s.rows), years, s.cells, t0, wanted.quantiles
             )
+            self._table_doubts = excess.table_doubts(self._expected, table, t0)
             self._drifts = excess.drifts(cohort, self._expected, s.cells)
             added += [Task(drift.weighting, drift) for drift in self._drifts]
             added.append(Task(self._expected.weighting, self._expected))
@@ -248,7 +250,7 @@ class _AtHorizon:
             by_cause.append(_as_asked(replace(record, doubts=list(found))))
         doubts = [*total.doubts, *reliability.group_doubts(cohort, members, total, about)]
         if (expected := self._expected) is not None:
-            doubts += excess.outside(expected, cohort.t0)
+            doubts += self._table_doubts
             total = replace(
                 total,
                 expected=errors[0].uncertainty[len(members) :],

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from qinact import QuantInactWarning, datasets, life_table
+from qinact import QuantInactWarning, datasets, life_table, time_lost
 
 US = datasets.load_us_rates().query("year >= 2005")
 KEYS = {"age": "a", "year": "y", "sex": "s"}
@@ -18,6 +18,17 @@ LOWER = np.array([0, 1, *range(5, 90, 5)])
 MX = ONE["hazard"].to_numpy()[LOWER]
 QX = 1 - np.exp(-MX * np.diff(LOWER, append=np.inf))
 YEARLY = pd.DataFrame({"age": ONE["age"], "qx": 1 - np.exp(-ONE["hazard"])})
+
+
+def used(table, keys):
+    """Compare subjects of every age and sex with a table, from 2005 to 2015."""
+    data = pd.MultiIndex.from_product([range(100), ["female", "male"]], names=["a", "s"])
+    data = data.to_frame(index=False).assign(
+        y=2005, time=[5, 11] * 100, died=[1, 0] * 100
+    )
+    options = {"t0": 10, "unit": "years", "q": [], "n_perturb": 0}
+    rates = life_table(table, **keys)
+    return time_lost("Surv(time, died) ~ 1", data, population=rates, **options)
 
 
 def test_the_shipped_rates_are_those_of_survexp_us():
@@ -74,9 +85,12 @@ def test_the_human_mortality_databases_columns_work_as_they_are():
     assert_allclose(
         life_table(wide, age="a", year="y").rates.hazards[0], expected.mean(0)
     )
-    wide.loc[(2010, 109), "Male"] = "."
-    with pytest.warns(QuantInactWarning, match="blank in 1 rows, at ages of 109"):
-        assert life_table(wide, **KEYS).rates.hazards[1, 5, 109] == expected[1, 5, 108]
+    wide.loc[2010, "Male"] = [*expected[1, 5, :95], *["."] * 15]
+    assert (life_table(wide, **KEYS).rates.hazards[1, 5, 95:] == expected[1, 5, 94]).all()
+    with pytest.warns(
+        QuantInactWarning, match="blank.*ages 95 to 104; year 2010; sex 'male'"
+    ):
+        used(wide, KEYS)
 
 
 def test_periods_and_a_change_from_decades_to_years_are_no_gaps():
@@ -97,10 +111,7 @@ def test_periods_and_a_change_from_decades_to_years_are_no_gaps():
 @pytest.mark.parametrize(
     ("table", "keys", "message"),
     [
-        (US[US["age"] != 50], KEYS, "gap in 'age': no band begins between 49 and 51"),
-        (US[US["year"] != 2008], KEYS, "gap in 'year'"),
-        (US.iloc[1:], KEYS, "lacks 1 rows, such as that for age 0, year 2005, sex male"),
-        (pd.concat([US, US[:1]]), KEYS, "2 rows for age 0, year 2005, sex male. Remove"),
+        (pd.concat([US, US]), KEYS, "several rows for one age.*Remove the duplicates"),
         (US, {"age": "a", "year": "y"}, "They differ in 'sex'"),
         (US, {"year": "y"}, "age is missing"),
         (US, KEYS | {"race": "r"}, "no column 'race'"),
@@ -110,10 +121,9 @@ def test_periods_and_a_change_from_decades_to_years_are_no_gaps():
         (US.assign(hazard=US["hazard"] / 12), KEYS, "per month"),
         (US.assign(age=US["age"] * 365.25), KEYS, "look like days"),
         (US.assign(year=US["year"] - 2000), KEYS, "calendar years"),
-        (US.assign(hazard=US["hazard"].mask(US["age"] == 60)), KEYS, "blank in 20 rows"),
+        (US.assign(hazard=np.nan), KEYS, "'hazard' is blank"),
         (US.assign(hazard=-US["hazard"]), KEYS, "0 or more"),
-        (US.rename(columns={"hazard": "rate"}), KEYS, "needs a column 'hazard' or 'mx'"),
-        ({"age": ["0-4", "10-14"], "mx": 0.01}, {"age": "a"}, "gap in 'age'"),
+        (US.rename(columns={"hazard": "value"}), KEYS, "needs a column 'hazard' or 'mx'"),
         ({"age": ["0-9", "5-14"], "mx": 0.01}, {"age": "a"}, "overlap at '0-9'"),
         (
             {"age": ["0", "Total"], "mx": 0.01},
@@ -128,6 +138,34 @@ def test_periods_and_a_change_from_decades_to_years_are_no_gaps():
 def test_a_faulty_table_is_refused(table, keys, message):
     with pytest.raises(ValueError, match=message):
         life_table(table, **keys)
+
+
+@pytest.mark.parametrize(
+    ("table", "keys", "message"),
+    [
+        (US[US["age"] != 50], KEYS, "gap in 'age': no band begins between 49 and 51"),
+        (US[US["year"] != 2008], KEYS, "gap in 'year'"),
+        (US.iloc[1:], KEYS, "lacks some rows.*age 0; year 2005; sex 'male'"),
+        (
+            pd.concat([US, US[:1]]),
+            KEYS,
+            "several rows.*age 0; year 2005; sex 'male'. Remove",
+        ),
+        (
+            US.assign(hazard=US["hazard"].mask(US["age"] == 60)),
+            KEYS,
+            "'hazard' is blank.*age 60; years 2005 to 2014; sex 'female' and 'male'",
+        ),
+        (
+            {"age": ["0-4", "10-14"], "mx": 0.01},
+            {"age": "a"},
+            "gap in 'age'.*ages 5 to 9",
+        ),
+    ],
+)
+def test_a_gap_or_a_duplicate_that_subjects_reach_is_refused(table, keys, message):
+    with pytest.raises(ValueError, match=message):
+        used(table, keys)
 
 
 def test_a_level_is_one_level_in_any_case():
@@ -147,20 +185,37 @@ def test_a_period_may_end_in_two_digits():
         (
             US.assign(hazard=US["hazard"] * (US["age"] < 85)),
             KEYS,
-            "is 0 in 200 rows.*age 85, year 2005, sex female",
+            "is 0 in some rows.*ages 85 to 94; years 2005 to 2014; sex 'female' and",
         ),
         (
             US.assign(hazard=US["hazard"] / np.where(US["sex"] == "male", 1, 365)),
             KEYS,
-            "sex male are .* times those for year 2014, sex female",
+            "sex male are .* times those for year 2010, sex female.*; sex 'female'. Check",
         ),
-        (YEARLY[::5], {"age": "a"}, "whole band of ages"),
-        (ONE[::5].assign(age=ONE["age"] + 2.5), {"age": "a"}, "middles of bands"),
+        (
+            US.assign(
+                hazard=US["hazard"].mask((US["age"] == 50) & (US["year"] == 2010), 5)
+            ),
+            KEYS,
+            "over 1 before the age of 90.*age 50; year 2010",
+        ),
         (
             datasets.load_us_rates().query("year in (1940, 1960, 2014)"),
             KEYS,
             "no year between 1960 and 2014",
         ),
+    ],
+)
+def test_unlikely_rates_that_subjects_reach_are_warned_of(table, keys, message):
+    with pytest.warns(QuantInactWarning, match=message):
+        used(table, keys)
+
+
+@pytest.mark.parametrize(
+    ("table", "keys", "message"),
+    [
+        (YEARLY[::5], {"age": "a"}, "whole band of ages"),
+        (ONE[::5].assign(age=ONE["age"] + 2.5), {"age": "a"}, "middles of bands"),
         (
             US.rename(columns={"year": "period"}),
             {"age": "a", "period": "y", "sex": "s"},

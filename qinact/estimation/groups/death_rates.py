@@ -10,6 +10,9 @@ import numpy as np
 
 from qinact.common.linalg import Array
 
+# Less time in a row than this is rounding, as when follow-up ends on a birthday.
+INSTANT = 1e-9
+
 
 class Rates(NamedTuple):
     """Yearly hazards. Beyond its edges, the table's first and last rows hold."""
@@ -47,6 +50,19 @@ class Lives(NamedTuple):
 
     def steps(self, begin: Array, end: Array) -> Iterator[Step]:
         """Follow everyone from one time to another, through each birthday and new year."""
+        for since, until, row in self._rows(begin, end):
+            yield Step(since, until, self.rates.hazards.take(row))
+
+    def exposure(self, weights: Array, begin: Array, end: Array) -> Array:
+        """Return the weighted time that is spent in each of the (cells, years, ages) rows."""
+        total = np.zeros(self.rates.hazards.size)
+        for since, until, row in self._rows(begin, end):
+            time = np.where(until - since > INSTANT, until - since, 0)
+            total += np.bincount(row, weights * time, len(total))
+        return total.reshape(self.rates.hazards.shape)
+
+    def _rows(self, begin: Array, end: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield each step's ends, and its flat position in the hazards."""
         hazards, ages, years = self.rates
         next_ages, next_years = np.r_[ages[1:-1], np.inf], np.r_[years[1:-1], np.inf]
         i = next_ages.searchsorted(self.age + begin, "right")
@@ -55,7 +71,7 @@ class Lives(NamedTuple):
         while (begin < end).any():
             birthday, new_year = next_ages[i] - self.age, next_years[j] - self.year
             stop = np.maximum(np.minimum(np.minimum(birthday, new_year), end), begin)
-            yield Step(begin, stop, hazards.take(first + j * len(next_ages) + i))
+            yield begin, stop, first + j * len(next_ages) + i
             i += birthday <= stop
             j += new_year <= stop
             begin = stop

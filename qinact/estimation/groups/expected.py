@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qinact.common.linalg import Array
-from qinact.estimation.groups.death_rates import Lives
+from qinact.estimation.groups.death_rates import Lives, Rates
 from qinact.estimation.groups.figures import Figures
 from qinact.estimation.subjects import Subjects
 from qinact.estimation.weights.base import Observation, Unadjusted
@@ -72,23 +72,17 @@ class Expected:
         bounds = np.r_[0, np.cumsum(np.bincount(groups[rows]))]
         self._slices = list(map(slice, bounds[:-1], bounds[1:]))
         has_entry = len(s.late(t0)) > 0
-        window = s.start * years, t0 * years
+        self._method = _of_those_at_risk if has_entry else _of_own_curves
+        self._window = s.start * years, t0 * years
+        self._q = np.array(q)
         # The times over which each of those subjects meets the population's rates.
         self.spans = np.empty((2, len(rows)))
         self.lives = lives.take(rows)
-
-        found = []
         for part in self._slices:
             self.spans[:, part] = _spans(s, rows[part], t0, has_entry) * years
-            group = _Group(
-                self.lives.take(part), self.weighting.fitted[part], *self.spans[:, part]
-            )
-            method = _of_those_at_risk if has_entry else _of_own_curves
-            with np.errstate(
-                invalid="ignore", divide="ignore"
-            ):  # no risk has no quantiles
-                found.append(method(group, window, np.array(q)))
-        units = Figures(1, years, np.full(len(q), years)).joined()
+
+        found = self._by_group(self.lives)
+        self._units = units = Figures(1, years, np.full(len(q), years)).joined()
         self.values = np.array([each.values for each in found]) / units
         self.curves = np.array([each.curve for each in found])
         self._influences = [each.influence for each in found]
@@ -103,6 +97,20 @@ class Expected:
             if self.own_risks is not None:
                 gaps = Figures.of(influence).risk * self.weighting.fitted[part].sum()
                 self.own_risks[rows[part]] = Figures.of(values).risk + gaps
+
+    def _by_group(self, lives: Lives) -> list[_Found]:
+        weights = self.weighting.fitted
+        groups = (
+            _Group(lives.take(part), weights[part], *self.spans[:, part])
+            for part in self._slices
+        )
+        with np.errstate(invalid="ignore", divide="ignore"):  # no risk has no quantiles
+            return [self._method(group, self._window, self._q) for group in groups]
+
+    def values_at(self, rates: Rates) -> Array:
+        """Return the (groups, figures) values that other rates would give."""
+        found = self._by_group(self.lives._replace(rates=rates))
+        return np.asarray(np.array([each.values for each in found]) / self._units)
 
     def influence(self) -> Array:
         """Return each subject's (figures, n) pull on its own group's figures."""

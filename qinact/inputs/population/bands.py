@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import re
 from numbers import Real
 from typing import Any, NamedTuple
@@ -9,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qinact.common.doubts import warn
 from qinact.common.linalg import Array
 from qinact.exceptions import listing
+from qinact.inputs.population.faults import Fault, Harm
 from qinact.inputs.spelling import as_text
 
 NUMBER = r"(\d+(?:\.\d+)?)"
@@ -41,10 +42,11 @@ class Bands(NamedTuple):
 
     edges: Array  # one more than the bands
     codes: Array  # each row's band
+    faults: list[Fault]
 
 
 def read_bands(values: pd.Series, is_age: bool) -> Bands:
-    """Read a column's labels, and refuse bands that overlap or leave a gap."""
+    """Read a column's labels, and refuse bands that overlap. A gap is a band with no rows."""
     name = values.name
     which, labels = pd.factorize(values)
     bands = [_band(label, name) for label in labels]
@@ -59,29 +61,40 @@ def read_bands(values: pd.Series, is_age: bool) -> Bands:
     if (shortfalls < 0).any():
         raise _overlap(name, labels[list(codes).index(np.argmax(shortfalls < 0))])
     rest = 0 if (shortfalls == 0).any() else 1
-    is_gap = np.where(np.isnan(shortfalls), _is_skip(lower), shortfalls > rest)
-    if is_gap.any():
-        j = is_gap.argmax()
-        raise ValueError(
-            f"The life table has a gap in {name!r}: no band begins between {lower[j]:g} and "
-            f"{lower[j + 1]:g}. Add the missing rows. If one row is to hold throughout, label it "
-            f"'{lower[j]:g}-{lower[j + 1] - rest:g}'."
-        )
-    periods = np.where(np.isnan(shortfalls), np.diff(lower), 0)
-    if not is_age and periods.max(initial=0) > LONGEST_PERIOD:
-        first, after = lower[periods.argmax() :][:2]
-        warn(
-            "missing years",
-            first,
-            f"The life table has no year between {first:g} and {after:g}, so the rates of "
-            f"{first:g} hold until then. Add the missing years or, if that is meant, label those "
-            f"rows '{first:g}-{after - rest:g}'.",
-        )
+    ends = np.where(np.isnan(shortfalls), _ends(lower), upper[:-1] + rest)
     end = upper[-1] + rest
     if np.isnan(end):  # the last band is as wide as the one before
         alone = np.inf if is_age else 1
-        end = lower[-1] + (lower[-1] - lower[-2] if len(lower) > 1 else alone)
-    return Bands(np.r_[lower, end], codes[which])
+        end = lower[-1] + (ends[-1] - lower[-2] if len(lower) > 1 else alone)
+    is_gap = ends < lower[1:]
+    edges = np.sort(np.r_[lower, ends[is_gap], end])
+    begins = edges[:-1] if is_age else edges[:-1, None]  # along its axis of the rates
+    faults = [
+        Fault(
+            "gap",
+            Harm.NO_RATE,
+            begins == ends[j],
+            f"The life table has a gap in {name!r}: no band begins between {lower[j]:g} and "
+            f"{lower[j + 1]:g}.",
+            "Add the missing rows. If one row is to hold throughout, label it "
+            f"'{lower[j]:g}-{lower[j + 1] - rest:g}'.",
+        )
+        for j in np.flatnonzero(is_gap)
+    ]
+    is_long = np.isnan(shortfalls) & ~is_gap & (np.diff(lower) > LONGEST_PERIOD)
+    faults += [
+        Fault(
+            f"no years after {lower[j]:g}",
+            Harm.DOUBTFUL,
+            begins == lower[j],
+            f"The life table has no year between {lower[j]:g} and {lower[j + 1]:g}, so the rates "
+            f"of {lower[j]:g} hold until then.",
+            "Add the missing years or, if that is meant, label those rows "
+            f"'{lower[j]:g}-{lower[j + 1] - rest:g}'.",
+        )
+        for j in np.flatnonzero(is_long & (not is_age))
+    ]
+    return Bands(edges, edges.searchsorted(lower)[codes[which]], faults)
 
 
 def _band(label: Any, name: object) -> Band:
@@ -89,7 +102,7 @@ def _band(label: Any, name: object) -> Band:
         return Band(float(label))
     if isinstance(label, pd.Interval):
         return Band(float(label.left), float(label.right))
-    text = "".join(UNIT.sub("", as_text(label).casefold()).split())
+    text = "".join(UNIT.sub("", html.unescape(as_text(label)).casefold()).split())
     if SINGLE.fullmatch(text):
         return Band(float(text))
     if found := RANGE.fullmatch(text):
@@ -107,16 +120,17 @@ def _band(label: Any, name: object) -> Band:
     )
 
 
-def _is_skip(lower: Array) -> Array:
-    """Mark the steps that break a regular run, as a missing row would."""
+def _ends(lower: Array) -> Array:
+    """Return where each band but the last ends: at the next, unless a row seems to be missing."""
     steps = np.diff(lower).round(6)
     distinct, counts = np.unique(steps, return_counts=True)
     if counts.max(initial=0) < max(3, len(steps) / 2):
-        return np.zeros(len(steps), bool)
+        return lower[1:]
     # A run of wider steps is a change of width, as from decades to single years.
     padded = np.r_[np.nan, steps, np.nan]
     is_run = (steps == padded[:-2]) | (steps == padded[2:]) | (steps == padded[2:] - 1)
-    return np.asarray((steps > distinct[counts.argmax()]) & ~is_run)
+    usual = distinct[counts.argmax()]
+    return np.where((steps > usual) & ~is_run, lower[:-1] + usual, lower[1:])
 
 
 def _overlap(name: object, label: Any) -> ValueError:

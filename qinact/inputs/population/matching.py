@@ -35,6 +35,7 @@ class Population(NamedTuple):
     lives: Lives
     years: float  # the length of the data's unit of time
     text: str  # what was matched, for a summary
+    table: LifeTable
 
 
 def checked(population: Any) -> LifeTable:
@@ -73,7 +74,7 @@ def match(table: LifeTable, variables: Variables) -> Population:
     lives = Lives(table.rates, _cells(table, values, len(age)), age, year)
     matched = ", ".join(f"{key}={value}" for key, value in table.given.items())
     return Population(
-        lives, years, f"a life table of {table.extent}, matched by {matched}"
+        lives, years, f"a life table of {table.extent}, matched by {matched}", table
     )
 
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
+import pandas as pd
 
 from qinact.common.doubts import warn
 from qinact.common.linalg import Array
+from qinact.inputs.population.faults import Axes, Fault, Harm
+from qinact.inputs.population.layout import Layout
 
 ADULT = 40
 # From this age, some die in any year of any but the smallest population.
@@ -22,58 +23,103 @@ THIN_AGE = 95
 LEAST_SHARES = (0.12, 0.02)
 # One year's chance of dying, spread over five, is under this share, summed over adults' ages.
 LEAST_TOTAL_SHARE = 0.3
+# Rates per 100 are over this many times _usual's at most ages. One mistyped rate is not.
+MOST_TIMES = 5
 # No two years or groups differ this many times in their adults' mortality.
 WIDEST_RATIO = 30
 WHOLE_BAND = (
-    "'qx' must be the chance of dying within a row's whole band of ages. If it is that of one "
+    "It must be the chance of dying within a row's whole band of ages. If it is that of one "
     "year, give the table a column mx = -log(1 - qx)."
 )
+PER_PERSON = "Check that every row has deaths per person-year."
 
 
-def check(hazards: Array, edges: Array, name: str, named: Callable[..., str]) -> None:
-    """Refuse (cells, years, ages) hazards in another unit, and warn of unlikely parts."""
-    ages = edges[:-1]
-    typical = np.median(hazards, axis=(0, 1))
-    adults = (ages >= ADULT) & (ages < THIN_AGE)
-    if (highest := typical[ages < HIGH_AGE].max(initial=0)) > 1:
-        if name != "qx":
-            raise too_high(name, highest)
+def check_unit(hazards: Array, given: Array, edges: Array, layout: Layout) -> None:
+    """Refuse (cells, years, ages) hazards in another unit. They come from the ``given`` numbers.
+
+    A unit belongs to the whole column, so every row counts here, reached or not.
+    """
+    name = layout.rates.name
+    typical = _typical(hazards)
+    is_known = ~np.isnan(typical)
+    typical, ages = typical[is_known], edges[:-1][is_known]
+    is_high = (typical > 1) & (ages < HIGH_AGE)
+    if is_high.any() and np.median(typical / _usual(ages)) > MOST_TIMES:
+        if (highest := _typical(given)[is_known][is_high].max()) > 1:
+            raise ValueError(
+                f"The life table's {name!r} reaches {highest:.4g}, so it looks like a rate per "
+                "100, per 1,000 or per 100,000. Divide it by that number, to get the rate for one "
+                "person."
+            )
         raise ValueError(
-            f"The life table's 'qx' is close to 1 at age {ages[np.argmax(typical > 1)]:g}. If it "
-            "is the chance of surviving, pass 1 less that."
+            f"The life table's {name!r} is close to 1 at age {ages[is_high][0]:g}. If it is the "
+            "chance of surviving, pass 1 less that."
         )
-    has_wide_chances = name == "qx" and (np.diff(edges)[adults] >= 2).sum() > 1
-    _check_not_low(typical, ages, adults, name, has_wide_chances)
-    if not adults.any():
-        return
+    adults = _are_adults(ages)
+    is_wide = np.diff(edges)[is_known][adults] >= 2
+    has_wide_chances = layout.are_chances and is_wide.sum() > 1
+    _check_not_low(typical, ages, name, has_wide_chances)
     usual_total = _usual(ages[adults]).sum()
     if has_wide_chances and typical[adults].sum() < LEAST_TOTAL_SHARE * usual_total:
         warn(
             "very low rates",
             name,
-            f"The life table's death rates are very low for adults. {WHOLE_BAND}",
+            f"The life table's {name!r} is very low for adults. {WHOLE_BAND}",
         )
 
-    totals = hazards[:, :, adults].sum(axis=2)
-    is_zero = (hazards == 0) & adults & (ages >= OLD)
-    if is_zero.any():
-        warn(
+
+def unlikely(hazards: Array, axes: Axes, name: object) -> list[Fault]:
+    """Return the rows of a table in the right unit whose hazards are hard to believe."""
+    ages = axes.ages[:-1]
+    is_high = (hazards > 1) & (ages < HIGH_AGE)
+    # Raw rates of a few people can pass 1 by chance, but not in most years and groups.
+    is_always = _typical(hazards) > 1
+    too_high = f"The life table's {name!r} gives a yearly rate over 1 before the age of {HIGH_AGE}."
+    is_old = _are_adults(ages) & (ages >= OLD)
+    is_zero = hazards == 0
+    is_empty = is_old.any() & is_zero[..., is_old].all(axis=2, keepdims=True)
+    return [
+        Fault("high rates", Harm.NO_RATE, is_high & is_always, too_high, PER_PERSON),
+        Fault("high rates", Harm.DOUBTFUL, is_high, too_high, PER_PERSON),
+        Fault(
             "rates of 0",
-            name,
-            f"The life table's {name!r} is 0 in {is_zero.sum():,} rows at ages of {OLD} to "
-            f"{THIN_AGE - 1}, such as that for {named(*np.argwhere(is_zero)[0])}. Nobody is "
-            "expected to die there. If those rates are missing, fill them in or remove the rows.",
-        )
-    elif totals.max() > WIDEST_RATIO * totals.min() > 0:
-        high, low = (
-            np.argwhere(totals == end)[0] for end in (totals.max(), totals.min())
-        )
-        warn(
-            "uneven rates",
-            name,
-            f"The life table's rates for {named(*high)} are {totals.max() / totals.min():,.0f} "
-            f"times those for {named(*low)}. Check that every row has deaths per person-year.",
-        )
+            Harm.DOUBTFUL,
+            is_zero & (is_old | is_empty),
+            f"The life table's {name!r} is 0 in some rows, so nobody is expected to die there.",
+            "If those rates are missing, fill them in.",
+        ),
+        *_uneven(hazards, axes),
+    ]
+
+
+def _uneven(hazards: Array, axes: Axes) -> list[Fault]:
+    """If some years or groups are in another unit, mark those far from the usual rates."""
+    ages = axes.ages[:-1]
+    adults = _are_adults(ages)
+    if not adults.any():
+        return []
+    shares = (hazards[..., adults] / _usual(ages[adults])).reshape(-1, adults.sum())
+    levels = pd.DataFrame(shares).median(axis=1).to_numpy().reshape(hazards.shape[:2])
+    known = levels[levels > 0]
+    if not len(known) or known.max() <= WIDEST_RATIO * known.min():
+        return []
+    high, low = (np.argwhere(levels == end)[0] for end in (known.max(), known.min()))
+    far = np.sqrt(WIDEST_RATIO)
+    is_far = (levels > far) | ((levels > 0) & (levels < 1 / far))
+    problem = (
+        f"The life table's rates for {axes.place(*high)} are {known.max() / known.min():,.0f} "
+        f"times those for {axes.place(*low)}."
+    )
+    return [Fault("uneven rates", Harm.DOUBTFUL, is_far[..., None], problem, PER_PERSON)]
+
+
+def _typical(values: Array) -> Array:
+    """Return each age's median over the cells and years that have a number."""
+    return np.asarray(pd.DataFrame(values.reshape(-1, values.shape[2])).median())
+
+
+def _are_adults(ages: Array) -> Array:
+    return (ages >= ADULT) & (ages < THIN_AGE)
 
 
 def _usual(ages: Array) -> Array:
@@ -82,12 +128,15 @@ def _usual(ages: Array) -> Array:
 
 
 def _check_not_low(
-    typical: Array, ages: Array, adults: Array, name: str, has_wide_chances: bool
+    typical: Array, ages: Array, name: object, has_wide_chances: bool
 ) -> None:
+    adults = _are_adults(ages)
     if adults.any() and np.ptp(typical):
         is_low = np.median(typical[adults] / _usual(ages[adults])) < LEAST_SHARES[0]
     else:
-        is_low = 0 < typical.max() < LEAST_SHARES[1] * _usual(np.array(ADULT + 20))
+        is_low = (
+            0 < typical.max(initial=0) < LEAST_SHARES[1] * _usual(np.array(ADULT + 20))
+        )
     if not is_low:
         return
     j = np.abs(ages - 70).argmin()
@@ -98,12 +147,4 @@ def _check_not_low(
     raise ValueError(
         f"The life table's {name!r} gives a yearly rate of only {typical[j]:.2g} at age "
         f"{ages[j]:g}. {WHOLE_BAND if has_wide_chances else fix}"
-    )
-
-
-def too_high(name: str, value: float) -> ValueError:
-    """Return the error for a rate that is not for one person."""
-    return ValueError(
-        f"The life table's {name!r} reaches {value:.4g}, so it looks like a rate per 100, per "
-        "1,000 or per 100,000. Divide it by that number, to get the rate for one person."
     )

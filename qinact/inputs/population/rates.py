@@ -2,106 +2,111 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 import pandas as pd
 
-from qinact.common.doubts import warn
 from qinact.common.linalg import Array
 from qinact.exceptions import listing
-from qinact.inputs import frames
-from qinact.inputs.population import plausible
+from qinact.inputs.population.faults import Fault, Harm
+from qinact.inputs.population.layout import Layout, as_numbers, is_blank
 from qinact.inputs.population.plausible import THIN_AGE
 
-NAMES = ("hazard", "mx", "qx")  # in order of preference
-# A life table's other figures, which are never its keys.
-FIGURES = (*NAMES, "ax", "lx", "dx", "px", "tx", "ex")
+# A chance of 1 or more is taken as this, so that checks of the unit see a very high hazard.
+NEARLY_CERTAIN = 1 - 1e-12
 
 
-def hazards(
-    frame: pd.DataFrame, order: Array, ages: Array, named: Callable[..., str]
-) -> tuple[Array, Array]:
-    """Return the hazards of the (cells, years, ages) rows, and the edges of their ages.
+def read_rates(layout: Layout, order: Array, ages: Array) -> tuple[Array, list[Fault]]:
+    """Return the numbers in the (cells, years, ages) rows, with NaN where there is none.
 
-    ``named`` describes a cell and a year, and an age if it is given one.
+    ``order`` has each one's row of the table, or -1. At the oldest ages, the age before
+    stands in for a blank.
     """
-    name = next((name for name in NAMES if name in frame.columns), None)
-    if name is None:
-        raise ValueError(
-            f"The life table needs a column 'hazard' or 'mx', of deaths per person-year, or 'qx', "
-            f"of the chance of dying within each band. It has {listing(frame.columns, 12)}. Rename "
-            "the one that holds the rates and, if they are per 1,000, divide them by 1,000."
-        )
-    values = _filled(_numbers(frame, name)[order], ages, name)
-    if name == "qx":
-        values, ages = _from_chances(values, ages, frame, order)
-    plausible.check(values, ages, name, named)
-    return values, ages
-
-
-def _numbers(frame: pd.DataFrame, name: str) -> Array:
-    given = frames.column(frame, name, "life_table").astype(object)
-    given = given.mask(given.map(lambda value: str(value).strip() in ("", ".")))
-    values = pd.to_numeric(given, errors="coerce").to_numpy(float, na_value=np.nan)
-    if (is_bad := given.notna() & ~(np.isfinite(values) & (values >= 0))).any():
-        raise ValueError(
-            f"The life table's column {name!r} holds {listing(given[is_bad].unique(), 3)}, but "
-            "must hold finite numbers of 0 or more. If the file has decimal commas, read it with "
-            "decimal=','."
-        )
-    return np.asarray(values)
-
-
-def _filled(values: Array, ages: Array, name: str) -> Array:
-    """Refuse blanks, except at the oldest ages, where the age before stands in."""
-    is_blank = np.isnan(values).any(axis=(0, 1))
-    if not is_blank.any():
-        return values
-    first = is_blank.argmax()
-    if not first or ages[first] < THIN_AGE:
-        raise ValueError(
-            f"The life table has a gap: {name!r} is blank in {np.isnan(values).sum():,} rows, from "
-            f"age {ages[first]:g}. Fill them in, or keep only the years that have every age."
-        )
-    warn(
-        "blank rates",
-        name,
-        f"The life table's {name!r} is blank in {np.isnan(values).sum():,} rows, at ages of "
-        f"{ages[first]:g} and over. The rate of the age before is used there.",
+    given = layout.rates
+    column = f"The life table's {given.name!r}"
+    numbers, blanks = as_numbers(given), is_blank(given)
+    is_bad = ~blanks & ~(np.isfinite(numbers) & (numbers >= 0))
+    bad = Fault(
+        "impossible rates",
+        Harm.NO_RATE,
+        is_bad[order] & (order >= 0),
+        f"{column} holds {listing(given[is_bad].unique(), 3)}, but must hold finite numbers of "
+        "0 or more.",
+        "Correct them. If the file has decimal commas, read it with decimal=','.",
     )
-    return (
-        pd.DataFrame(values.reshape(-1, len(ages) - 1))
-        .ffill(axis=1)
-        .to_numpy()
-        .reshape(values.shape)
-    )
+    if is_bad.sum() > np.sum(~blanks) / 2:  # the column as a whole was misread
+        raise ValueError(f"{bad.problem} {bad.fix}")
+    values = np.where((order < 0) | bad.rows, np.nan, numbers[order])
+    blank = blanks[order] & (order >= 0)
+    for age in np.flatnonzero(ages[1:-1] >= THIN_AGE) + 1:
+        values[..., age] = np.where(
+            blank[..., age], values[..., age - 1], values[..., age]
+        )
+    problem = f"{column} is blank in some rows."
+    return values, [bad, *_filled_in("blank rates", blank, ~np.isnan(values), problem)]
 
 
-def _from_chances(
-    chances: Array, ages: Array, frame: pd.DataFrame, order: Array
-) -> tuple[Array, Array]:
-    """Turn each band's chance of dying into a hazard. An open band's chance of 1 has none."""
-    if chances.max() > 1:
-        raise plausible.too_high("qx", chances.max())
+def _filled_in(code: str, rows: Array, is_filled: Array, problem: str) -> list[Fault]:
+    """Split blank rows into those for which the age before stands in, and the gaps."""
+    fix = "Fill that gap, or leave out the subjects or the follow-up that reach it."
+    used = "The rate of the age before is used there."
+    return [
+        Fault(code, Harm.NO_RATE, rows & ~is_filled, problem, fix),
+        Fault(code, Harm.STAND_IN, rows & is_filled, problem, used),
+    ]
+
+
+def from_chances(
+    chances: Array, layout: Layout, order: Array, ages: Array
+) -> tuple[Array, Array, list[Fault]]:
+    """Turn each band's chance of dying into a hazard, and return the edges of their ages.
+
+    An open band's chance of 1 has none, so its hazard comes from the expectation of life.
+    Without that, its ages are outside the table.
+    """
     if len(ages) == 2 and np.isinf(ages[-1]):  # one chance for all ages is a yearly one
         widths, is_open = np.ones(1), False
     else:
         widths = np.diff(ages)
-        is_open = np.isinf(ages[-1]) or (chances[:, :, -1] == 1).any()
-    closed = chances[:, :, :-1] if is_open else chances
-    if (closed == 1).any():
-        age = ages[(closed == 1).any(axis=(0, 1)).argmax()]
-        raise ValueError(
-            f"The life table's 'qx' is 1 at age {age:g}, which gives no rate. Remove the rows from "
-            "that age on, or give the table a column 'mx'."
+        is_open = len(widths) > 1 and (
+            np.isinf(ages[-1]) or (chances[..., -1] == 1).any()
         )
-    found = -np.log1p(-closed) / widths[: closed.shape[2]]
-    if not is_open:
-        return found, ages
-    if "ex" not in frame.columns:  # those ages are then outside the table
-        return found, ages[:-1]
-    expectancy = _numbers(frame, "ex")[order[:, :, -1:]]
-    if not (expectancy > 0).all():
-        return found, ages[:-1]
-    return np.concatenate([found, 1 / expectancy], axis=2), np.r_[ages[:-1], np.inf]
+    hazards = -np.log1p(-np.minimum(chances, NEARLY_CERTAIN)) / widths
+    is_certain = chances == 1
+    faults = []
+    if is_open:
+        is_certain[..., -1] = False
+        expectancy = _last_expectancy(layout.expectancy, order)
+        is_unknown = np.isnan(expectancy)
+        hazards[..., -1] = np.where(is_unknown, hazards[..., -2], 1 / expectancy)
+        ages = ages[:-1] if is_unknown.all() else np.r_[ages[:-1], np.inf]
+        rows = np.zeros(chances.shape, bool)
+        rows[..., -1] = is_unknown & ~np.isnan(chances[..., -1])
+        problem = "The life table's open band of ages lacks its expectation of life in some rows."
+        faults = _filled_in("no expectancy", rows, chances[..., -2:-1] < 1, problem)
+    column = f"The life table's {layout.rates.name!r}"
+    faults += [
+        Fault(
+            "certain death",
+            Harm.NO_RATE,
+            is_certain,
+            f"{column} is 1 in some rows, which gives no rate.",
+            "Remove the rows from that age on, or give the table a column 'mx'.",
+        ),
+        Fault(
+            "impossible chances",
+            Harm.NO_RATE,
+            chances > 1,
+            f"{column} is over 1 in some rows.",
+            "Correct them. If they are per 100 or per 1,000, divide them by that number.",
+        ),
+    ]
+    return hazards, ages, faults
+
+
+def _last_expectancy(values: pd.Series | None, order: Array) -> Array:
+    """Return each (cell, year)'s expectation of life at the last age, or NaN."""
+    last = order[..., -1]
+    if values is None:
+        return np.full(last.shape, np.nan)
+    found = as_numbers(values)[last]
+    return np.where((last >= 0) & np.isfinite(found) & (found > 0), found, np.nan)

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,17 +14,29 @@ from qinact.estimation.groups.death_rates import Rates
 from qinact.exceptions import ArgumentError, listing
 from qinact.inputs import columns as plain_columns
 from qinact.inputs import frames
-from qinact.inputs.population import rates
+from qinact.inputs.population import plausible, rates
 from qinact.inputs.population.bands import Bands, read_bands
-from qinact.inputs.spelling import by_essence, essence
+from qinact.inputs.population.faults import (
+    Axes,
+    Fault,
+    Harm,
+    refuse,
+    span_text,
+    without_rate,
+)
+from qinact.inputs.population.layout import Layout, read_layout
+from qinact.inputs.spelling import by_essence
 
 # Nobody has lived this long, so a greater age is in another unit.
 OLDEST = 130
 CALENDAR = (1500, 2500)
-SEXES = ("female", "male")
-# The columns of the Human Mortality Database's death rates.
-DEATH_RATES = {"year", "age", *SEXES, "total"}
 A_YEAR = r"(?:18|19|20)\d\d(?!\d)"
+# The rates of fewer years than this may end at falling ages by chance.
+FEWEST_COHORTS = 3
+READ_A_COHORT = (
+    "If it is a cohort table, whose years are those of birth, rename that column 'cohort'. Then "
+    "pass cohort= the data's column of whole years of birth, in place of year=."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +48,7 @@ class LifeTable:
     given: dict[str, Any]  # the user's keywords, in lower case
     constants: dict[str, Any]  # the columns of one label that no keyword names
     doubts: list[Doubt]
+    faults: list[Fault]  # of rows, which are told only if subjects reach them
 
     @property
     def warnings(self) -> list[str]:
@@ -45,9 +56,9 @@ class LifeTable:
         return [doubt.message for doubt in self.doubts]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Unpickle. Version 0.3.0 kept only the text of each warning."""
+        """Unpickle. Version 0.3.0 kept only the text of each warning, and no faults."""
         doubts = [Doubt("input", text, text) for text in state.get("warnings", ())]
-        vars(self).update({"doubts": doubts} | state)
+        vars(self).update({"doubts": doubts, "faults": []} | state)
 
     def __repr__(self) -> str:
         return f"<LifeTable: {self.extent}>"
@@ -60,11 +71,10 @@ class LifeTable:
             text += f", years {span_text(self.rates.years)}"
         return text
 
-
-def span_text(edges: Array) -> str:
-    """Write the first and the last whole number that some bands cover."""
-    last = "and over" if np.isinf(edges[-1]) else f"to {np.ceil(edges[-1]) - 1:g}"
-    return f"{edges[0]:g} {last}"
+    @property
+    def axes(self) -> Axes:
+        """What the rows of its rates stand for."""
+        return Axes(self.cells, self.rates.years, self.rates.ages)
 
 
 def life_table(table: Any, **columns: Any) -> LifeTable:
@@ -76,8 +86,10 @@ def life_table(table: Any, **columns: Any) -> LifeTable:
         A row for each ``age``, and perhaps each ``year`` and level of other keys, such as
         ``sex``. Ages and years are numbers, or labels such as "1-4" and "110+", and each row
         holds until the next. The rate is a yearly ``hazard`` or ``mx``, or else ``qx``, the
-        chance of dying within the band of ages. Names may be in any letter case. The Human
-        Mortality Database's life tables and death rates work as they are.
+        chance of dying within the band of ages. Names may be in any letter case, or those
+        of the HMD, the SSA, the ONS, the WHO or Stata's popmort files. A blank, missing,
+        repeated or impossible rate matters only if subjects reach it, so ``time_lost`` tells
+        of those.
     **columns
         For ``age`` and each other key of the table, the name of the data's column that has
         it **at time 0**, or one value for everyone. Ages are in years, and ``year`` may be
@@ -106,72 +118,78 @@ def life_table(table: Any, **columns: Any) -> LifeTable:
                 "a value for each subject, make it a column."
             )
     with recording() as warned:
-        return _read(
-            _long(frames.as_frame(table, "table"), "sex" in given), given, warned
-        )
+        return _read(read_layout(frames.as_frame(table, "table"), given), given, warned)
 
 
-def _read(frame: pd.DataFrame, given: dict[str, Any], warned: list[Doubt]) -> LifeTable:
-    keys = pd.DataFrame({name: _key(frame, name) for name in given})
+def _read(layout: Layout, given: dict[str, Any], warned: list[Doubt]) -> LifeTable:
+    keys = {name: _key(values) for name, values in layout.keys.items()}
     ages = read_bands(keys.pop("age"), is_age=True)
-    years = Bands(np.array([-np.inf, np.inf]), np.zeros(len(frame), np.intp))
+    cell = np.zeros(len(layout.rates), np.intp)
+    years = Bands(np.array([-np.inf, np.inf]), cell, [])
     if "year" in given:
         years = read_bands(keys.pop("year"), is_age=False)
     else:
         _check_no_period(keys)
     _check_ranges(ages, years)
-    cell = np.zeros(len(frame), np.intp)
-    if keys.shape[1]:
-        cell = keys.groupby(list(keys), observed=True).ngroup().to_numpy()
-    cells = keys.iloc[np.unique(cell, return_index=True)[1]].reset_index(drop=True)
-    named = partial(_place, cells, years, ages)
-    order = _rows_in_order(frame, given, (cell, years.codes, ages.codes), named)
-    hazards, age_edges = rates.hazards(frame, order, ages.edges, named)
+    levels = pd.DataFrame(keys, layout.rates.index)
+    if keys:
+        cell = levels.groupby(list(keys), observed=True).ngroup().to_numpy()
+    cells = levels.iloc[np.unique(cell, return_index=True)[1]].reset_index(drop=True)
+    axes = Axes(cells, years.edges, ages.edges)
+    order, faults = _rows_in_order(layout, cell, years, ages, axes)
+    found, faults = _hazards(layout, order, axes, faults)
     constants = {
         name: values.iloc[0]
-        for name, values in frame.items()
-        if name not in (*given, "year", *rates.FIGURES) and values.nunique() == 1
+        for name, values in layout.labels.items()
+        if name != "year" and values.nunique() == 1
     }
-    return LifeTable(
-        Rates(hazards, age_edges, years.edges), cells, given, constants, warned
-    )
+    return LifeTable(found, cells, given, constants, warned, faults)
 
 
-def _long(frame: pd.DataFrame, by_sex: bool) -> pd.DataFrame:
-    """Name the columns in lower case, and stack rates that have a column for each sex."""
-    if any(name is not None for name in frame.index.names):
-        frame = frame.reset_index(drop=frame.index.names[0] in frame.columns)
-    frame = frame.dropna(how="all").reset_index(drop=True)
-    if not len(frame):
-        raise ValueError("The life table is empty.")
-    if frame.shape[1] == 1:
+def _hazards(
+    layout: Layout, order: Array, axes: Axes, faults: list[Fault]
+) -> tuple[Rates, list[Fault]]:
+    """Return the rates, with 0 for any that is unknown, and all the faults of their rows."""
+    given, of_numbers = rates.read_rates(layout, order, axes.ages)
+    _check_not_cohorts(~np.isnan(given), axes, layout)
+    hazards, ages, faults = given, axes.ages, [*faults, *of_numbers]
+    if layout.are_chances:
+        hazards, ages, of_chances = rates.from_chances(given, layout, order, ages)
+        faults += of_chances
+    inside = np.s_[..., : len(ages) - 1]
+    hazards, axes = hazards[inside], axes._replace(ages=ages)
+    faults = [fault._replace(rows=fault.rows[inside]) for fault in faults]
+    plausible.check_unit(hazards, given[inside], ages, layout)
+    hazards = np.where(without_rate(faults, hazards.shape), np.nan, hazards)
+    faults += plausible.unlikely(hazards, axes, layout.rates.name)
+    is_unknown = without_rate(faults, hazards.shape)
+    if is_unknown.all():
+        refuse(faults, is_unknown, axes, "That is so at")
+    found = Rates(np.where(is_unknown, 0, hazards), ages, axes.years)
+    return found, [fault for fault in faults if fault.rows.any()]
+
+
+def _check_not_cohorts(is_known: Array, axes: Axes, layout: Layout) -> None:
+    """Refuse years whose rates each end at a younger age, as those of living cohorts do.
+
+    Read as calendar years, every row would be wrong, and not only the missing ones.
+    """
+    oldest = np.where(is_known.any(axis=0), axes.ages[:-1], -1).max(axis=1)
+    years, oldest = axes.years[:-1][oldest >= 0], oldest[oldest >= 0]
+    is_whole = oldest >= min(oldest.max(initial=0), plausible.THIN_AGE)
+    living = slice(np.flatnonzero(is_whole).max(initial=0) + 1, None)
+    years, oldest = years[living], oldest[living]
+    if len(years) >= FEWEST_COHORTS and np.ptp(years + oldest) < np.ptp(years) / 2:
         raise ValueError(
-            f"A life table needs ages and rates.{frames.column_hint('age', frame)}"
+            f"The life table lacks a triangle of rates: they end at age {oldest[0]:g} where "
+            f"{layout.keys['year'].name!r} is {years[0]:g}, and at {oldest[-1]:g} where it is "
+            f"{years[-1]:g}. {READ_A_COHORT} Don't just remove the incomplete years."
         )
-    frame = frame.set_axis([str(essence(str(name))) for name in frame.columns], axis=1)
-    if set(rates.NAMES) & set(frame) or not set(SEXES) <= set(frame):
-        return frame
-    if set(frame) != DEATH_RATES:
-        warn(
-            "unnamed rates",
-            "",
-            "The life table's columns for each sex don't say what they hold, so they are read as "
-            "deaths per person-year. To say which they are, stack them in one column 'mx' or "
-            "'qx', as with table.melt(var_name='sex', value_name='qx', ...).",
-        )
-    others = [name for name in frame if name not in (*SEXES, "total")]
-    if by_sex or "total" not in frame:
-        return frame.melt(others, list(SEXES), "sex", "mx")
-    return frame[others].assign(mx=frame["total"])
 
 
-def _key(frame: pd.DataFrame, name: str) -> pd.Series:
-    if name not in frame.columns:
-        raise ValueError(
-            f"The life table has no column {name!r}.{frames.column_hint(name, frame)} Each keyword "
-            "of life_table is a column of the table, so rename the column or leave the keyword out."
-        )
-    values = plain_columns.plain(frames.column(frame, name, "life_table"))
+def _key(given: pd.Series) -> pd.Series:
+    name = given.name
+    values = plain_columns.plain(given)
     if values.isna().any():
         raise ValueError(
             f"The life table's column {name!r} is blank in {values.isna().sum()} rows. Fill it in, "
@@ -186,7 +204,7 @@ def _key(frame: pd.DataFrame, name: str) -> pd.Series:
     )
 
 
-def _check_no_period(keys: pd.DataFrame) -> None:
+def _check_no_period(keys: dict[str, pd.Series]) -> None:
     """Warn of a key that holds years, since only ``year`` moves on with time."""
     for name, values in keys.items():
         levels = pd.Series(values.unique()).astype(str)
@@ -194,9 +212,9 @@ def _check_no_period(keys: pd.DataFrame) -> None:
             warn(
                 "fixed years",
                 name,
-                f"The life table's {name!r} looks like calendar years, but it stays fixed for each "
-                "subject. Rename it 'year' and pass year=, so that it moves on with follow-up. If "
-                "it is the year of birth, rename it 'cohort'.",
+                f"The life table's {values.name!r} looks like calendar years, but it stays fixed "
+                "for each subject. Rename it 'year' and pass year=, so that it moves on with "
+                "follow-up. If it is the year of birth, rename it 'cohort'.",
             )
 
 
@@ -221,52 +239,57 @@ def _check_ranges(ages: Bands, years: Bands) -> None:
         )
 
 
-def _place(
-    cells: pd.DataFrame,
-    years: Bands,
-    ages: Bands,
-    cell: int,
-    year: int,
-    age: int | None = None,
-) -> str:
-    """Describe some rows of the table."""
-    parts = [] if age is None else [f"age {ages.edges[age]:g}"]
-    if np.isfinite(years.edges[year]):
-        parts.append(f"year {years.edges[year]:g}")
-    return ", ".join([*parts, *(f"{key} {cells[key].iloc[cell]}" for key in cells)])
-
-
 def _rows_in_order(
-    frame: pd.DataFrame,
-    given: dict[str, Any],
-    codes: tuple[Array, ...],
-    named: Callable[..., str],
-) -> Array:
-    """Return the row of each (cell, year, age) of ``codes``, if there is exactly one."""
-    shape = tuple(each.max() + 1 for each in codes)
-    places = np.ravel_multi_index(codes, shape)
-    counts = np.bincount(places, minlength=np.prod(shape))
-    most, least = (np.unravel_index(j, shape) for j in (counts.argmax(), counts.argmin()))
+    layout: Layout, cell: Array, years: Bands, ages: Bands, axes: Axes
+) -> tuple[Array, list[Fault]]:
+    """Return the row of each (cell, year, age), or -1 if it has none or several."""
+    shape = len(axes.cells), len(years.edges) - 1, len(ages.edges) - 1
+    places = np.ravel_multi_index((cell, years.codes, ages.codes), shape)
+    counts = np.bincount(places, minlength=np.prod(shape)).reshape(shape)
     if counts.max() > 1:
-        alike = frame.loc[places == counts.argmax(), ~frame.columns.duplicated()]
-        telling = [
-            name
-            for name, values in alike.items()
-            if name not in (*given, *rates.FIGURES) and values.nunique() > 1
-        ]
-        fix = "Remove the duplicates."
-        if telling:
-            fix = (
-                f"They differ in {listing(telling)}. Say where the data has that, as in "
-                f"life_table(..., {telling[0]}='column'), or keep the rows of one value."
-            )
+        _check_no_other_key(layout, places, counts, axes)
+    order = np.full(shape, -1)
+    order.flat[places] = np.arange(len(places))
+    of_bands = [*years.faults, *ages.faults]
+    return np.where(counts == 1, order, -1), [
+        *of_bands,
+        Fault(
+            "missing rows",
+            Harm.NO_RATE,
+            (counts == 0) & ~without_rate(of_bands, shape),
+            "The life table has a gap: it lacks some rows.",
+            "Add them, or leave out the subjects or the follow-up that reach them.",
+        ),
+        Fault(
+            "repeated rows",
+            Harm.NO_RATE,
+            counts > 1,
+            "The life table has several rows for one age.",
+            "Remove the duplicates. If they are for several groups, add a column that says "
+            "which, and name it in life_table.",
+        ),
+    ]
+
+
+def _check_no_other_key(layout: Layout, places: Array, counts: Array, axes: Axes) -> None:
+    """Refuse rows that differ in a key that no keyword names.
+
+    Where such rows are not repeated, everyone would get the rates of one of its levels.
+    """
+    is_repeated = counts.flat[places] > 1
+    # A key's level comes back at most ages, and a figure such as the survivors does not.
+    most_levels = 2 * len(places) / counts.any(axis=(0, 1)).sum()
+    telling = {}
+    for name, values in layout.labels.items():
+        if values.nunique() <= most_levels:
+            n_levels = values[is_repeated].groupby(places[is_repeated]).nunique()
+            if n_levels.max() > 1:
+                telling[name] = values.name, n_levels.idxmax()
+    if telling:
+        keyword, (_, place) = next(iter(telling.items()))
+        where = axes.place(*map(int, np.unravel_index(place, counts.shape)))
         raise ValueError(
-            f"The life table has {counts.max()} rows for {named(*most)}. {fix}"
+            f"The life table has {counts.flat[place]} rows for {where}. They differ in "
+            f"{listing(name for name, _ in telling.values())}. Say where the data has that, as in "
+            f"life_table(..., {keyword}='column'), or keep the rows of one value."
         )
-    if not counts.all():
-        raise ValueError(
-            f"The life table has a gap: it lacks {np.sum(counts == 0):,} rows, such as that for "
-            f"{named(*least)}. Add them, or keep only the years and groups that have "
-            "every age."
-        )
-    return np.argsort(places).reshape(shape)
