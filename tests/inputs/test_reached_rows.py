@@ -50,6 +50,7 @@ UNLIKELY = {
 # Rotterdam's women are 24 to 90 years old, in 1978 to 1993.
 UNREACHED = {
     "war years": YEAR.between(1942, 1945),
+    "most years": (YEAR < 1978) | (YEAR > 2002),
     "the year before": YEAR == 1977,
     "the year after": YEAR == 2003,
     "an age of childhood": AGE == 10,
@@ -131,6 +132,12 @@ def test_a_unit_is_refused_whoever_the_subjects_are(table, factor):
         life_table(table.assign(**{name: table[name] * factor}), **KEYS)
 
 
+def test_a_unit_is_refused_at_every_age_of_the_group_that_has_it(df):
+    table = US.assign(hazard=US["hazard"] * np.where(US["sex"] == "female", 1000, 1))
+    with pytest.raises(ValueError, match=r"per 1,000.*ages 10 to 19.*sex 'female'"):
+        against(table, df.assign(age=10))
+
+
 def test_a_year_of_zeros_is_warned_of_even_for_the_young(df):
     with pytest.warns(QuantInactWarning, match="is 0 in some rows.*year 1990"):
         against(with_value(YEAR == 1990, 0), df.assign(age=30))
@@ -171,6 +178,13 @@ def test_a_cohort_table_is_refused_with_advice_that_works(df, drops_blanks):
     found = against(table.rename(columns={"Year": "cohort"}), data, keys)
     risks = 1 - np.exp(-10 * 0.02 * 2 ** ((1920 - data["born"]) / 30))
     assert_allclose(expected(found)[:, 0], risks.groupby(data["node_positive"]).mean())
+
+
+@pytest.mark.parametrize(("age_step", "year_step"), [(5, 1), (1, 10), (5, 5), (5, 10)])
+def test_a_cohort_table_in_wider_bands_is_refused_too(age_step, year_step):
+    table = by_year_of_birth(range(1870, 1991, year_step), 2020)
+    with pytest.raises(ValueError, match="triangle"):
+        life_table(table[table["Age"] % age_step == 0], **KEYS)
 
 
 def test_a_table_of_extinct_cohorts_gets_the_same_advice(df):

@@ -98,7 +98,7 @@ def test_sexes_side_by_side_are_refused_with_a_fix_that_works(age, keys):
     table = as_read(ons(age))
     with pytest.raises(ValueError, match=r"rates in 'mx', 'mx.1' and 'qx.1'") as caught:
         life_table(table, **keys)
-    assert "leave" not in str(caught.value)
+    assert "leave" not in str(caught.value) and "Did you mean" not in str(caught.value)
     fix = re.search(r"pd\.concat\(\[.*\]\)", str(caught.value))[0]
     fix = fix.replace("...", "'male'", 1).replace("...", "'female'")
     assert_allclose(

@@ -11,7 +11,7 @@ import pandas as pd
 
 from qinact.common.doubts import warn
 from qinact.common.linalg import Array
-from qinact.exceptions import listing
+from qinact.exceptions import listing, suggestion
 from qinact.inputs import frames
 from qinact.inputs.spelling import MISSING_MARKS, essence
 
@@ -63,8 +63,11 @@ class _Column(NamedTuple):
 
 def is_blank(values: pd.Series) -> Array:
     """Mark what is missing, or written as missing."""
-    is_mark = values.astype(str).str.strip().isin(MISSING_MARKS)
-    return np.asarray(values.isna() | is_mark, bool)
+    codes, labels = pd.factorize(values)
+    is_mark = [
+        isinstance(label, str) and label.strip() in MISSING_MARKS for label in labels
+    ]
+    return np.array([*is_mark, True])[codes]  # what is missing has the code -1
 
 
 def as_numbers(values: pd.Series) -> Array:
@@ -84,7 +87,7 @@ def read_layout(frame: pd.DataFrame, keywords: Collection[str]) -> Layout:
     wanted = (*SEXES, "total") if is_wide else (rate,)
     read = [column for column in free if column.name in wanted]
     keys = [key for key in keywords if not (is_wide and key == "sex")]
-    problems = [_no_key(key, frame) for key in keys if key not in names]
+    problems = [_no_key(key, free) for key in keys if key not in names]
     for name in (*keys, *wanted):
         if len(alike := [c.values.name for c in columns if c.name == name]) > 1:
             problems.append(
@@ -99,11 +102,12 @@ def read_layout(frame: pd.DataFrame, keywords: Collection[str]) -> Layout:
     if not read:
         problems.append(
             "The life table needs a column 'hazard' or 'mx', of deaths per person-year, or 'qx', "
-            f"of the chance of dying within each band. It has {listing(frame.columns, 14)}. Rename "
-            "the one that holds the rates and, if they are per 1,000, divide them by 1,000."
+            "of the chance of dying within each band. Rename the one that holds the rates and, if "
+            "they are per 1,000, divide them by 1,000."
         )
     if problems:
-        raise ValueError("\n".join(problems))
+        held = f"Its columns are {listing(frame.columns, 14)}."
+        raise ValueError("\n".join([*problems, held]))
     if rivals:
         warn(
             "other rates",
@@ -116,7 +120,7 @@ def read_layout(frame: pd.DataFrame, keywords: Collection[str]) -> Layout:
     if is_wide:
         by_name, rate = _stacked(by_name, "sex" in keywords), "mx"
     assert rate is not None
-    return _sorted(by_name, keywords, rate, _expectancy(columns, rate))
+    return _by_job(by_name, keywords, rate, _expectancy(columns, rate))
 
 
 def _trimmed(frame: pd.DataFrame) -> pd.DataFrame:
@@ -141,8 +145,12 @@ def _named(frame: pd.DataFrame, keywords: Collection[str]) -> list[_Column]:
     return [_Column(name, frame.iloc[:, j]) for j, name in enumerate(names)]
 
 
-def _no_key(key: str, frame: pd.DataFrame) -> str:
-    hint = frames.column_hint(key, frame).replace("The data has", "It has")
+def _may_be_a_key(name: str) -> bool:
+    return name not in RATES and not FIGURE.fullmatch(name)
+
+
+def _no_key(key: str, free: list[_Column]) -> str:
+    hint = suggestion(key, [c.values.name for c in free if _may_be_a_key(c.name)])
     fix = f"Rename the column that holds it or, if the whole table is for one {key}, "
     if key == "age":
         fix = "Rename the column that holds it. If a title was read as the header, pass skiprows=."
@@ -251,7 +259,7 @@ def _expectancy(columns: list[_Column], rate: str) -> pd.Series | None:
     return found[0] if rate in CHANCES and len(found) == 1 else None
 
 
-def _sorted(
+def _by_job(
     columns: dict[str, pd.Series],
     keywords: Collection[str],
     rate: str,
@@ -269,7 +277,7 @@ def _sorted(
     labels = {
         name: kept(values)
         for name, values in columns.items()
-        if name not in (*keywords, *RATES) and not FIGURE.fullmatch(name)
+        if name not in keywords and _may_be_a_key(name)
     }
     return Layout(
         {key: kept(columns[key]) for key in keywords},

@@ -34,27 +34,33 @@ WHOLE_BAND = (
 PER_PERSON = "Check that every row has deaths per person-year."
 
 
-def check_unit(hazards: Array, given: Array, edges: Array, layout: Layout) -> None:
+def check_unit(hazards: Array, given: Array, edges: Array, layout: Layout) -> list[Fault]:
     """Refuse (cells, years, ages) hazards in another unit. They come from the ``given`` numbers.
 
-    A unit belongs to the whole column, so every row counts here, reached or not.
+    A unit belongs to all of a group's ages, reached or not. If most groups and years have too
+    high a one and some don't, return the former as a fault.
     """
     name = layout.rates.name
-    typical = _typical(hazards)
+    has_deaths = (hazards > 0).any(axis=2, keepdims=True)
+    typical = _typical(np.where(has_deaths, hazards, np.nan))
     is_known = ~np.isnan(typical)
     typical, ages = typical[is_known], edges[:-1][is_known]
     is_high = (typical > 1) & (ages < HIGH_AGE)
     if is_high.any() and np.median(typical / _usual(ages)) > MOST_TIMES:
+        problem = f"The life table's {name!r} is close to 1 at age {ages[is_high][0]:g}."
+        fix = "If it is the chance of surviving, pass 1 less that."
         if (highest := _typical(given)[is_known][is_high].max()) > 1:
-            raise ValueError(
+            problem = (
                 f"The life table's {name!r} reaches {highest:.4g}, so it looks like a rate per "
-                "100, per 1,000 or per 100,000. Divide it by that number, to get the rate for one "
-                "person."
+                "100, per 1,000 or per 100,000."
             )
-        raise ValueError(
-            f"The life table's {name!r} is close to 1 at age {ages[is_high][0]:g}. If it is the "
-            "chance of surviving, pass 1 less that."
-        )
+            fix = "Divide it by that number, to get the rate for one person."
+        levels = _levels(hazards, edges[:-1])
+        rows = levels[..., None] > MOST_TIMES
+        if not (rows.any() and (levels <= MOST_TIMES).any()):
+            raise ValueError(f"{problem} {fix}")
+        of_rest = check_unit(np.where(rows, np.nan, hazards), given, edges, layout)
+        return [Fault("unit", Harm.NO_RATE, rows, problem, fix), *of_rest]
     adults = _are_adults(ages)
     is_wide = np.diff(edges)[is_known][adults] >= 2
     has_wide_chances = layout.are_chances and is_wide.sum() > 1
@@ -66,6 +72,7 @@ def check_unit(hazards: Array, given: Array, edges: Array, layout: Layout) -> No
             name,
             f"The life table's {name!r} is very low for adults. {WHOLE_BAND}",
         )
+    return []
 
 
 def unlikely(hazards: Array, axes: Axes, name: object) -> list[Fault]:
@@ -98,8 +105,7 @@ def _uneven(hazards: Array, axes: Axes) -> list[Fault]:
     adults = _are_adults(ages)
     if not adults.any():
         return []
-    shares = (hazards[..., adults] / _usual(ages[adults])).reshape(-1, adults.sum())
-    levels = pd.DataFrame(shares).median(axis=1).to_numpy().reshape(hazards.shape[:2])
+    levels = _levels(hazards[..., adults], ages[adults])
     known = levels[levels > 0]
     if not len(known) or known.max() <= WIDEST_RATIO * known.min():
         return []
@@ -111,6 +117,12 @@ def _uneven(hazards: Array, axes: Axes) -> list[Fault]:
         f"times those for {axes.place(*low)}."
     )
     return [Fault("uneven rates", Harm.DOUBTFUL, is_far[..., None], problem, PER_PERSON)]
+
+
+def _levels(hazards: Array, ages: Array) -> Array:
+    """Return how many times the usual rates each (cell, year) has, at the median of its ages."""
+    shares = pd.DataFrame((hazards / _usual(ages)).reshape(-1, len(ages)))
+    return np.asarray(shares.median(axis=1)).reshape(hazards.shape[:2])
 
 
 def _typical(values: Array) -> Array:

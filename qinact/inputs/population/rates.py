@@ -33,7 +33,8 @@ def read_rates(layout: Layout, order: Array, ages: Array) -> tuple[Array, list[F
         "0 or more.",
         "Correct them. If the file has decimal commas, read it with decimal=','.",
     )
-    if is_bad.sum() > np.sum(~blanks) / 2:  # the column as a whole was misread
+    # With decimal commas, only the whole numbers are read, and they are no use.
+    if is_bad.any() and not (numbers[~is_bad & ~blanks] % 1).any():
         raise ValueError(f"{bad.problem} {bad.fix}")
     values = np.where((order < 0) | bad.rows, np.nan, numbers[order])
     blank = blanks[order] & (order >= 0)

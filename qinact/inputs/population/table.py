@@ -159,7 +159,7 @@ def _hazards(
     inside = np.s_[..., : len(ages) - 1]
     hazards, axes = hazards[inside], axes._replace(ages=ages)
     faults = [fault._replace(rows=fault.rows[inside]) for fault in faults]
-    plausible.check_unit(hazards, given[inside], ages, layout)
+    faults += plausible.check_unit(hazards, given[inside], ages, layout)
     hazards = np.where(without_rate(faults, hazards.shape), np.nan, hazards)
     faults += plausible.unlikely(hazards, axes, layout.rates.name)
     is_unknown = without_rate(faults, hazards.shape)
