@@ -319,6 +319,18 @@ def test_one_sexs_rates_for_both_sexes_are_warned_of(df):
         time_lost(FORMULA, df.assign(Sex=df["pid"] % 2), population=rates, **OPTIONS)
 
 
+def test_the_total_of_the_sexes_is_not_used_in_silence_for_subjects_of_known_sex(df):
+    wide = US.pivot(index=["year", "age"], columns="sex", values="hazard")
+    wide["Total"] = wide["female"]
+    data = df.assign(sex=df["pid"] % 2)
+    rates = life_table(wide, age="age", year="year")
+    with pytest.warns(QuantInactWarning, match="only the sex 'Total'.*sex='sex'"):
+        time_lost(FORMULA, data, population=rates, **OPTIONS)
+    meant = life_table(wide.assign(mx=wide["Total"]), age="age", year="year")
+    table = time_lost(FORMULA, data, population=meant, **OPTIONS)
+    assert_allclose(figures(table), frozen("expected"), rtol=0.005)
+
+
 def test_a_period_is_read_as_its_first_day_and_text_is_refused(df):
     df["day"] = pd.to_datetime(df["year"].astype(str))
     options = OPTIONS | {"population": us(year="day")}

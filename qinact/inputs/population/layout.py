@@ -42,6 +42,7 @@ DERIVED = re.compile(
 UNITS = (1, 100, 1e3, 1e4, 1e5, 1 / 12, 1 / 365.25)
 # This allows for a year of 365 days.
 SAME = 1e-3
+SKIP_A_TITLE = "If a title was read as the header, read the file again with skiprows=."
 
 
 class Layout(NamedTuple):
@@ -131,7 +132,7 @@ def _trimmed(frame: pd.DataFrame) -> pd.DataFrame:
         raise ValueError("The life table is empty.")
     if frame.shape[1] == 1:
         raise ValueError(
-            f"A life table needs ages and rates.{frames.column_hint('age', frame)}"
+            f"A life table needs ages and rates.{frames.column_hint('age', frame)} {SKIP_A_TITLE}"
         )
     return frame
 
@@ -153,7 +154,7 @@ def _no_key(key: str, free: list[_Column]) -> str:
     hint = suggestion(key, [c.values.name for c in free if _may_be_a_key(c.name)])
     fix = f"Rename the column that holds it or, if the whole table is for one {key}, "
     if key == "age":
-        fix = "Rename the column that holds it. If a title was read as the header, pass skiprows=."
+        fix = f"Rename the column that holds it. {SKIP_A_TITLE}"
     elif key == "year":
         fix += "leave year= out."
     else:
@@ -245,7 +246,9 @@ def _stacked(columns: dict[str, pd.Series], by_sex: bool) -> dict[str, pd.Series
         )
     others = {name: c for name, c in columns.items() if name not in (*SEXES, "total")}
     if "total" in columns and not by_sex:
-        return others | {"mx": columns["total"]}
+        total = columns["total"]
+        sex = pd.Series(total.name, total.index, name="sex")
+        return others | {"sex": sex, "mx": total}
     both = [columns[sex].astype(object) for sex in SEXES]
     rates = pd.concat(both, ignore_index=True).rename("/".join(str(c.name) for c in both))
     sexes = pd.Series(np.repeat(SEXES, len(both[0])), name="sex")

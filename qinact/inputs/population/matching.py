@@ -171,9 +171,10 @@ def _check_constants(table: LifeTable, variables: Variables) -> None:
             warn(
                 "rates of one level",
                 key,
-                f"The life table has only the {key} {level}, but the subjects differ in {name!r}. "
-                f"Pass the whole table with {key}={name!r} or, if those rates are meant for "
-                "everyone, drop that column of the table.",
+                f"The life table's rates are read for only the {key} {level}, but the subjects "
+                f"differ in {name!r}. Pass the whole table with {key}={name!r} or, if those rates "
+                "are meant for everyone, drop that column of the table. If they are in a column "
+                "'Total', copy that to 'mx'.",
             )
 
 
