@@ -35,6 +35,7 @@ class Population(NamedTuple):
     lives: Lives
     years: float  # the length of the data's unit of time
     text: str  # what was matched, for a summary
+    table: LifeTable
 
 
 def checked(population: Any) -> LifeTable:
@@ -73,7 +74,7 @@ def match(table: LifeTable, variables: Variables) -> Population:
     lives = Lives(table.rates, _cells(table, values, len(age)), age, year)
     matched = ", ".join(f"{key}={value}" for key, value in table.given.items())
     return Population(
-        lives, years, f"a life table of {table.extent}, matched by {matched}"
+        lives, years, f"a life table of {table.extent}, matched by {matched}", table
     )
 
 
@@ -170,9 +171,10 @@ def _check_constants(table: LifeTable, variables: Variables) -> None:
             warn(
                 "rates of one level",
                 key,
-                f"The life table has only the {key} {level}, but the subjects differ in {name!r}. "
-                f"Pass the whole table with {key}={name!r} or, if those rates are meant for "
-                "everyone, drop that column of the table.",
+                f"The life table's rates are read for only the {key} {level}, but the subjects "
+                f"differ in {name!r}. Pass the whole table with {key}={name!r} or, if those rates "
+                "are meant for everyone, drop that column of the table. If they are in a column "
+                "'Total', copy that to 'mx'.",
             )
 
 
