@@ -14,13 +14,15 @@ import sys
 import sysconfig
 from contextlib import suppress
 from dataclasses import dataclass
-from importlib import import_module
+from importlib import import_module, metadata
+from pathlib import Path
 from typing import Any
 
 import cloudpickle
 
 PYTHON = sys.implementation.cache_tag
-LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+# What installers name their folders, whether they are a user's, an environment's or the system's.
+LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
 
 
 @dataclass(frozen=True)
@@ -62,8 +64,22 @@ def foreign_from_state(state: dict[str, Any]) -> Any:
 
 
 def _is_users(value: Any) -> bool:
-    return inspect.isfunction(value) and not value.__code__.co_filename.startswith(
-        LIBRARIES
+    return inspect.isfunction(value) and not _is_installed(
+        Path(value.__code__.co_filename)
+    )
+
+
+def _is_installed(file: Path) -> bool:
+    """Say whether a file came with Python or with a package, wherever that was put."""
+    if LIBRARY_FOLDERS & set(file.parts) or file.is_relative_to(
+        sysconfig.get_path("stdlib")
+    ):
+        return True
+    # A folder of any other name, as from pip's --target, may hold the user's own files too.
+    return any(
+        f"\n{file.relative_to(folder).as_posix()}," in f"\n{package.read_text('RECORD')}"
+        for folder in file.parents
+        for package in metadata.distributions(path=[str(folder)])
     )
 
 

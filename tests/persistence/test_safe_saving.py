@@ -7,6 +7,7 @@ import sys
 import threading
 import uuid
 from collections import Counter, namedtuple
+from importlib import util
 
 import numpy as np
 import pandas as pd
@@ -166,3 +167,33 @@ def test_version_1_values_with_no_code_open_under_another_python():
         "pickle": pickle.dumps(range(3)),
     }
     assert functions.foreign_from_state(stored) == range(3)
+
+
+@pytest.mark.parametrize(
+    ("folder", "listed", "is_library"),
+    [
+        (".local/lib/python3/site-packages", None, True),
+        ("usr/lib/python3/dist-packages", None, True),
+        ("target", "banding.py", True),
+        ("project", "other/banding.py", False),
+    ],
+)
+def test_a_library_is_saved_by_name_wherever_it_is_installed(
+    df, tmp_path, monkeypatch, folder, listed, is_library
+):
+    (folder := tmp_path / folder).mkdir(parents=True)
+    code = "BANDS = list(range(200))\ndef band(age): return age // BANDS[10]"
+    (folder / "banding.py").write_text(code)
+    if listed:
+        (folder / "banding-1.dist-info").mkdir()
+        (folder / "banding-1.dist-info" / "RECORD").write_text(f"{listed},,\n")
+    spec = util.spec_from_file_location("banding", folder / "banding.py")
+    monkeypatch.setitem(sys.modules, "banding", module := util.module_from_spec(spec))
+    spec.loader.exec_module(module)
+    res = fit("band(age)", df, band=module.band)
+    loaded = pickle.loads(without_data(res))
+    if is_library:
+        assert_allclose(loaded.predict(df), res.predict())
+    else:  # the user's own code is inspected, and this holds a long list
+        with pytest.raises(ValueError, match="'band', which could not be restored"):
+            loaded.predict(df)
