@@ -258,7 +258,7 @@ class TimeLost(SavedResults):
         Parameters
         ----------
         path : str, path or binary file
-            Where to write.
+            Where to write. If that fails, a file at the path stays as it was.
         """
         self.summary().to_docx(path)
 
@@ -348,7 +348,11 @@ class TimeLost(SavedResults):
         return replace(fit, risk_times=chosen, at_risk=np.rint(counts).astype(int))
 
     def remove_data(self) -> None:
-        """Forget every subject's values. The curves are then kept on an even grid of times."""
+        """Forget every subject's values.
+
+        The curves are then kept on an even grid of times, and they mark the median only if
+        ``q`` had 0.5.
+        """
         self.estimates = list(map(_without_data, self.estimates))
 
 
@@ -389,10 +393,13 @@ def _row(measure: Measure, fit: GroupEstimate, alpha: float) -> group_table.Row:
 
 def _without_data(fit: GroupEstimate) -> GroupEstimate:
     """Drop follow-up, and read the curves at even steps in place of subjects' times."""
+    # The median that plots mark is a subject's time, so it stays only if it was asked for.
+    medians = fit.medians if 0.5 in fit.quantiles else np.full(len(fit.groups), np.nan)
     steps = np.linspace(fit.start, fit.t0, EVEN_STEPS + 1)[1:]
     grid = np.tile(steps, (len(fit.groups), 1))
     return replace(
         fit,
+        medians=medians,
         curve_times=grid,
         incidence=fit.incidence_at(grid),
         in_steps=False,

@@ -12,7 +12,15 @@ from helpers import said
 from numpy.testing import assert_allclose
 from persistence import make_version_2
 
-from qinact import QuantInactResults, QuantInactWarning, TimeLost, quantinact, time_lost
+from qinact import (
+    QuantInactResults,
+    QuantInactWarning,
+    TimeLost,
+    persistence,
+    pool,
+    quantinact,
+    time_lost,
+)
 
 DRAWS = {"n_perturb": 20, "rng": 1}
 
@@ -134,3 +142,47 @@ def test_an_error_in_saving_names_the_users_path(res, tmp_path):
     with pytest.raises(FileNotFoundError) as caught:
         res.save(path)
     assert caught.value.filename == str(path) and ".part" not in str(caught.value)
+
+
+def numbers_in(stored):
+    """List every float of a saved state, from the bytes of its arrays too."""
+    if isinstance(stored, tuple) and stored[0] == "array" and stored[2] == "<f8":
+        return list(np.frombuffer(stored[3]))
+    if isinstance(stored, list | tuple):
+        return [number for part in stored for number in numbers_in(part)]
+    return [stored] if isinstance(stored, float) else []
+
+
+@pytest.mark.filterwarnings("ignore:All 2 fits are identical")
+@pytest.mark.parametrize(
+    ("q", "kind"), [([], "plain"), ([], "by cause"), ([], "pooled"), ([0.25], "plain")]
+)
+def test_only_a_quantile_that_was_asked_for_gives_away_a_time(private, q, kind):
+    def make(seed):
+        formula, options = "Surv(years, death) ~ chemo", {}
+        if kind == "by cause":
+            formula = "Surv(years, death * (1 + recur)) ~ chemo"
+            options = {"by_cause": True}
+        return time_lost(formula, private, t0=10, q=q, n_perturb=20, rng=seed, **options)
+
+    def subjects_in(table):
+        numbers = np.unique(numbers_in(persistence.state_of(table)["content"]))
+        lost = 10 - private["years"][private["years"] < 10].to_numpy()
+        near = numbers[numbers.searchsorted(lost - 1e-11).clip(max=len(numbers) - 1)]
+        return set(lost[abs(near - lost) < 1e-11].round(8))
+
+    table = pool([make(1), make(2)]) if kind == "pooled" else make(1)
+    fits = [each for fit in table.estimates for each in fit.each]
+    medians = {time for fit in fits for time in fit.medians.round(8)}
+    assert medians <= subjects_in(table)
+    loaded = pickle.loads(without_data(table))
+    kept = subjects_in(loaded)
+    assert not kept & medians and bool(kept) == bool(q)
+    assert not any("Median" in text.get_text() for text in loaded.plot().axes[0].texts)
+
+
+def test_a_median_that_was_asked_for_is_still_marked(df):
+    table = time_lost("Surv(years, death) ~ 1", df, t0=10, q=0.5, **DRAWS)
+    median = table.summary_frame()["estimate"].iloc[-1]
+    panel = pickle.loads(without_data(table)).plot().axes[0]
+    assert any(f"Median, if event {median:.2f}" in t.get_text() for t in panel.texts)
