@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import copy
-import os
 import pickle
-import secrets
-import shutil
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 from statsmodels.iolib.smpickle import load_pickle
+
+from qinact.common import files
 
 # The newest that every supported Python reads.
 PROTOCOL = 5
@@ -56,7 +53,10 @@ class SavedResults(Saved):
     remove_data: Any
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
-        """Write the results to a file. If that fails, neither is changed.
+        """Write the results to a file.
+
+        If that fails, it raises, this object keeps its data, and a file at the path stays as
+        it was.
 
         Parameters
         ----------
@@ -68,7 +68,7 @@ class SavedResults(Saved):
         saved = copy.copy(self)
         if remove_data:
             saved.remove_data()
-        _write(pickle.dumps(saved, protocol=PROTOCOL), fname)
+        files.write(pickle.dumps(saved, protocol=PROTOCOL), fname)
         if remove_data:
             self.remove_data()
 
@@ -85,35 +85,11 @@ class SavedResults(Saved):
         -------
         QuantInactResults, GridResults or TimeLost
         """
-        return load_pickle(fname)
-
-
-def _write(content: bytes, fname: Any) -> None:
-    """Write to a stream, or replace a file in one step."""
-    if hasattr(fname, "write"):
-        fname.write(content)
-        return
-    path = Path(os.fsdecode(fname))
-    if path.exists() and not path.is_file():  # such as a pipe, which cannot be replaced
-        path.write_bytes(content)
-        return
-    path = path.resolve()
-    if path.exists() and not os.access(path, os.W_OK):
-        raise PermissionError(f"{path} is read-only.")
-    partial = path.with_name(f".{secrets.token_hex(8)}.part")
-    try:
-        with partial.open("xb") as file:
-            # First, so that no data is ever more exposed.
-            with suppress(FileNotFoundError):
-                shutil.copymode(path, partial)
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, path)
-    except OSError as error:
-        if error.filename is None:
-            raise
-        raise OSError(error.errno, error.strerror, os.fsdecode(fname)) from None
-    finally:
-        with suppress(OSError):
-            partial.unlink()
+        try:
+            return load_pickle(fname)
+        except (EOFError, pickle.UnpicklingError) as error:
+            # The class stays, since a program may read a stream until EOFError.
+            raise type(error)(
+                f"{files.name_of(fname)} is cut short, or is not one that save wrote. Copy it "
+                "again, or save the results again."
+            ) from error
