@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
 
+from qinact.common.visible import visible
 from qinact.exceptions import QuantInactWarning
 
 # A warning points past these. contextlib has a frame wherever ``recording`` decorates a function.
@@ -86,7 +87,7 @@ def tell(doubts: Iterable[Doubt], example: str = "") -> None:
         frame, level = frame.f_back, level + 1
     for doubt in merged(doubts):
         if not (doubt.is_mild or doubt.key in told):
-            text = f"{doubt.message} {example}".rstrip()
+            text = visible(f"{doubt.message} {example}").rstrip()
             warnings.warn(text, QuantInactWarning, stacklevel=level)
 
 

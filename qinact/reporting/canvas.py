@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from qinact.common.visible import visible
 from qinact.records import Description
 from qinact.reporting.value_labels import level_percent, with_unit
 
@@ -162,8 +163,8 @@ def log_scale(panel: Any, which: str, most_ticks: int = 8) -> None:
 
 
 def literal(label: object) -> str:
-    """Stop matplotlib from reading a label as mathematics."""
-    return str(label).replace("$", r"\$")
+    """Make a label that matplotlib draws as text, and never reads as mathematics."""
+    return visible(str(label)).replace("$", r"\$")
 
 
 def time_label(name: str, about: Description) -> str:
@@ -172,8 +173,9 @@ def time_label(name: str, about: Description) -> str:
 
 
 def wrapped(text: str, width: int) -> str:
-    """Break a label into lines, and keep it from being read as mathematics."""
-    lines = (line for part in text.split("\n") for line in textwrap.wrap(part, width))
+    """Break a label into lines, and make it :func:`literal`."""
+    parts = visible(text).split("\n")
+    lines = (line for part in parts for line in textwrap.wrap(part, width))
     return literal("\n".join(lines))
 
 
@@ -187,5 +189,5 @@ def points(text: str, size: float) -> float:
         warnings.simplefilter("ignore")
         return HINTING * max(
             float(text_to_path.get_text_width_height_descent(line, font, False)[0])
-            for line in text.split("\n")
+            for line in visible(text).split("\n")
         )

@@ -12,6 +12,8 @@ import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
+from qinact.common import files
+from qinact.common.visible import visible
 from qinact.reporting.formats import html, latex, text, word
 from qinact.reporting.formats.layout import Cells
 
@@ -40,12 +42,12 @@ class Table(SimpleTable):
 
     @property
     def cells(self) -> Cells:
-        """What the formats lay out."""
+        """What the formats lay out, with nothing in it but text."""
         return Cells(
-            self._rows,
+            [list(map(visible, row)) for row in self._rows],
             self._align,
-            self._header,
-            self.title or "",
+            self._header and list(map(visible, self._header)),
+            visible(self.title or ""),
             self._rules,
             self._joined,
         )
@@ -73,7 +75,7 @@ class Table(SimpleTable):
 
     def to_docx(self, path: Any) -> None:
         """Write a Word file."""
-        word.write([self.cells], [], path)
+        files.write(word.content_of([self.cells], []), path)
 
 
 class _Document:
@@ -82,9 +84,14 @@ class _Document:
     def _parts(self) -> tuple[list[Any], list[str]]:
         raise NotImplementedError
 
+    def _shown(self) -> tuple[list[Table], list[str]]:
+        """Return the parts, with nothing in them but text."""
+        tables, notes = self._parts()
+        return list(map(_as_ours, tables)), list(map(visible, notes))
+
     def as_text(self) -> str:
         """Return plain text."""
-        tables, notes = self._parts()
+        tables, notes = self._shown()
         lines: list[str] = []
         for table in tables:
             first, *others = table.as_text().split("\n")
@@ -95,7 +102,7 @@ class _Document:
 
     def as_html(self) -> str:
         """Return HTML."""
-        tables, notes = self._parts()
+        tables, notes = self._shown()
         return "\n".join([*(table.as_html() for table in tables), *map(html.note, notes)])
 
     def as_latex(self, label: str | None = "") -> str:
@@ -113,14 +120,14 @@ class _Document:
         -------
         str
         """
-        (first, *others), notes = self._parts()
+        (first, *others), notes = self._shown()
         parts = [first.as_latex_tabular(label=label or "")]
         parts += [table.as_latex_tabular() for table in others]
         return "\n\n".join([*parts, *map(latex.note, notes)]) + "\n"
 
     def as_csv(self) -> str:
         """Return CSV."""
-        tables, notes = self._parts()
+        tables, notes = self._shown()
         below = text.write_csv([[note] for note in notes])
         return "".join(table.as_csv() for table in tables) + below
 
@@ -130,10 +137,10 @@ class _Document:
         Parameters
         ----------
         path : str, path or binary file
-            Where to write.
+            Where to write. If that fails, a file at the path stays as it was.
         """
-        tables, notes = self._parts()
-        word.write(list(map(_cells_of, tables)), notes, path)
+        tables, notes = self._shown()
+        files.write(word.content_of([table.cells for table in tables], notes), path)
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -167,12 +174,15 @@ class Summary2(_Document, summary2.Summary):
         return tables, self.extra_txt
 
 
-def _cells_of(table: SimpleTable) -> Cells:
-    """Return the cells of one of our tables, or of one that the user added."""
+def _as_ours(table: SimpleTable) -> Table:
+    """Convert a table that the user added, with its numbers as it would print them."""
     if isinstance(table, Table):
-        return table.cells
-    rows = [list(map(str, row)) for row in table.data]
-    return Table(rows, "l" + "r" * (len(rows[0]) - 1), title=table.title).cells
+        return table
+    rows = [[cell.format(0, "txt").strip() for cell in row] for row in table]
+    size = max(map(len, rows))
+    rows = [row + [""] * (size - len(row)) for row in rows]
+    header = rows.pop(0) if table[0].datatype == "header" else None
+    return Table(rows, "l" + "r" * (size - 1) if size > 1 else "r", header, table.title)
 
 
 def _from_frame(frame: pd.DataFrame, settings: dict[str, Any]) -> Table:

@@ -12,11 +12,14 @@ import pandas as pd
 import pytest
 from helpers import kaplan_meier, said
 from matplotlib import pyplot as plt
+from matplotlib.font_manager import FontProperties
 from matplotlib.text import Text
+from matplotlib.textpath import text_to_path
 from numpy.testing import assert_allclose
 
 from qinact import datasets, quantinact, ratio_table, subgroup_table, time_lost
 from qinact.reporting.formats.latex import escape
+from qinact.reporting.tables import Table
 
 pytestmark = pytest.mark.filterwarnings("ignore::qinact.QuantInactWarning")
 DRAWS = {"n_perturb": 30, "rng": 1}
@@ -103,6 +106,42 @@ def test_word_has_real_tables_with_the_text_and_the_footnote(wide):
     (written,) = docx.Document(file).tables
     found = [[cell.text for cell in row.cells] for row in written.rows]
     assert found == wide["three fits"].tables[0].data and found[3][0] == LABELS["age"]
+
+
+def test_no_number_breaks_in_word_where_times_is_missing(wide):
+    def points(text, is_bold):
+        weight = "bold" if is_bold else "normal"
+        font = FontProperties(family="DejaVu Serif", weight=weight, size=9)
+        return text_to_path.get_text_width_height_descent(text, font, False)[0]
+
+    rows = [["1000000", *[LONG] * 12, cell] for cell in ("Reference", "12.5 (0.125, ∞)")]
+    squeezed = Table(rows, "l" * 13 + "r")
+    years = Table([["a", "1", "2"]], "lrr", ["", "2010", "0.975]"])
+    checked = 0
+    for table in [*wide.values(), squeezed, years]:
+        table.to_docx(file := io.BytesIO())
+        written = docx.Document(file).tables
+        for cell in (c for each in written for row in each.rows for c in row.cells):
+            margins = sum(map(int, cell._tc.xpath(".//w:tcMar/*/@w:w"))) / 20 or 10.8
+            is_bold = cell.paragraphs[0].runs[0].bold
+            for number in re.findall(
+                r"\([-\d.]+, [-\d.∞]+\)†?|[-<\[]?\d[\d./]*]?", cell.text
+            ):
+                assert points(number, is_bold) <= cell.width.pt - margins, cell.text
+                checked += 1
+    assert checked > 500
+
+
+def test_the_table_by_arm_stays_upright_in_word(df):
+    by_group("chemo", df, unit="years").to_docx(file := io.BytesIO())
+    (page,) = docx.Document(file).sections
+    assert page.page_width < page.page_height
+
+
+def test_an_open_interval_is_kept_whole_as_any_other():
+    table = Table([[LONG, *["12.5 (0.125, ∞)"] * 6]], "l" + "r" * 6, list("abcdefg"))
+    assert table.as_text().count("(0.125, ∞)") == 6
+    assert table.as_html().count('nowrap">12.5') == 6
 
 
 def test_without_python_docx_the_error_gives_the_command(res, monkeypatch, tmp_path):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import re
 
 from qinact.reporting.formats import layout
 from qinact.reporting.formats.layout import Cells
@@ -13,11 +14,13 @@ GAP = 0.9
 # A label this short, such as (45, 60], stays on one line.
 SHORT_LABEL = 14
 STYLE = "border-collapse: collapse; font-size: 85%; margin: 1em 0"
+# What opens mathematics for MathJax, unless a tag parts it from what follows.
+OPENS_MATHEMATICS = re.compile(r"\$|\\(?=[(\[]|begin|(?:eq)?ref)")
 
 
 def escape(text: str) -> str:
     """Return HTML that shows the text as it is, even where MathJax runs."""
-    return html.escape(text).replace("$", "<span>$</span>")
+    return OPENS_MATHEMATICS.sub(r"<span>\g<0></span>", html.escape(text))
 
 
 def table(cells: Cells) -> str:

@@ -72,7 +72,7 @@ def escape(text: str) -> str:
 
 
 def _character(character: str) -> str:
-    if character.isspace() or unicodedata.category(character) in ("Cc", "Cf"):
+    if character.isspace() or unicodedata.category(character) == "Cf":
         return " " if character.isspace() else ""
     if character.isascii():
         return ESCAPES.get(character, character)

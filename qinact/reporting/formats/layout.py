@@ -9,10 +9,11 @@ from itertools import pairwise
 from typing import NamedTuple
 
 # The space between an estimate and its interval, where a cell may break.
-NUMBER = r"(?:[-+]?[\d.]+(?:e[-+]?\d+)?|-?inf)"
-BEFORE_INTERVAL = re.compile(rf"(?<=[\df]) (?=\({NUMBER}, {NUMBER}\)[†‡]?$)")
+NUMBER = r"(?:[-+]?[\d.]+(?:e[-+]?\d+)?|-?inf|-?∞)"
+BEFORE_INTERVAL = re.compile(rf"(?<=[\df∞]) (?=\({NUMBER}, {NUMBER}\)[†‡]?$)")
 MINUS = re.compile(r"(?<![^\s(])-(?=\d)")
-FIGURES = re.compile(r"(?:[-+<\d.,()/% \n†‡]|e[-+]\d|inf)*")
+FIGURES = re.compile(r"(?:[-+<\d.,()/% \n†‡∞]|e[-+]\d|inf)*")
+WORD = re.compile(r"\(\S+ CI\)|[^\s\u2013]+\u2013?")
 
 # Widths in ems, of Computer Modern. Other common faces are no wider.
 NARROW = {" ": 0.34, "-": 0.34, "%": 0.84, "m": 0.84, "w": 0.73, "M": 0.92, "W": 1.03}
@@ -115,19 +116,28 @@ def fit(
     room: float,
     gap: float,
     measure: Callable[[str], float] = width,
+    bold: float = 1,
 ) -> Layout:
-    """Fit a table into some ems: by wrapping text, stacking intervals, and last by splitting."""
+    """Fit a table into some ems: by wrapping text, stacking intervals, and last by splitting.
+
+    Headings take ``bold`` times the room of other text.
+    """
     usual, narrow = LABEL_WIDTHS
     stacked = cells.stacked()
     layouts = (
-        _fit(each, *_needs(each, measure, label_width), room, gap)
+        _fit(each, *_needs(each, measure, bold, label_width), room, gap)
         for each, label_width in [(cells, usual), (stacked, usual), (stacked, narrow)]
     )
     return min(layouts, key=lambda layout: layout.cost)
 
 
 def _fit(
-    cells: Cells, least: list[float], most: list[float], room: float, gap: float
+    cells: Cells,
+    figures: list[float],
+    least: list[float],
+    most: list[float],
+    room: float,
+    gap: float,
 ) -> Layout:
     def spare(panel: list[int]) -> float:
         return room - gap * (len(panel) - 1) - sum(least[j] for j in panel)
@@ -137,11 +147,13 @@ def _fit(
     for panel in cells.panels(lambda columns: spare(columns) >= 0):
         widths = {j: least[j] for j in panel}
         left = spare(panel)
-        if left < 0:  # even one group is too wide, so its text gives way
+        if (
+            left < 0
+        ):  # even one group is too wide, so its text gives way, but no figure does
             is_squeezed = True
-            text = [j for j in panel if not all(is_figure(row[j]) for row in cells.rows)]
+            text = [j for j in panel if figures[j] < least[j]]
             share = max(1 + left / sum(widths[j] for j in text), 0.3) if text else 1
-            widths |= {j: widths[j] * share for j in text}
+            widths |= {j: max(widths[j] * share, figures[j]) for j in text}
         # Labels share what is left, and then headings get the rest.
         for side in "lr":
             wanting = sorted(
@@ -157,9 +169,10 @@ def _fit(
 
 
 def _needs(
-    cells: Cells, measure: Callable[[str], float], label_width: float
-) -> tuple[list[float], list[float]]:
-    """Return each column's width with its text wrapped, and with none of it wrapped."""
+    cells: Cells, measure: Callable[[str], float], bold: float, label_width: float
+) -> tuple[list[float], list[float], list[float]]:
+    """Return each column's width: for its figures, with its text wrapped, and with none wrapped."""
+    figures = []
     least = []
     most = []
     for j, side in enumerate(cells.align):
@@ -168,11 +181,14 @@ def _needs(
         widths = [measure(cell) for cell in body - texts]
         widths += [min(measure(cell), label_width) for cell in texts]
         heading = cells.header[j] if cells.header else ""
-        words = re.findall(r"\(\S+ CI\)|[^\s\u2013]+\u2013?", " ".join([heading, *texts]))
-        widths += [ems for ems in map(measure, words) if ems <= LONGEST_WORD]
-        widths += [LABEL_WIDTHS[1] for word in words if measure(word) > LONGEST_WORD]
+        words = [measure(word) for text in texts for word in WORD.findall(text)]
+        words += [bold * measure(word) for word in WORD.findall(heading)]
+        widths += [ems if ems <= LONGEST_WORD else LABEL_WIDTHS[1] for ems in words]
         # A long heading gets room for about four lines.
         widths.append(min(measure(heading.replace("\n", " ")) / 4, label_width))
         least.append(max(widths))
-        most.append(max(least[-1], *map(measure, [heading, *body])))
-    return least, most
+        figures.append(
+            min(max(map(measure, filter(is_figure, body)), default=0), least[-1])
+        )
+        most.append(max(least[-1], bold * measure(heading), *map(measure, body)))
+    return figures, least, most

@@ -8,6 +8,7 @@ import re
 import textwrap
 from collections.abc import Iterator, Sequence
 
+from qinact.common.visible import visible
 from qinact.reporting.formats.layout import Cells
 
 WIDTH = 78
@@ -18,6 +19,7 @@ STUB_WIDTH = 14
 WIDE_HEADING = 24
 NARROW_HEADING = 11
 NUMBER = re.compile(r"[-+]?(\d+\.?\d*(e[-+]?\d+)?|inf)")
+LINE_BREAKS = "\r\n"
 
 
 def table(cells: Cells) -> str:
@@ -100,12 +102,17 @@ def note(text: str) -> str:
 
 
 def write_csv(rows: Sequence[Sequence[str]]) -> str:
-    """Return CSV in which no cell is a spreadsheet formula."""
+    """Return CSV in which no cell is a spreadsheet formula, and a line break stays in its cell."""
+    return "".join(map(_csv_line, rows))
 
-    def inert(cell: str) -> str:
-        is_signed = cell.lstrip()[:1] in ("=", "+", "-", "@")
-        return "'" + cell if is_signed and not NUMBER.fullmatch(cell) else cell
 
-    out = io.StringIO()
-    csv.writer(out, lineterminator="\n").writerows(map(inert, row) for row in rows)
-    return out.getvalue()
+def _csv_line(row: Sequence[str]) -> str:
+    # The csv module quotes only the line breaks that it ends its own lines with.
+    cells = (_inert(visible(cell, keep=LINE_BREAKS)) for cell in row)
+    csv.writer(out := io.StringIO(), lineterminator=LINE_BREAKS).writerow(cells)
+    return out.getvalue().removesuffix(LINE_BREAKS) + "\n"
+
+
+def _inert(cell: str) -> str:
+    is_signed = cell.lstrip()[:1] in ("=", "+", "-", "@")
+    return "'" + cell if is_signed and not NUMBER.fullmatch(cell) else cell
