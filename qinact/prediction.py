@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -37,6 +37,16 @@ def past_horizon(linear: Array, fit: Estimate) -> Iterator[Doubt]:
             f"The log-linear model of the {fit.kind.measure} does not hold for those covariates.",
             t0=fit.t0,
         )
+
+
+class Design(Protocol):
+    """What is needed of a design: its products with a vector, and some rows as an array."""
+
+    def __matmul__(self, params: Array, /) -> Array: ...
+
+    def __rmatmul__(self, weights: Array, /) -> Array: ...
+
+    def __getitem__(self, rows: slice, /) -> Array: ...
 
 
 class PredictionResults:
@@ -140,8 +150,8 @@ def compare(fit: Estimate, x: Array, base: Array) -> Contrast:
 
 def average_effects(
     fit: Estimate,
-    x: Array,
-    base: Array,
+    x: Design,
+    base: Design,
     weights: Array,
     resample: Callable[[Array], Array] | None,
 ) -> tuple[Uncertainty, Uncertainty]:
@@ -151,16 +161,11 @@ def average_effects(
     to the rows that they add to the fit's factor.
     """
     shares = weights / weights.sum()
-    predicted = [_predict(fit, rows) for rows in (x, base)]
-    a, b = (each.averaged(shares[None]) for each in predicted)
+    (a, of_a), (b, of_b) = (_average(fit, rows, shares) for rows in (x, base))
     values, gradient = map(np.concatenate, zip(a.less(b), a.log_ratio(b), strict=True))
     if resample is None:
         both = fit.uncertainty.function(values, gradient)
     else:
-        of_a, of_b = (
-            shares * (predicted[0].values - a.values),
-            shares * (predicted[1].values - b.values),
-        )
         influence = np.array([of_a - of_b, of_a / a.values - of_b / b.values])
         both = fit.uncertainty.function_with(values, gradient, resample(influence))
     return both[0], both[1]
@@ -171,9 +176,6 @@ class _Predicted(NamedTuple):
 
     values: Array
     gradient: Array
-
-    def averaged(self, shares: Array) -> _Predicted:
-        return _Predicted(shares @ self.values, shares @ self.gradient)
 
     @property
     def log_gradient(self) -> Array:
@@ -193,3 +195,15 @@ def _predict(fit: Estimate, x: Array) -> _Predicted:
     tell(past_horizon(linear, fit))
     values = fit.kind.link.inverse(linear)
     return _Predicted(values, (values * fit.kind.link.log_slope(linear))[:, None] * x)
+
+
+def _average(fit: Estimate, x: Design, shares: Array) -> tuple[_Predicted, Array]:
+    """Return a weighted average of predictions, and each subject's influence on it."""
+    counted = shares > 0
+    linear = (x @ fit.params)[counted]
+    tell(past_horizon(linear, fit))
+    values, slopes = np.zeros((2, len(shares)))
+    values[counted] = fit.kind.link.inverse(linear)
+    slopes[counted] = values[counted] * fit.kind.link.log_slope(linear)
+    mean = np.atleast_1d(shares @ values)
+    return _Predicted(mean, ((shares * slopes) @ x)[None]), shares * (values - mean)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from qinact.common.linalg import Array
 from qinact.effects import derived_columns, imputed_columns, profiles, row_blocks
 from qinact.effects.exposures import Exposure, exposures_of
@@ -11,7 +13,7 @@ from qinact.effects.ratio_rows import TermRows, dummy_notes, everyone
 from qinact.effects.row_blocks import Block, Line, Request, label_of
 from qinact.effects.rows import Row
 from qinact.inference.uncertainty import Uncertainty
-from qinact.prediction import average_effects
+from qinact.prediction import Design, average_effects
 from qinact.records import Estimate
 from qinact.reporting.value_labels import level_texts
 from qinact.study import Study
@@ -20,8 +22,8 @@ from qinact.study import Study
 def effect(
     study: Study,
     fit: Estimate,
-    x: Array,
-    base: Array,
+    x: Design,
+    base: Design,
     weights: Array,
     average: str | None,
 ) -> Uncertainty:
@@ -29,11 +31,9 @@ def effect(
 
     Without ``average`` it is their mean log ratio, which for most models is everyone's.
     """
-    counted = weights > 0
-    x, base, weights = x[counted], base[counted], weights[counted]
     if average is None:
-        return fit.uncertainty.linear(weights @ (x - base) / weights.sum())
-    resample = profiles.resampler(study, fit, counted)
+        return fit.uncertainty.linear(weights @ (x[:] - base[:]) / weights.sum())
+    resample = profiles.resampler(study, fit, np.ones(len(weights), bool))
     difference, log_ratio = average_effects(fit, x, base, weights, resample)
     return difference if average == "difference" else log_ratio
 
@@ -113,7 +113,10 @@ class _Averages:
         assert exposure.codes is not None
         counts = study.tally(exposure.codes, len(part.levels), fit.t0)
         notes = dummy_notes(part.code, fit, row_blocks.parts(study), labels)
-        base = exposure.at_level(study, part.baseline)
+        if notes:  # the reference of a dummy is those with none of its set
+            counts = fit.counts[part.code]
+        designs = exposure.at_levels(study)
+        base = designs[part.baseline]
         texts = zip(
             level_texts(part.levels), labels.levels(part.names, part.levels), strict=True
         )
@@ -125,9 +128,9 @@ class _Averages:
             if j == part.baseline:
                 yield Line(row, None)
             else:
-                yield self._line(row, exposure.at_level(study, j), base)
+                yield self._line(row, designs[j], base)
 
-    def _line(self, row: Row, x: Array, base: Array) -> Line:
+    def _line(self, row: Row, x: Design, base: Design) -> Line:
         derived_columns.check(self._study, x, base)
         return Line(
             row,

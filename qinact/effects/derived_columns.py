@@ -10,6 +10,7 @@ from qinact.common.doubts import warn
 from qinact.common.linalg import Array
 from qinact.exceptions import listing
 from qinact.inputs.formula.terms import terms_of
+from qinact.prediction import Design
 from qinact.study import Study
 
 # The search reads about this many subjects, and is not made in a design with more columns.
@@ -20,16 +21,19 @@ FEWEST_VALUES = 8
 MOST_TURNS = 2
 
 
-def check(study: Study, x: Array, base: Array) -> None:
+def check(study: Study, x: Design, base: Design) -> None:
     """Warn if two designs differ in a column, but not in its square, its product or the like."""
-    check_rows(study, study.data.columns["exog"], (x != base).any(axis=0))
+    fitted = study.data.columns["exog"]
+    if fitted.shape[1] <= MOST_COLUMNS:
+        sample = _sample_of(fitted)
+        check_rows(study, fitted, (x[sample] != base[sample]).any(axis=0))
 
 
 def check_rows(study: Study, fitted: Array, is_moved: Array) -> None:
     """Do the same, from some rows of the design and a mask of the columns that differ."""
     if fitted.shape[1] > MOST_COLUMNS or not len(fitted):
         return
-    sample = fitted[:: len(fitted) // N_ROWS + 1]
+    sample = fitted[_sample_of(fitted)]
     # A column that is nearly constant could pass for a function of anything.
     is_rich = (sample != np.median(sample, axis=0)).sum(axis=0) >= 3 * FEWEST_VALUES
     for term in terms_of(study.design):  # the formula's own products keep in step
@@ -47,6 +51,10 @@ def check_rows(study: Study, fitted: Array, is_moved: Array) -> None:
                 "age + I(age**2) or arm * age.",
             )
             return
+
+
+def _sample_of(x: Array) -> slice:
+    return np.s_[:: len(x) // N_ROWS + 1]
 
 
 def _tied_to(a: Array, others: Array) -> Iterator[int]:

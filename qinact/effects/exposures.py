@@ -11,10 +11,10 @@ import pandas as pd
 from qinact.common.linalg import Array
 from qinact.effects import profiles, row_blocks
 from qinact.effects.ratio_rows import shown_terms
+from qinact.effects.set_designs import AtLevels, SetDesign, with_values
 from qinact.inputs.arrays import ArrayDesign
 from qinact.inputs.formula.parts import Part
 from qinact.inputs.formula.terms import level_codes, positions_of_levels, terms_of
-from qinact.inputs.frames import with_columns
 from qinact.records import Estimate
 from qinact.reporting.value_labels import level_text
 from qinact.study import Study
@@ -26,8 +26,8 @@ class Exposure(NamedTuple):
     part: Part  # its names, and its levels and reference if it has any
     readers: list[Part]  # the factors of the design that change with it
     codes: Array | None  # each subject's level
-    columns: list[str]  # which are set; a dummy's fellows are too
-    examples: list[int]  # for each level, a subject who has it
+    # For each level, its values in the columns that are set. A dummy's set are among those.
+    settings: pd.DataFrame | None
 
     @property
     def is_curve(self) -> bool:
@@ -35,35 +35,18 @@ class Exposure(NamedTuple):
         return self.codes is None and any(part.is_basis for part in self.readers)
 
     def fellows(self, study: Study) -> list[Part]:
-        """Return every factor of the design that reads a column which is set."""
+        """Return every factor of the design that reads one of its variables."""
         parts = row_blocks.parts(study).values()
-        return [part for part in parts if set(part.variables) & set(self.columns)]
+        return [part for part in parts if set(part.variables) & set(self.part.variables)]
 
-    def among(self, kept: Array) -> Exposure:
-        """Return this exposure for the subjects that a mask keeps."""
-        if self.codes is None:
-            return self
-        return _with_examples(self.part, self.readers, self.codes[kept], self.columns)
+    def at_levels(self, study: Study) -> AtLevels:
+        """Return everyone's rows of the design, at each level."""
+        return AtLevels(study, self.settings)
 
-    def at_level(self, study: Study, level: int) -> Array:
-        """Return everyone's row of the design, at one level."""
-        covariates = study.covariates()
-        rows = np.full(len(covariates), self.examples[level])
-        values = {name: covariates[name].array.take(rows) for name in self.columns}
-        return _design_of(study, with_columns(covariates, values), self.columns)
-
-    def raised(self, study: Study, step: float) -> Array:
-        """Return everyone's row of the design, with the number raised by a step."""
-        covariates = study.covariates()
-        (name,) = self.columns
-        changed = with_columns(covariates, {name: covariates[name] + step})
-        return _design_of(study, changed, self.columns)
-
-
-def _design_of(study: Study, frame: pd.DataFrame, changed: list[str]) -> Array:
-    if isinstance(study.design, ArrayDesign):
-        return np.asarray(frame.to_numpy(float))
-    return study.design.matrix(frame, changed)[0]
+    def raised(self, study: Study, step: float) -> SetDesign:
+        """Return everyone's rows of the design, with the number raised by a step."""
+        (name,) = self.part.variables
+        return with_values(study, {name: study.covariates()[name] + step})
 
 
 def exposures_of(study: Study, fit: Estimate) -> Iterator[Exposure]:
@@ -76,6 +59,7 @@ def exposures_of(study: Study, fit: Estimate) -> Iterator[Exposure]:
         for p in {p.code: p for p in used}.values()
         if p.code not in study.about.intercepts
     ]
+    examples = _examples_of_dummies(study, fit, every_part, covariates)
     done: set[str] = set()
     for name in (name for part in parts for name in part.variables):
         if name in done:
@@ -88,8 +72,8 @@ def exposures_of(study: Study, fit: Estimate) -> Iterator[Exposure]:
             part = part._replace(
                 levels=part.levels or (0, 1), baseline=int(part.baseline)
             )
-            exposure = _with_examples(part, readers, codes, variables)
-            yield _as_dummy(exposure, study, fit, every_part)
+            exposure = _with_levels(part, readers, codes, covariates)
+            yield exposure._replace(settings=examples.get(part.code, exposure.settings))
             done.update(variables)
             continue
         done.add(name)
@@ -110,9 +94,9 @@ def exposures_of(study: Study, fit: Estimate) -> Iterator[Exposure]:
             part = part._replace(
                 levels=tuple(levels), baseline=_reference(name, levels, readers)
             )
-            yield _with_examples(part, readers, codes, [name])
+            yield _with_levels(part, readers, codes, covariates)
         else:
-            yield Exposure(part, readers, None, [name], [])
+            yield Exposure(part, readers, None, None)
 
 
 def _of_steps(
@@ -136,7 +120,9 @@ def _of_steps(
         axis=1
     )
     part = part._replace(levels=tuple(levels), baseline=int(is_reference.argmax()))
-    return _with_examples(part, readers, np.argsort(order)[codes.ravel()], part.variables)
+    return _with_levels(
+        part, readers, np.argsort(order)[codes.ravel()], values.to_frame()
+    )
 
 
 def _level_codes(study: Study, part: Part) -> Array | None:
@@ -150,11 +136,18 @@ def _level_codes(study: Study, part: Part) -> Array | None:
     return None
 
 
-def _with_examples(
-    part: Part, readers: list[Part], codes: Array, columns: list[str]
+def _with_levels(
+    part: Part, readers: list[Part], codes: Array, covariates: pd.DataFrame
 ) -> Exposure:
-    examples = [int(np.argmax(codes == level)) for level in range(len(part.levels))]
-    return Exposure(part, readers, codes, columns, examples)
+    examples = [np.argmax(codes == level) for level in range(len(part.levels))]
+    return Exposure(part, readers, codes, _rows_of(covariates, examples, [part]))
+
+
+def _rows_of(
+    covariates: pd.DataFrame, rows: list[Any], parts: list[Part]
+) -> pd.DataFrame:
+    names = dict.fromkeys(name for part in parts for name in part.variables)
+    return covariates.iloc[rows][list(names)].reset_index(drop=True)
 
 
 def _reference(name: str, levels: Any, readers: list[Part]) -> int:
@@ -165,19 +158,16 @@ def _reference(name: str, levels: Any, readers: list[Part]) -> int:
     return 0
 
 
-def _as_dummy(
-    exposure: Exposure, study: Study, fit: Estimate, parts: dict[str, Part]
-) -> Exposure:
-    """Make a dummy's reference the subjects who have none of its set."""
+def _examples_of_dummies(
+    study: Study, fit: Estimate, parts: dict[str, Part], covariates: pd.DataFrame
+) -> dict[str, pd.DataFrame]:
+    """Return each dummy's settings: a subject with none of its set, and one with it alone."""
+    found = {}
     for names in fit.dummies:
-        if exposure.part.code in names and exposure.codes is not None:
-            fellows = [parts[name] for name in names]
-            has_some = np.any(
-                [_level_codes(study, part) == 1 for part in fellows], axis=0
-            )
-            codes = np.where(has_some & (exposure.codes == 0), -1, exposure.codes)
-            columns = list(
-                dict.fromkeys(name for part in fellows for name in part.variables)
-            )
-            return _with_examples(exposure.part, exposure.readers, codes, columns)
-    return exposure
+        fellows = [parts[name] for name in names]
+        has = np.array([_level_codes(study, part) == 1 for part in fellows])
+        counts = has.sum(axis=0)
+        for name, has_it in zip(names, has, strict=True):
+            rows = [counts.argmin(), np.argmax(has_it & (counts == 1))]
+            found[name] = _rows_of(covariates, rows, fellows)
+    return found

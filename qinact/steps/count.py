@@ -25,7 +25,9 @@ def level_counts(
             counts[term.name] = study.tally(codes, len(term.levels) or 2, t0, everyone)
             if term.levels in ((), (False, True)):
                 binary[term.name] = codes == 1
-    dummies = sets_of_dummies(binary)
+    s = study.subjects
+    counted = s.rows[s.in_window(t0)]
+    dummies = sets_of_dummies({name: has[counted] for name, has in binary.items()})
     for names in dummies:
         has_some = np.any([binary[name] for name in names], axis=0)
         for name in names:

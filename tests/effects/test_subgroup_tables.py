@@ -5,7 +5,7 @@ import pytest
 from helpers import landmark_rows, said
 from numpy.testing import assert_allclose
 
-from qinact import QuantInact, QuantInactWarning, quantinact, subgroup_table
+from qinact import QuantInact, QuantInactWarning, quantinact, ratio_table, subgroup_table
 
 pytestmark = pytest.mark.filterwarnings("ignore:Censoring before")
 DRAWS = {"n_perturb": 60, "rng": 1}
@@ -141,12 +141,33 @@ def test_a_name_that_cannot_serve_is_refused_with_those_that_can(df, name, by, m
         subgroup_table(fit("chemo + age", df), name, by)
 
 
-def test_one_of_a_set_of_dummies_is_that_level_of_the_factor(df):
-    df = df.assign(mid=(df["size"] == "20-50") * 1, large=(df["size"] == ">50") * 1)
-    expected = subgroup_table(fit("size", df), "size", "meno").to_frame().iloc[2:]
-    found = rows(fit("mid + large", df), "large", "meno")
-    columns = ["subjects", "events", "ratio"]
-    assert_allclose(found[columns], expected[columns])
+@pytest.mark.parametrize("average", [None, "difference"])
+def test_columns_that_nobody_has_together_keep_the_model_that_was_asked_for(df, average):
+    df = df.assign(a=1 * (df["pid"] % 5 == 0), b=1 * (df["pid"] % 5 == 1))
+    res = fit("a + b", df)
+    table = subgroup_table(res, "a", "meno", average=average)
+    found = table.to_frame()
+    asked = fit("a * meno + b", df)
+    treated, untreated = (
+        asked.predict({"a": a, "b": 0, "meno": [0, 1]}).to_numpy() for a in (1, 0)
+    )
+    expected = treated - untreated if average else treated / untreated
+    assert_allclose(found[average or "ratio"], expected, rtol=1e-7)
+    assert found["subjects"].tolist() == df.groupby("meno").size().tolist()
+    whole = ratio_table(res, average=average).to_frame()[average or "ratio"]
+    assert (
+        f" {whole.iloc[1]:.2f} (" in said(table).split("All subjects")[1].split("meno")[0]
+    )
+    assert "adjusted for b." in said(table)
+    assert "Nobody has two of a, b, but only a interacts" in said(table)
+    assert ("Averages set the others to 0" in said(table)) == bool(average)
+
+
+def test_rows_of_no_weight_are_not_counted_among_those_left_out(df):
+    df = df.assign(w=df["pid"] % 2, group=df["meno"].where(df["pid"] % 7 > 0))
+    table = subgroup_table(fit("chemo", df, weights="w"), "chemo", "group")
+    count = df.query("w > 0")["group"].isna().sum()
+    assert f" {count} subjects with no value" in said(table)
 
 
 def test_a_table_whose_rows_are_other_peoples_is_refused(df):

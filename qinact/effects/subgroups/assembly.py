@@ -181,4 +181,13 @@ def _reading(
     ]
     if request.average is not None:
         sentences.append("Each row is averaged over its own subgroup.")
+    parts = row_blocks.parts(study)
+    for names in (names for names in fit.dummies if exposure.part.code in names):
+        dummies = ", ".join(label_of(parts[each], request.labels) for each in names)
+        averages = "" if request.average is None else " Averages set the others to 0."
+        sentences.append(
+            f"Nobody has two of {dummies}, but only {name} interacts with the subgroups, and its "
+            f"reference includes those with the others.{averages} If they are the levels of one "
+            "factor, fit that as one column."
+        )
     return " ".join(sentences)

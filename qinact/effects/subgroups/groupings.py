@@ -27,7 +27,7 @@ class Subgrouping(NamedTuple):
     variables: list[str]  # the columns that it reads
     levels: list[Any]
     codes: Array  # of each subject, and -1 where it is missing
-    n_outside: int = 0  # of those, the ones who have a value, but are in no group
+    is_outside: Array  # marks those of them who have a value, but are in no group
 
 
 def read(
@@ -40,11 +40,11 @@ def read(
     if by in known:
         names = variables = [by]
         values = columns.plain(column(by))
-        n_outside = 0
+        is_outside = np.zeros(len(values), bool)
         is_factor = False
     else:
         variables = _variables(by, known)
-        values, n_outside = _evaluated(by, variables, column, caller)
+        values, is_outside = _evaluated(by, variables, column, caller)
         names = [by, title_of(by)]
         is_factor = expressions.called(expressions.tree(by)) == "C"
     spelling.check_labels(values.rename(by))
@@ -59,7 +59,7 @@ def read(
         raise ValueError(
             f"{by!r} makes no subgroups: it holds only {listing(levels) or 'blanks'}."
         )
-    return Subgrouping(names, variables, levels.tolist(), codes, n_outside)
+    return Subgrouping(names, variables, levels.tolist(), codes, is_outside)
 
 
 def _variables(code: str, known: list[str]) -> list[str]:
@@ -86,8 +86,8 @@ def _evaluated(
     names: list[str],
     column: Callable[[str], pd.Series],
     caller: Mapping[str, Any],
-) -> tuple[pd.Series, int]:
-    """Return an expression's values, and the number that it makes missing by itself."""
+) -> tuple[pd.Series, Array]:
+    """Return an expression's values, and mark those that it makes missing by itself."""
     raw = pd.DataFrame({name: columns.plain(column(name)) for name in names})
     vectors, constants = expressions.resolve([code], raw, caller)
     if others := set(vectors) - set(names):
@@ -109,4 +109,5 @@ def _evaluated(
             f"{code} puts {n_outside} subjects in no group, though they have a value. They are "
             "left out of its rows. Check its limits: pd.cut leaves out the lowest one.",
         )
-    return values.reindex(raw.index), n_outside
+    is_outside = values.isna().reindex(raw.index, fill_value=False).to_numpy()
+    return values.reindex(raw.index), is_outside

@@ -40,7 +40,7 @@ class Subgrouped(NamedTuple):
     lines: list[list[Line]]
     fit: Estimate  # that they come from
     doubts: list[Doubt]  # of that fit, which the first fit did not have
-    left_out: tuple[int, int] = (0, 0)  # those with no value, and those in no group
+    left_out: tuple[int, ...] = (0, 0)  # those with no value, and those in no group
 
 
 def rows_of(found: Sequence[Subgrouped], request: Request) -> list[list[Row]]:
@@ -106,7 +106,7 @@ class SubgroupLines:
         weights = profiles.population_weights(study, fit)
         lists = []
         for arm in self.compared:
-            x, base = self._designs(study, self.exposure, arm)
+            x, base = self._designs(study, arm)
             derived_columns.check(study, x, base)
             row = self._counted(Row("", "All subjects", is_total=True), counts, arm)
             effect = averaged_rows.effect(
@@ -130,7 +130,7 @@ class SubgroupLines:
 
         part = Part(by.names[0], by.names[-1], by.variables)
         variable = row_blocks.label_of(part, labels)
-        left_out = int(np.sum(by.codes < 0)) - by.n_outside, by.n_outside
+        left_out = study.tally(np.where(by.codes < 0, by.is_outside, -1), 2, fit.t0)[:, 0]
         refit, doubts = self._refit(by, kept) if is_pair.any() else (None, [])
         heading = Row(by.names[0], variable)
         rows = [
@@ -141,20 +141,14 @@ class SubgroupLines:
             list(self._lines(refit, by, arm, rows, counts, is_pair[:, i]))
             for i, arm in enumerate(self.compared)
         ]
-        return Subgrouped(lines, refit.fit if refit else fit, doubts, left_out)
+        return Subgrouped(lines, refit.fit if refit else fit, doubts, tuple(left_out))
 
     def _others_kept(self, by: Subgrouping) -> Array:
-        """Mark those in no arm, who have another of a set of dummies, if they can be fitted."""
+        """Mark those in no arm, whose blank the formula deals with, if they can be fitted."""
         is_other = (self._arms < 0) & (by.codes >= 0)
         if not is_other.any():
             return np.asarray(is_other)
-        columns = self._study.covariates()[self.exposure.columns]
-        kinds = (
-            columns.groupby(list(columns), observed=True, dropna=False)
-            .ngroup()
-            .to_numpy()
-        )
-        cells = np.where(is_other, kinds * len(by.levels) + by.codes, -1)
+        cells = np.where(is_other, by.codes, -1)
         is_good = refitting.supported(self._study, self._fit, cells, cells.max() + 1)
         return np.asarray(is_other & is_good[cells])
 
@@ -174,11 +168,13 @@ class SubgroupLines:
             d for d in doubts_of(refit.study.about, [refit.fit]) if d not in known
         ]
 
-    def _designs(self, study: Study, exposure: Exposure, arm: int) -> tuple[Array, Array]:
+    def _designs(self, study: Study, arm: int) -> tuple[Array, Array]:
         """Return everyone's rows of the design with the exposure, and without it."""
-        if exposure.codes is None:
-            return exposure.raised(study, self.step or 1), study.data.columns["exog"]
-        return exposure.at_level(study, arm), exposure.at_level(study, self.reference)
+        if self.exposure.codes is None:
+            raised = self.exposure.raised(study, self.step or 1)
+            return raised[:], study.data.columns["exog"]
+        designs = self.exposure.at_levels(study)
+        return designs[arm][:], designs[self.reference][:]
 
     def _counted(self, row: Row, counts: Array, arm: int) -> Row:
         subjects, events = counts[sorted({arm, self.reference})].sum(axis=0)
@@ -195,7 +191,7 @@ class SubgroupLines:
         is_pair: Array,
     ) -> Iterator[Line]:
         if refit is not None and is_pair.any():
-            x, base = self._designs(refit.whole, self.exposure.among(refit.kept), arm)
+            x, base = self._designs(refit.whole, arm)
             weights = profiles.population_weights(refit.study, refit.fit)
         for j, row in enumerate(rows):
             row = self._counted(row, counts[j], arm)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 from collections.abc import Collection, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
 
@@ -116,6 +116,35 @@ class FormulaDesign:
 
         ``changed`` says that they are the fitted subjects, with only these columns changed.
         """
+        self.check_applies(changed)
+        if isinstance(exog, pd.Series):
+            is_row = exog.name not in self.dtypes
+            exog = exog.to_frame().T if is_row else exog.to_frame()
+        data = frames.as_frame(exog, "exog")
+        used = pd.DataFrame(index=pd.RangeIndex(len(data)))
+        for name in self.dtypes:
+            values = frames.column(
+                data, expressions.find_column(data, name), "prediction"
+            )
+            used[name] = values.reset_index(drop=True)
+        if gaps := missing.of_columns(used):
+            every_row = np.ones(len(data), bool)
+            gaps = tracing.gaps_in(
+                factor_codes(self.info.terms),
+                self._as_fitted(used, every_row),
+                self.constants,
+            )
+        complete = has_no_gap(gaps, len(data))
+
+        matrix = np.full((len(data), len(self.names)), np.nan)
+        if complete.any():
+            frame = self._as_fitted(used, complete)
+            self.check_unchanged(frame)
+            matrix[complete] = self.build(frame)
+        return matrix, data.index
+
+    def check_applies(self, changed: Collection[str] | None) -> None:
+        """Refuse new rows, or new values in these columns, if the terms would misread them."""
         if self.unavailable:
             raise ValueError(
                 f"The formula uses {listing(self.unavailable)}, which could not be "
@@ -140,31 +169,19 @@ class FormulaDesign:
                 "other rows, so it would not mean what it meant in the fit. Use center(), "
                 "standardize() or fixed numbers, or compute it as a column first."
             )
-        if isinstance(exog, pd.Series):
-            is_row = exog.name not in self.dtypes
-            exog = exog.to_frame().T if is_row else exog.to_frame()
-        data = frames.as_frame(exog, "exog")
-        used = pd.DataFrame(index=pd.RangeIndex(len(data)))
-        for name in self.dtypes:
-            values = frames.column(
-                data, expressions.find_column(data, name), "prediction"
-            )
-            used[name] = values.reset_index(drop=True)
-        if gaps := missing.of_columns(used):
-            every_row = np.ones(len(data), bool)
-            gaps = tracing.gaps_in(
-                factor_codes(self.info.terms),
-                self._as_fitted(used, every_row),
-                self.constants,
-            )
-        complete = has_no_gap(gaps, len(data))
 
-        matrix = np.full((len(data), len(self.names)), np.nan)
-        if complete.any():
-            frame = self._as_fitted(used, complete)
-            self._check_unchanged(frame)
-            matrix[complete] = self.build(frame)
-        return matrix, data.index
+    def reading(self, variables: Collection[str]) -> FormulaDesign:
+        """Return the design of the terms that read any of these variables, coded as they are."""
+        terms = [
+            term.name()
+            for term in self.info.terms
+            if any(
+                name in variables and not is_function
+                for factor in term.factors
+                for name, is_function in expressions.names_in(factor.code)
+            )
+        ]
+        return replace(self, info=self.info.subset(terms))
 
     def factor_info(self, code: str) -> patsy.FactorInfo:
         """Return what was learnt of the factor that has this code."""
@@ -183,7 +200,8 @@ class FormulaDesign:
         """List the caller's functions and values that a factor uses."""
         return _borrowed(code, self.constants)
 
-    def _check_unchanged(self, frame: pd.DataFrame) -> None:
+    def check_unchanged(self, frame: pd.DataFrame) -> None:
+        """Refuse a function of the user's that now gives these rows other values."""
         for factor, info in self.info.factor_infos.items():
             known = (self.fingerprints or {}).get(factor.code)
             if known and known.differs(factor, info.state, frame):
