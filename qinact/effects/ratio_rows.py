@@ -342,7 +342,9 @@ class TermRows:
 def checked_labels(study: Study, labels: Any) -> Labels:
     """Read the user's labels, and warn of any that name nothing in a model or its data."""
     checked = Labels(labels)
-    checked.check(row_blocks.known_names(study), study.about.columns)
+    checked.check(
+        row_blocks.known_names(study), [*study.about.columns, study.about.time_name]
+    )
     return checked
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from qinact.common.visible import visible
 from qinact.records import Description
+from qinact.reporting.user_labels import Labels
 from qinact.reporting.value_labels import level_percent, with_unit
 
 if TYPE_CHECKING:
@@ -170,6 +171,13 @@ def literal(label: object) -> str:
 def time_label(name: str, about: Description) -> str:
     """Name an axis of time, with its unit if that is known."""
     return literal(with_unit(name, about))
+
+
+def time_axis(about: Description, labels: Labels) -> str:
+    """Name the axis of the subjects' own time, by the user's label for it if there is one."""
+    name = labels.find(about.time_name) or "Time"
+    has_unit = about.time_unit and about.time_unit.casefold() in name.casefold()
+    return literal(name) if has_unit else time_label(name, about)
 
 
 def wrapped(text: str, width: int) -> str:

@@ -135,7 +135,7 @@ def censoring(
     points: pd.DataFrame,
     labels: list[str],
     observation: Observation,
-    about: Description,
+    time_axis: str,
     ax: Any,
 ) -> Figure:
     """Draw the chance of being observed, and each subject's ``time`` and ``weight``."""
@@ -173,7 +173,7 @@ def censoring(
     for panel in axes:
         panel.axvline(times[-1], **REFERENCE)
         window = times[0], times[-1] + 0.02 * np.ptp(times)
-        panel.set(xlabel=canvas.time_label("Time", about), xlim=window)
+        panel.set(xlabel=time_axis, xlim=window)
     height = "Share uncensored, G"
     if observation.has_entry:
         height = "Relative chance of being observed"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from math import ceil
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from qinact.inference.bounded import on_logit_scale
 from qinact.inference.uncertainty import Uncertainty
 from qinact.records import Description, GroupEstimate
 from qinact.records.measures import observed_measures
-from qinact.reporting import canvas, group_layers
+from qinact.reporting import at_risk_lines, canvas, group_layers
 from qinact.reporting.value_labels import level_percent, number_text
 
 if TYPE_CHECKING:
@@ -25,42 +25,47 @@ BAND_OPACITY = 0.35
 OVERLAID_OPACITY = 0.15
 # More groups than this, in one panel, would hide one another's bands and arrows.
 MOST_WITH_BANDS = 4
-# In points: the type of the numbers at risk, their line, and how far below the axis they begin.
-SIZE = 8.5
-LINE = 12
-BELOW_AXIS = 38
 PLAIN_BANDS = "Bands are plain limits. With so few events or at risk, quote the table's."
 
 
+class Drawing(NamedTuple):
+    """What all the panels of a figure share."""
+
+    about: Description
+    names: list[str]  # of the groups
+    time_axis: str
+    alpha: float
+    is_corrected: bool  # the table's risks have other limits than the bands
+
+    @property
+    def caveat(self) -> str:
+        """What a reader of the bands must be told."""
+        return PLAIN_BANDS if self.is_corrected else ""
+
+
 def incidence(
-    about: Description,
+    drawing: Drawing,
     fit: GroupEstimate,
-    names: list[str],
     causes: list[tuple[str, GroupEstimate]],
-    alpha: float,
     ax: Any,
     *,
     overlay: bool,
-    is_corrected: bool,
 ) -> Figure:
     """Draw each group's cumulative incidence. The area under it is the mean time lost.
 
     ``causes`` has the name and the record of each, if the figures are split by cause.
-    ``is_corrected`` says that the table's risks have other limits than the bands.
     """
-    caveat = PLAIN_BANDS if is_corrected else ""
+    names, alpha = drawing.names, drawing.alpha
     count = len(names)
     if count > MOST_PANELS:
         raise ValueError(
             f"Plot up to {MOST_PANELS} groups, not {count}. Merge some, or use subset=."
         )
     if overlay or (ax is not None and np.size(ax) == 1 and count > 1):
-        if causes:
-            raise ValueError(
-                "Causes are stacked, which needs a panel for each group. Leave out overlay=, and "
-                "give ax= one axes for each group."
-            )
-        return _overlaid(about, fit, names, alpha, ax, caveat)
+        if not causes:
+            return _overlaid(drawing, fit, [("", fit)], ax)
+        total = [] if fit.expected is None else [("All causes", fit)]
+        return _overlaid(drawing, fit, [*causes, *total], ax)
     n_rows = 1 if count <= 3 else max(ceil(count / 4), 2)
     n_columns = ceil(count / n_rows)
     titles = [canvas.wrapped(name, 32) for name in names]
@@ -84,9 +89,8 @@ def incidence(
         top = max(top, group_layers.expected(panel, fit, group, colour, is_hatched=True))
         panel.set_title(titles[group], fontsize="medium")
     for group, panel in enumerate(axes[:count]):
-        _finish(panel, about, fit, top, is_leftmost=group % n_columns == 0)
+        _finish(panel, drawing, fit, top, is_leftmost=group % n_columns == 0)
         _describe(panel, fit, group)
-        _write_at_risk(panel, fit, [(group, "", "black")])
     if ax is None:
         engine: Any = figure.get_layout_engine()
         engine.set(wspace=0.07, hspace=0.07)
@@ -95,7 +99,7 @@ def incidence(
         keys = _usual_keys(alpha)
     keys += group_layers.expected_keys(fit, is_hatched=True)
     if keys:
-        note = "Each cause's area is its mean time lost." if causes else caveat
+        note = "Each cause's area is its mean time lost." if causes else drawing.caveat
         canvas.legend(
             axes,
             [k for k, _ in keys],
@@ -103,51 +107,64 @@ def incidence(
             ax is None,
             note if note and ax is None else None,
         )
+    alone = [[at_risk_lines.Line(group)] for group in range(count)]
+    at_risk_lines.write(axes[:count], fit, alone)
     return figure
 
 
 def _overlaid(
-    about: Description,
-    fit: GroupEstimate,
-    names: list[str],
-    alpha: float,
+    drawing: Drawing,
+    total: GroupEstimate,
+    shown: list[tuple[str, GroupEstimate]],
     ax: Any,
-    caveat: str,
 ) -> Figure:
-    """Draw all groups in one panel. Colour and dashes together tell twelve apart."""
+    """Draw all groups in each of some titled panels. Colour and dashes tell twelve apart."""
+    if len(shown) > MOST_PANELS:
+        raise ValueError(
+            f"Plot up to {MOST_PANELS} causes, not {len(shown)}. Merge some."
+        )
+    names = [name.replace("\n", ", ") for name in drawing.names]
     count = len(names)
-    names = [name.replace("\n", ", ") for name in names]
-    height = 3.6 + (0 if fit.at_risk is None else (count + 1) * LINE / 72)
-    height += 0.1 * count
-    stub = max(canvas.points(name[:40], SIZE) for name in names) / 72
-    figure, (panel,) = canvas.axes(ax, (1, 1), (5.5 + stub, height))
+    height = 3.6 + 0.1 * count
+    height += 0 if total.at_risk is None else (count + 1) * at_risk_lines.LINE / 72
+    stub = max(canvas.points(name[:40], at_risk_lines.SIZE) for name in names) / 72
+    size = (5.5 + stub, height) if len(shown) == 1 else (3.3 + stub, height - 0.8)
+    figure, axes = canvas.panels(ax, len(shown), size, sharey=True)
     colours = [canvas.COLOURS[group % 6] for group in range(count)]
     top = 0.0
-    lines = []
-    for group, (curve, colour) in enumerate(zip(_curves(fit), colours, strict=True)):
-        first = len(panel.lines)
-        top = max(
-            top, _draw_curve(panel, fit, group, curve, colour, alpha, is_alone=False)
-        )
-        lines.append(panel.lines[first])
-        lines[-1].set_linestyle(canvas.LINES[group // 6])
-        top = max(top, group_layers.expected(panel, fit, group, colour, is_hatched=False))
-    _finish(panel, about, fit, top, is_leftmost=True)
-    _write_at_risk(panel, fit, list(zip(range(count), names, colours, strict=True)))
+    for panel, (title, fit) in zip(axes, shown, strict=True):
+        lines = []
+        for group, (curve, colour) in enumerate(zip(_curves(fit), colours, strict=True)):
+            first = len(panel.lines)
+            drawn = panel, fit, group, curve, colour, drawing.alpha
+            top = max(top, _draw_curve(*drawn, is_alone=False))
+            lines.append(panel.lines[first])
+            lines[-1].set_linestyle(canvas.LINES[group // 6])
+            top = max(
+                top, group_layers.expected(panel, fit, group, colour, is_hatched=False)
+            )
+        if title:
+            panel.set_title(canvas.wrapped(title, 32), fontsize="medium")
+    for panel in axes:
+        is_leftmost = ax is not None or panel.get_subplotspec().is_first_col()
+        _finish(panel, drawing, total, top, is_leftmost=is_leftmost)
+    together = list(map(at_risk_lines.Line, range(count), names, colours))
+    at_risk_lines.write(axes, total, [together] * len(axes))
     note = None
     if count <= MOST_WITH_BANDS:
-        note = f"Bands: {level_percent(alpha)}, pointwise. Arrows: median time lost, if event."
-        note = f"{note}\n{caveat}".rstrip()
+        level = level_percent(drawing.alpha)
+        note = f"Bands: {level}, pointwise. Arrows: median time lost, if event."
+        note = f"{note}\n{drawing.caveat}".rstrip()
     keys = [canvas.wrapped(name, 40) for name in names]
-    for line, key in group_layers.expected_keys(fit, is_hatched=False):
+    for line, key in group_layers.expected_keys(total, is_hatched=False):
         lines.append(line)
         keys.append(key)
-    canvas.legend([panel], lines, keys, ax is None, note if ax is None else None)
+    canvas.legend(axes, lines, keys, ax is None, note if ax is None else None)
     return figure
 
 
 def _finish(
-    panel: Any, about: Description, fit: GroupEstimate, top: float, *, is_leftmost: bool
+    panel: Any, drawing: Drawing, fit: GroupEstimate, top: float, *, is_leftmost: bool
 ) -> None:
     """Give a panel its horizon, its ranges and its labels."""
     panel.axvline(fit.t0, **canvas.REFERENCE)
@@ -155,35 +172,10 @@ def _finish(
         panel.set_xticks(fit.risk_times, [number_text(time) for time in fit.risk_times])
     panel.set_xlim(fit.start, fit.t0 + 0.02 * (fit.t0 - fit.start))
     panel.set_ylim(0, min(1.15 * top, 1.02) or 1)
-    panel.set_xlabel(canvas.time_label("Time", about))
+    panel.set_xlabel(drawing.time_axis)
     if is_leftmost:
-        cause = "" if about.cause is None else f" of cause {about.cause}"
+        cause = "" if drawing.about.cause is None else f" of cause {drawing.about.cause}"
         panel.set_ylabel(canvas.wrapped(f"Cumulative incidence{cause}", 26))
-
-
-def _write_at_risk(
-    panel: Any, fit: GroupEstimate, groups: list[tuple[int, str, str]]
-) -> None:
-    """Print a line of numbers at risk for each of some groups, with its name and colour."""
-    if fit.at_risk is None or fit.risk_times is None:
-        return
-    style = {"textcoords": "offset points", "fontsize": SIZE, "va": "top"}
-    place = ("data", "axes fraction")
-    margin = canvas.points(str(fit.at_risk[:, 0].max()), SIZE) / 2
-    panel.annotate(
-        "Number at risk", (0, 0), (-margin, -BELOW_AXIS), "axes fraction", **style
-    )
-    for i, (group, name, colour) in enumerate(groups, 1):
-        down = -BELOW_AXIS - i * LINE
-        if name:
-            short = canvas.literal(
-                name if len(name) <= 40 else f"{name[:18]}...{name[-19:]}"
-            )
-            where = (0, 0), (-margin - 8, down), "axes fraction"
-            panel.annotate(short, *where, ha="right", color=colour, **style)
-        for time, count in zip(fit.risk_times, fit.at_risk[group], strict=True):
-            at = (time, 0), (0, down), place
-            panel.annotate(str(count), *at, ha="center", annotation_clip=False, **style)
 
 
 def _curves(fit: GroupEstimate) -> list[Uncertainty]:

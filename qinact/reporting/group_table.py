@@ -73,7 +73,7 @@ def _levels(fit: GroupEstimate) -> list[list[Any]]:
 def check_labels(about: Description, fits: list[GroupEstimate], labels: Labels) -> None:
     """Warn of labels that name nothing in a table."""
     first = fits[0]
-    known: dict[str, Any] = dict.fromkeys(first.labels)
+    known: dict[str, Any] = dict.fromkeys([*first.labels, about.time_name])
     for names, held in zip(first.factors, _levels(first), strict=True):
         known |= dict.fromkeys(names, held)
     if first.cause is not None:

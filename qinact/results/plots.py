@@ -17,7 +17,7 @@ from qinact.estimation.subjects import Subjects
 from qinact.inference.hypotheses import checked_alpha
 from qinact.inputs.formula.covariates import of_columns
 from qinact.records import Estimate
-from qinact.reporting import fit_plots
+from qinact.reporting import canvas, fit_plots
 from qinact.reporting.user_labels import Labels
 from qinact.study import Study
 
@@ -111,7 +111,7 @@ class Plots:
         Parameters
         ----------
         labels : dict, optional
-            See :func:`ratio_table`.
+            See :func:`ratio_table`. The label of the time names its axis.
         ax : pair of matplotlib.axes.Axes, optional
             Where to draw.
 
@@ -148,7 +148,7 @@ class Plots:
             points[points["weight"] > 0],
             names,
             observation,
-            self.study.about,
+            canvas.time_axis(self.study.about, given),
             ax,
         )
 

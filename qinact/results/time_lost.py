@@ -19,7 +19,7 @@ from qinact.inference.uncertainty import Method
 from qinact.inputs import arguments, times
 from qinact.records import Description, GroupEstimate
 from qinact.records.measures import Measure, measures_of, observed_measures
-from qinact.reporting import group_plot, group_table
+from qinact.reporting import canvas, group_plot, group_table
 from qinact.reporting.group_table import Intervals
 from qinact.reporting.sampling import t_columns
 from qinact.reporting.tables import Summary
@@ -282,16 +282,18 @@ class TimeLost(SavedResults):
         t0 : float or timedelta, optional
             One of the horizons. The default is the last.
         labels : dict, optional
-            See :func:`ratio_table`.
+            See :func:`ratio_table`. The label of the time, as it is written in ``Surv``, names
+            its axis.
         at_risk : bool or list of times
             Whether to print the numbers at risk below the curves, or the times at which to.
         overlay : bool
-            Draw all groups in one panel, as a trial's report does.
+            Draw all groups in one panel, as a trial's report does. With ``by_cause``, each cause
+            has such a panel, and so does their total if there is a ``population``.
         alpha : float
             1 - the confidence level of the pointwise bands. They are plain limits, whatever
             ``small_sample`` is, and the figure says so if the table's are not.
         ax : matplotlib.axes.Axes or array of them, optional
-            Where to draw: one for each group, or one for all.
+            Where to draw: one for each panel. A single one overlays the groups.
 
         Returns
         -------
@@ -306,23 +308,18 @@ class TimeLost(SavedResults):
         causes = [f for f in self.estimates if f.is_one_cause and f.t0 == chosen.t0]
         given = Labels(labels)
         group_table.check_labels(self.about, self.estimates, given)
-        risks = observed_measures(chosen).risk.by_group()
-        return group_plot.incidence(
+        shown = self._at_risk(chosen, at_risk)
+        risks = (observed_measures(each).risk.by_group() for each in (chosen, *causes))
+        drawing = group_plot.Drawing(
             self.about,
-            self._at_risk(chosen, at_risk),
             group_table.group_names(chosen, given),
-            list(
-                zip(
-                    group_table.cause_names(self.about, causes, given),
-                    causes,
-                    strict=True,
-                )
-            ),
+            canvas.time_axis(self.about, given),
             checked_alpha(alpha),
-            ax,
-            overlay=overlay,
-            is_corrected=bool(np.any(risks.methods == Method.UNSEEN)),
+            is_corrected=any(np.any(each.methods == Method.UNSEEN) for each in risks),
         )
+        cause_names = group_table.cause_names(self.about, causes, given)
+        by_cause = list(zip(cause_names, causes, strict=True))
+        return group_plot.incidence(drawing, shown, by_cause, ax, overlay=overlay)
 
     def _at_risk(self, fit: GroupEstimate, wanted: Any) -> GroupEstimate:
         """Return a record whose numbers at risk are the ones to show."""

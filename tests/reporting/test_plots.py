@@ -6,7 +6,7 @@ from helpers import FORMULA
 from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose
 
-from qinact import quantinact
+from qinact import quantinact, time_lost
 
 
 @pytest.mark.parametrize(("over", "by", "first"), [("q", "t0", 5), ("t0", "q", 0.25)])
@@ -137,3 +137,59 @@ def test_plots_draw_on_the_users_axes(res, grid, df):
     assert len(plt.get_fignums()) == 1
     with pytest.raises(ValueError, match="needs 12 axes, not 3"):
         grid.plot(ax=axes[3])
+
+
+def test_overlaid_causes_have_a_panel_each_with_every_groups_curve(df):
+    df["cause"] = df["death"] * (2 - df["recur"])
+    table = time_lost("Surv(years, cause) ~ meno", df, t0=8, by_cause=True, q=[], rng=1)
+    figure = table.plot(overlay=True, labels={("cause", 2): "Other"})
+    assert [panel.get_title() for panel in figure.axes] == ["1", "Other"]
+    risks = table.summary_frame()["estimate"].xs("risk", level="measure")
+    for cause, panel in enumerate(figure.axes, 1):
+        ends = [line.get_ydata()[-1] for line in panel.lines[:2]]
+        assert_allclose(ends, risks.xs(cause, level="cause"))
+    assert table.plot(overlay=True, ax=plt.subplots(1, 2)[1]).axes[1].get_title() == "2"
+
+
+@pytest.mark.parametrize("layout", [None, "constrained", "tight later"])
+@pytest.mark.parametrize("overlay", [False, True])
+def test_numbers_at_risk_in_the_users_grid_touch_nothing(df, layout, overlay):
+    df["g"] = df["pid"] % (2 if overlay else 6)
+    table = time_lost("Surv(years, death) ~ g", df, t0=10, n_perturb=20, rng=1)
+    size = (11, 7) if overlay or layout else None
+    figure, axes = plt.subplots(
+        2, 3, figsize=size, layout=layout if layout == "constrained" else None
+    )
+    for ax in axes.flat if overlay else [axes]:
+        table.plot(ax=ax)
+    if layout == "tight later":
+        figure.tight_layout()
+    figure.canvas.draw()
+    boxes = [
+        text.get_window_extent()
+        for panel in axes.flat
+        for text in panel.texts
+        if text.get_text().isdigit() or text.get_text().startswith("g: ")
+    ]
+    others = [panel.bbox for panel in axes.flat]
+    others += [
+        panel.title.get_window_extent() for panel in axes.flat if panel.get_title()
+    ]
+    assert len(boxes) >= 6 * 3
+    for j, box in enumerate(boxes):
+        assert figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max)
+        assert not any(map(box.overlaps, [*others, *boxes[:j]]))
+
+
+def test_the_label_of_the_time_names_its_axis(df):
+    formula = "Surv(age, age + years, death) ~ node_positive"
+    options = {"start": 45, "t0": 75, "unit": "years"}
+    table = time_lost(formula, df, **options, n_perturb=20, rng=1)
+    res = quantinact(formula, df, **options).fit(n_perturb=0)
+    for plot in (table.plot, res.plot_censoring):
+        assert plot().axes[0].get_xlabel() == "Time (years)"
+        assert plot(labels={"age + years": "Age"}).axes[0].get_xlabel() == "Age (years)"
+        assert (
+            plot(labels={"age + years": "Years of age"}).axes[0].get_xlabel()
+            == "Years of age"
+        )

@@ -121,8 +121,6 @@ def test_each_stacked_area_is_that_causes_mean_time_lost(df):
     assert "Other &lt;deaths&gt;" in summary.as_html()
     assert said(summary).count("Restricted mean") == 2  # of all causes, in each part
     assert said(summary).count("Subjects") == 1
-    with pytest.raises(ValueError, match="Causes are stacked"):
-        table.plot(overlay=True)
 
 
 def test_a_split_table_has_its_rules_between_the_causes(df):
