@@ -82,7 +82,7 @@ def time_lost(
     """
     known = arguments.keywords(QuantInact.from_formula)
     unknown = {name: value for name, value in options.items() if name not in known}
-    arguments.reject_unknown(unknown, QuantInact.from_formula)
+    arguments.reject_unknown(unknown, time_lost, QuantInact.from_formula)
     if options.get("drop_cols") is not None:
         raise ArgumentError(
             "time_lost has groups and no design, so drop_cols cannot apply. Leave a group "

@@ -180,7 +180,9 @@ class _Workers(NamedTuple):
             )
             if n_jobs is None and isinstance(settings["n_jobs"], int):
                 n_jobs = settings["n_jobs"]
-        return cls(1 if n_jobs == 1 else effective_n_jobs(n_jobs), prefer)
+        # Inside a worker process, threads can be had and further processes cannot.
+        with parallel_config(prefer=prefer):
+            return cls(1 if n_jobs == 1 else effective_n_jobs(n_jobs), prefer)
 
     def run(self, work: list[tuple[Array, _Job]]) -> Iterable[list[Array | WithSums]]:
         """Return each block's outputs, in order."""

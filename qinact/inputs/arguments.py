@@ -39,8 +39,7 @@ def is_number(value: object, kind: type) -> bool:
 
 def reject_unknown(
     unknown: Mapping[str, Any],
-    function: Callable[..., Any],
-    *,
+    *functions: Callable[..., Any],
     fit: Callable[..., Any] | None = None,
     model: Callable[..., Any] | None = None,
 ) -> None:
@@ -58,7 +57,7 @@ def reject_unknown(
     elif translation := idioms.for_keyword(name):
         hint = f" {translation}"
     else:
-        known = keywords(function)
+        known = set().union(*map(keywords, functions))
         hint = suggestion(name, known) or f" Choose from {', '.join(sorted(known))}."
     raise ArgumentError(f"unknown keyword {name!r}.{hint}")
 

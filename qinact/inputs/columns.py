@@ -31,13 +31,13 @@ def is_missing(values: pd.Series) -> Array:
 
 
 def plain(values: pd.Series) -> pd.Series:
-    """Copy a column to a NumPy dtype or a pandas category.
+    """Copy a column to a NumPy dtype, or to a pandas category or period.
 
     Numbers are widened, because ``age**2`` overflows in Stata's int8.
     """
     if isinstance(values.dtype, pd.SparseDtype):
         values = values.sparse.to_dense()
-    if isinstance(values.dtype, pd.CategoricalDtype):
+    if isinstance(values.dtype, pd.CategoricalDtype | pd.PeriodDtype):
         return values.copy()
     is_native = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
     if not is_native and (absent := is_missing(values)).any():
@@ -51,6 +51,8 @@ def plain(values: pd.Series) -> pd.Series:
         return values.copy()
     if values.dtype.kind not in "biufmM":
         values = _from_objects(values.astype(object))
+    if isinstance(values.dtype, pd.PeriodDtype):
+        return values
     if values.dtype.kind == "m":
         return values.astype(
             "timedelta64[us]" if _is_coarse(values) else "timedelta64[ns]"
@@ -103,6 +105,8 @@ def _from_objects(values: pd.Series) -> pd.Series:
         return pd.to_datetime(values)
     if kind in ("timedelta", "timedelta64"):
         return pd.to_timedelta(values)
+    if kind == "period":
+        return pd.Series(pd.array(values.to_numpy()), values.index, name=values.name)
     if kind in ("boolean", "integer"):
         return values.infer_objects()
     if kind != "string" and all(isinstance(v, Real | Decimal) for v in values):

@@ -59,17 +59,23 @@ def complete_rows(gaps: Gaps, n_rows: int, missing: str) -> Array:
     return complete
 
 
-def warn_of_lost_outcomes(outcome: Gaps, is_empty: Array | bool) -> None:
+def warn_of_lost_outcomes(time: Gaps, status: Gaps, is_empty: Array | bool) -> None:
     """Warn if blank times or statuses remove many rows, other than wholly empty ones."""
-    if not outcome:
+    if not (outcome := merge([time, status])):
         return
     lost = np.any(list(outcome.values()), axis=0) & ~np.asarray(is_empty)
-    if lost.mean() > FEW_ROWS:
-        warn(
-            "missing outcomes",
-            "",
-            f"{lost.sum():,} of {len(lost):,} rows were dropped because the time or status is "
-            f"missing, in {listing(outcome)}. If it is blank for those who had no event, this "
-            "removes the survivors and biases the fit. Give them their last follow-up, as in "
-            "Surv(died.fillna(last), died.notna()), or pass censored=np.nan for a blank cause.",
-        )
+    if lost.mean() <= FEW_ROWS:
+        return
+    what = "the time or status"
+    fix = "Give them their last follow-up, as in Surv(died.fillna(last), died.notna())"
+    if np.mean(has_no_gap(time, len(lost))[lost]) > 0.5:
+        name = max(status, key=lambda name: status[name].sum())
+        what = "the status"
+        fix = f"Say in the status that a blank is no event, as in {name}.notna() & (...)"
+    warn(
+        "missing outcomes",
+        "",
+        f"{lost.sum():,} of {len(lost):,} rows were dropped because {what} is missing, in "
+        f"{listing(outcome)}. If it is blank for those who had no event, this removes the "
+        f"survivors and biases the fit. {fix}, or pass censored=np.nan for a blank cause.",
+    )

@@ -57,8 +57,7 @@ def select(
     }
     dropped = missing.merge(gaps[role] for role in gaps if role not in deferred)
     complete = missing.complete_rows(dropped, len(index), options.missing)
-    lost = missing.merge(gaps.get(role, {}) for role in ("endog", "status"))
-    missing.warn_of_lost_outcomes(lost, is_empty)
+    missing.warn_of_lost_outcomes(gaps["endog"], gaps.get("status", {}), is_empty)
     if ids is not None and not complete.all():
         complete = _of_whole_subjects(complete, ids, gaps["endog"], dropped, has_entry)
     rows = np.flatnonzero(complete)
@@ -164,6 +163,11 @@ class _FollowUp(NamedTuple):
         start_stop.warn_of_split_subjects(entry[first], time[last], outcome[last], ids)
         entered = np.full(len(time), -np.inf)
         entered[first] = _late(entry[first], clock)
+        if not clock.has_exact_entry:
+            has_event, is_late = outcome[last] != CENSORED, entered[first] > -np.inf
+            times.check_entries_at_origin(
+                entry[first], time[last], has_event, is_late, clock
+            )
         return entered
 
 

@@ -21,6 +21,8 @@ from qinact.exceptions import listing
 # How SAS, Stata and spreadsheets write a missing value as text.
 MISSING_MARKS = ("", ".")
 DECIMAL = re.compile(r"[-+]?[0-9]+(\.[0-9]*)?")
+# Marks at the ends of a label, or between its letters. Signs, as in "A+" and "<20", mean something.
+PUNCTUATION = re.compile(r"""^["']+|["'.,;:!]+$|(?<=[^\W\d_])[-_.,'/]+(?=[^\W\d_])""")
 # What a file of UTF-8 is usually mistaken for.
 WRONG_ENCODINGS = ("cp1252", "latin-1")
 
@@ -51,6 +53,17 @@ def essence(label: object) -> object:
         text = "".join(c for c in text if unicodedata.category(c) not in ("Cf", "Cc"))
     text = "".join(text.casefold().split())
     return Decimal(text) if DECIMAL.fullmatch(text) else text
+
+
+def likeness(label: object) -> object:
+    """Return a label's essence without its punctuation. That is for warnings, never matching."""
+    return _unpunctuated(essence(label))
+
+
+def _unpunctuated(key: object) -> object:
+    if not isinstance(key, str) or key.isalnum():
+        return key
+    return PUNCTUATION.sub("", key) or key
 
 
 def by_essence(labels: Iterable[object]) -> dict[object, list[object]]:
@@ -94,15 +107,17 @@ def check_labels(values: pd.Series) -> None:
         return
     spellings = by_essence(values.dropna().unique())
     check_no_missing_marks(values.name, spellings)
-    groups = [alike for alike in spellings.values() if len(alike) > 1]
-    check_one_type(values.name, groups)
-    if groups:
+    check_one_type(values.name, [alike for alike in spellings.values() if len(alike) > 1])
+    by_likeness: dict[object, list[object]] = defaultdict(list)
+    for key, alike in spellings.items():
+        by_likeness[_unpunctuated(key)] += alike
+    if groups := [alike for alike in by_likeness.values() if len(alike) > 1]:
         warn(
             "labels alike",
             values.name,
             f"Column {values.name!r} has labels that differ only by case or spaces, by padding "
-            "with zeros, or by their encoding. They are treated as different; if they are the "
-            "same, clean them, as with .str.strip().str.lower() or pd.to_numeric.",
+            "with zeros, by punctuation, or by their encoding. They are treated as different; if "
+            "they are the same, clean them, as with .str.strip(' .').str.lower() or pd.to_numeric.",
             example=f"It holds {listing(groups[0])}.",
         )
 

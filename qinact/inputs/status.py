@@ -118,11 +118,11 @@ def _check_competing(
     lost: list[Any],
 ) -> None:
     """Warn of competing events that may be a listed code, spelt in another way."""
-    listed = {spelling.essence(code): code for code in [*events, *lost]}
+    listed = {spelling.likeness(code): code for code in [*events, *lost]}
     pairs = [
-        [code, listed[spelling.essence(code)]]
+        [code, listed[spelling.likeness(code)]]
         for code in competing
-        if spelling.essence(code) in listed
+        if spelling.likeness(code) in listed
     ]
     spelling.check_one_type(name, pairs)
     absent = [code for code in lost if code is not None and code not in held]
@@ -131,10 +131,10 @@ def _check_competing(
         warn(
             "codes alike",
             name,
-            f"Status column {name!r} has codes that differ only by case or spaces, or by their "
-            f"encoding, from {listing(dict.fromkeys(meant))}. So {listing(found)} will count as "
-            "competing events. If they mean the same, clean the column, as with "
-            ".str.strip().str.lower(), or list them in cause= or censored=.",
+            f"Status column {name!r} has codes that differ only by case or spaces, by punctuation, "
+            f"or by their encoding, from {listing(dict.fromkeys(meant))}. So {listing(found)} will "
+            "count as competing events. If they mean the same, clean the column, as with "
+            ".str.strip(' .').str.lower(), or list them in cause= or censored=.",
         )
     elif competing and absent and len(absent) < len(lost):
         warn(

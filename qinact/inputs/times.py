@@ -1,4 +1,4 @@
-"""The options that are times: the window, and the step of recording."""
+"""The options that are times: the window, and the step of recording, with its checks."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from qinact.common.doubts import warn
 from qinact.common.linalg import Array
 from qinact.estimation.rounding import ROUNDINGS, VISIT, limits
 from qinact.estimation.subjects import TIME_TOLERANCE
@@ -19,6 +20,10 @@ from qinact.records import Description
 
 # A time may miss the step by this share of it, as 0.0833 misses a twelfth.
 OFF_STEP = 2e-3
+# A step under this share of t0 is too fine for the arithmetic of intervals, and cannot matter.
+FINEST_STEP = 5e-8
+# A smaller bias, in standard errors, leaves a 95% interval covering over 93% of the time.
+HARMLESS_BIAS = 0.4
 # Times that came as float32 tie within two units of their last place.
 SINGLE_TOLERANCE = 2.0**-22
 UNIT_DAYS = {
@@ -159,13 +164,16 @@ def read_clock(options: Options, in_days: bool, is_single: bool) -> Clock:
     start = None
     if options.start is not None:
         start = length("start", options.start, scale, may_be_zero=True)
+    t0 = horizon(options.t0, scale, start)
+    step = resolution(options.resolution, options.rounding, scale)
+    is_exact = step is None or step < FINEST_STEP * t0
     return Clock(
         in_days=in_days,
         unit=scale.unit,
         start=start,
-        t0=horizon(options.t0, scale, start),
-        resolution=resolution(options.resolution, options.rounding, scale),
-        rounding=options.rounding,
+        t0=t0,
+        resolution=None if is_exact else step,
+        rounding=None if is_exact else options.rounding,
         tolerance=SINGLE_TOLERANCE if is_single else TIME_TOLERANCE,
     )
 
@@ -179,3 +187,47 @@ def check_step(values: Array, name: str, step: float) -> None:
             f"{len(steps)} rows, such as {listing((steps[off][:3] * step).round(6))}. Give "
             "the step in the unit of the times, or leave resolution out if they are exact."
         )
+
+
+def check_entries_at_origin(
+    entry: Array, time: Array, has_event: Array, is_late: Array, clock: Clock
+) -> None:
+    """Warn if many who count as there from the start may have entered during the first step.
+
+    The data cannot tell them from the others. They are taken to be as many as enter in the next
+    step, and to be unseen for half of theirs.
+    """
+    assert clock.resolution and clock.rounding
+    step, start = clock.resolution, clock.start or 0.0
+    entry, time = (np.round((each - start) / step) for each in (entry, time))
+    at_origin = (entry == 0) & ~is_late
+    # The share of a step in which they may have entered. Rounded up, they cannot have.
+    width = 1 + ROUNDINGS[clock.rounding]
+    if not (width and at_origin.any()):
+        return
+    n_there, n_next = at_origin.sum(), np.sum(entry == 1)
+    unseen = min(width * n_next / n_there, 1) / 2
+    missed = np.sum(has_event & at_origin & (time == 0)) / n_there * unseen / (1 - unseen)
+    n_steps = (clock.t0 - start) / step
+    if missed > HARMLESS_BIAS * _relative_error(
+        entry, time, has_event & (time < n_steps), n_steps
+    ):
+        warn(
+            "entries rounded to the origin",
+            "",
+            f"{n_there:,} entries that are recorded as {start:g} are taken as exact, but "
+            f"{n_next:,} more subjects enter in the next step. If entry went on during the first "
+            "step too, some of its events were missed, and the time lost is too low. Begin one "
+            f"step later, with start={start + step:.12g}, or give the exact times.",
+        )
+
+
+def _relative_error(entry: Array, time: Array, has_event: Array, n_steps: float) -> float:
+    """Return Greenwood's error of the restricted mean, as a share of it. Times are in steps."""
+    steps, events = np.unique(time[has_event], return_counts=True)
+    at_risk = np.sort(entry).searchsorted(steps, "right") - np.sort(time).searchsorted(
+        steps
+    )
+    survival = np.cumprod(np.r_[1, 1 - events / at_risk])
+    areas = np.cumsum((survival * np.diff(np.r_[0, steps, n_steps]))[::-1])[::-1]
+    return float(np.sqrt(areas[1:] ** 2 @ (events / at_risk**2)) / (areas[0] or 1))

@@ -1,6 +1,7 @@
 import _thread
 import io
 import os
+import subprocess
 import sys
 import threading
 import tracemalloc
@@ -185,3 +186,27 @@ def test_quantreg_is_silent_in_threads_and_leaves_the_filters_as_they_were():
             )
         assert warnings.filters == before
     assert not caught
+
+
+IN_A_WORKER = """
+import multiprocessing, warnings
+from qinact.estimation.replication import _Workers
+import threading, joblib
+
+def count_threads(_):
+    warnings.simplefilter("error")
+    workers = _Workers.configured(2)
+    both = threading.Barrier(2, timeout=30)
+    parallel = joblib.Parallel(workers.n_jobs, prefer=workers.prefer)
+    return len(set(parallel(joblib.delayed(both.wait)() for _ in range(2))))
+
+if __name__ == "__main__":
+    with multiprocessing.Pool(1) as pool:
+        print(pool.map(count_threads, [0]))
+"""
+
+
+def test_two_jobs_inside_a_worker_process_are_two_threads(tmp_path):
+    (script := tmp_path / "script.py").write_text(IN_A_WORKER)
+    done = subprocess.run([sys.executable, script], capture_output=True, text=True)
+    assert done.stdout.strip() == "[2]", done.stderr

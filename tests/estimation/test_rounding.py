@@ -132,3 +132,50 @@ def test_follow_up_cut_at_a_t0_that_was_rounded_up_warns(df):
 def test_bad_steps_are_clear_errors(yearly, options, message):
     with pytest.raises(ValueError, match=message):
         quantinact(FORMULA, yearly, **{**DOWN, **options})
+
+
+@pytest.mark.parametrize("step", [1e-7, 1e-9, 1e-15])
+@pytest.mark.parametrize("kind", ["fit", "fit_mean"])
+def test_a_step_too_fine_to_matter_gives_the_fit_of_exact_times(yearly, step, kind):
+    yearly["time"] = yearly["years"].round(3)
+    fine, exact = (
+        getattr(quantinact(FORMULA, yearly, t0=10, **options), kind)(n_perturb=20, rng=1)
+        for options in ({"resolution": step, "rounding": "down"}, {})
+    )
+    assert_allclose([fine.params, fine.bse], [exact.params, exact.bse], rtol=1e-12)
+
+
+def entering(n, share_at_0):
+    """Deaths at the rate 0.2, of people who enter at 0 or else within three years."""
+    rng = np.random.default_rng(0)
+    entry = rng.uniform(0, 3, n) * (rng.uniform(size=n) > share_at_0)
+    time = rng.exponential(5, n)
+    return pd.DataFrame({"entry": entry, "time": time})[time > entry]
+
+
+@pytest.mark.parametrize(
+    ("rounding", "rounded"), [("down", np.floor), ("nearest", np.round)]
+)
+@pytest.mark.parametrize("origin", [0, 50])
+def test_entries_rounded_to_the_origin_warn_and_the_remedy_is_right(
+    rounding, rounded, origin
+):
+    data = origin + rounded(4 * entering(20_000, 0.1))
+    options = {"t0": origin + 24, "resolution": 1, "rounding": rounding}
+    formula = "Surv(entry, time, 1 + 0 * time) ~ 1"
+    with pytest.warns(
+        QuantInactWarning, match=f"one step later, with start={origin + 1},"
+    ):
+        quantinact(formula, data, start=origin or None, **options)
+    res = quantinact(formula, data, start=origin + 1, **options).fit_mean(rng=1)
+    true = 23 - 20 * (1 - np.exp(-23 / 20))
+    assert abs(res.params.item() - np.log(true)) < 3 * res.bse.item()
+
+
+def test_entries_at_the_origin_pass_if_few_can_be_late():
+    formula = "Surv(entry, time, 1 + 0 * time) ~ 1"
+    mostly_there = np.floor(entering(2000, 0.9))
+    assert quantinact(formula, mostly_there, **DOWN).study.about.doubts == []
+    rounded_up = np.ceil(entering(20_000, 0.1))
+    model = quantinact(formula, rounded_up, **DOWN | {"rounding": "up"})
+    assert model.study.about.doubts == []

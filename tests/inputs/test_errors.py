@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from helpers import FORMULA
 
-from qinact import QuantInact, QuantInactWarning, quantinact
+from qinact import QuantInact, QuantInactWarning, quantinact, time_lost
 
 
 @pytest.mark.parametrize(
@@ -186,3 +186,9 @@ def test_labels_that_differ_by_case_or_spaces_warn(df):
 def test_a_cause_with_no_censored_code_warns(df):
     with pytest.warns(QuantInactWarning, match="No row.*censored=0.*1 and 2"):
         quantinact("Surv(years, death + 1) ~ age", df, t0=10, cause=2)
+
+
+@pytest.mark.parametrize("meant", ["population", "by_cause", "censor_strata"])
+def test_time_lost_suggests_its_own_keywords_and_the_models(df, meant):
+    with pytest.raises(ValueError, match=f"Did you mean '{meant}'"):
+        time_lost("Surv(years, death) ~ 1", df, t0=5, **{meant.replace("a", "", 1): 1})

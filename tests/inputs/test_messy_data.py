@@ -1,5 +1,6 @@
 """Data as people have it gives the clean frame's result."""
 
+import pickle
 from decimal import Decimal
 
 import numpy as np
@@ -10,7 +11,7 @@ import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from qinact import QuantInact, datasets, quantinact
+from qinact import QuantInact, QuantInactWarning, datasets, quantinact, time_lost
 
 pytestmark = pytest.mark.filterwarnings("ignore:The prediction exceeds")
 
@@ -237,3 +238,68 @@ def test_arrays_are_copied_and_stay_writeable():
             n_perturb=20, rng=1
         ),
     )
+
+
+@pytest.mark.filterwarnings("ignore::qinact.QuantInactWarning")
+@pytest.mark.parametrize("as_objects", [False, True])
+@pytest.mark.parametrize(
+    ("term", "same"),
+    [
+        ("I(period.dt.year // 5)", "I(year // 5)"),
+        ("C(period.dt.quarter)", "C((month + 2) // 3)"),
+        ("decade", "C(year // 10)"),
+        ("C(decade, Sum)", "C(year // 10, Sum)"),
+        ("decade.dt.asfreq('Q')", "C(year // 10)"),
+    ],
+)
+def test_periods_are_read_as_their_numbers_and_levels(df, term, same, as_objects):
+    df["month"] = 1 + df["pid"] % 12
+    months = pd.to_datetime(df[["year", "month"]].assign(day=1))
+    df["period"] = months.dt.to_period("M")
+    df["decade"] = pd.PeriodIndex((df["year"] // 10 * 10).astype(str), freq="Y")
+    df.loc[5, ["period", "decade"]] = pd.NaT
+    if as_objects:
+        df = df.astype({"period": object, "decade": object})
+    options = {"t0": 2, "groups": "period", "censor_strata": "decade"}
+    res, expected = (
+        quantinact(f"Surv(years, death) ~ {each}", df, **options).fit_risk(rng=1)
+        for each in (term, same)
+    )
+    assert_allclose([res.params, res.bse], [expected.params, expected.bse])
+    loaded = pickle.loads(pickle.dumps(res))
+    assert_allclose(loaded.predict(df.dropna()), expected.fittedvalues)
+    tables = [
+        time_lost(f"Surv(years, death) ~ {each}", df.dropna(), t0=2, n_perturb=0)
+        for each in (term, same)
+    ]
+    assert_allclose(*(table.summary_frame()["estimate"] for table in tables))
+
+
+def test_a_status_that_a_blank_date_leaves_unknown_is_named_with_a_fix_that_works(df):
+    df["dx"] = pd.Timestamp("2000-01-01")
+    df["died"] = (df["dx"] + pd.to_timedelta(df["dtime"], "D")).where(df["death"] == 1)
+    left = "Surv(died.fillna(cut).clip(upper=cut) - dx, {}) ~ 1"
+    options = {"t0": 5, "unit": "years", "eval_env": {"cut": pd.Timestamp("2008-01-01")}}
+    fix = r"the status is missing, in 'died'.*died\.notna\(\) & \(\.\.\.\)"
+    with pytest.warns(QuantInactWarning, match=fix):
+        quantinact(left.format("died <= cut"), df, **options)
+    model = quantinact(left.format("died.notna() & (died <= cut)"), df, **options)
+    risk = np.mean((df["death"] == 1) & (df["dtime"] <= 5 * 365.25))
+    assert_allclose(model.fit_risk(n_perturb=0).fittedvalues, risk)
+
+
+@pytest.mark.parametrize("typed", ["Dead.", "dead;", '"Dead"', "Lost-to-follow-up"])
+def test_a_code_with_stray_punctuation_is_warned_of(df, typed):
+    df["vital"] = np.where(df["death"] == 1, "Dead", "Lost to follow up")
+    df.loc[0, "vital"] = typed
+    codes = {"t0": 5, "censored": "Lost to follow up"}
+    with pytest.warns(QuantInactWarning, match="by punctuation.*will count as competing"):
+        quantinact("Surv(years, vital) ~ 1", df, cause="Dead", **codes)
+    with pytest.warns(QuantInactWarning, match="'vital' has labels.*by punctuation"):
+        quantinact("Surv(years, death) ~ vital", df, t0=5)
+
+
+def test_signs_and_decimal_points_tell_labels_apart(df):
+    levels = np.array(["A+", "A-", "A", "<20", ">20", "C34.1", "C341", "1-4", "14"])
+    model = quantinact("Surv(years, death) ~ g", df.assign(g=levels[df["pid"] % 9]), t0=5)
+    assert model.exog.shape[1] == 9 and not model.study.about.doubts

@@ -428,7 +428,7 @@ def _prepare(codes: list[str], frame: pd.DataFrame) -> pd.DataFrame:
             columns.check_not_numbers(values)
         spelling.check_labels(values)
         # patsy reads a category a hundred times faster than text.
-        is_factor = values.dtype == object and name not in inside
+        is_factor = values.dtype.kind == "O" and name not in inside
         kept[name] = values.astype("category") if is_factor else values
     return pd.DataFrame(kept, index=frame.index, copy=False)
 

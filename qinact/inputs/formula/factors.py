@@ -64,7 +64,7 @@ class Factor(patsy.EvalFactor):
             )
         # patsy reads a category a hundred times faster than whole numbers or text.
         is_coded = is_boxed and isinstance(values, pd.Series) and _is_plain(values)
-        if not (is_coded or isinstance(dtype, pd.CategoricalDtype)):
+        if not (is_coded or isinstance(dtype, pd.CategoricalDtype | pd.PeriodDtype)):
             return value
         values = pd.Categorical(values)
         if levels is None and is_boxed:
@@ -126,7 +126,8 @@ def width(code: str, value: Any) -> tuple[int, bool]:
             f"Covariate {code} holds dates or durations. Convert it to a number, such "
             "as the calendar year or a count of days."
         )
-    if not has_levels(value):
+    is_period = isinstance(getattr(value, "dtype", None), pd.PeriodDtype)
+    if not (is_period or has_levels(value)):
         return (np.shape(value)[1] if np.ndim(value) == 2 else 1), False
     values = unboxed(value)
     levels = getattr(value, "levels", None)
