@@ -249,10 +249,11 @@ class PooledStudy(Study):
         """The rows of the design that are the same in every imputation."""
         first, *others = (member.data for member in self.each)
         x = first.columns["exog"]
-        is_same = [
-            (x == o.columns["exog"][first.order_in(o)]).all(axis=1) for o in others
-        ]
-        return np.asarray(x[np.all(is_same, axis=0)])
+        n_same = np.zeros(len(x), int)
+        for other in others:
+            ours, theirs = first.shared_with(other)
+            n_same[ours] += (x[ours] == other.columns["exog"][theirs]).all(axis=1)
+        return np.asarray(x[n_same == len(others)])
 
     @property
     def data(self) -> Sample:

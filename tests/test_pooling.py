@@ -1,5 +1,6 @@
 """Pooling, against R's mice and mitml, and against Rubin's rules by hand."""
 
+import copy
 import io
 import pickle
 from dataclasses import replace
@@ -466,3 +467,91 @@ def test_what_every_imputation_warns_of_is_told_once():
             pool(fits("fit_risk")), "chemo", "pd.cut(age, [40, 60, 99])"
         )
     assert len(caught) == 1 and said(table).count("are left out of its rows") == 2
+
+
+def of_the_old(kind, sets, small_sample=None, **options):
+    """Fit those over 55, whose ages were imputed."""
+    options |= {"t0": 8, "subset": lambda d: d["age"] > 55}
+    if kind == "time_lost":
+        return [
+            time_lost("Surv(years, death) ~ chemo", d, **options, **DRAWS) for d in sets
+        ]
+    models = (quantinact(FORMULA, d, **options) for d in sets)
+    return [getattr(model, kind)(small_sample=small_sample, **DRAWS) for model in models]
+
+
+@pytest.mark.parametrize("layout", ["apart", "stacked", "without data"])
+def test_a_subset_by_an_imputed_variable_is_pooled_with_mean_counts(layout):
+    sets = imputed()
+    if layout == "stacked":
+        sets = [d.set_axis(d.index + j * len(d)) for j, d in enumerate(sets)]
+    each = of_the_old("fit_risk", sets, small_sample=True, weights="grade")
+    if layout == "without data":
+        for fit in each:
+            fit.remove_data()
+    res = pickle.loads(pickle.dumps(pool(each)))
+    estimate, se, _ = rubin([f.params for f in each], [f.bse for f in each])
+    assert_allclose([res.params, res.bse], [estimate, se])
+    sizes = [(d["age"] > 55).sum() for d in sets]
+    assert res.nobs == round(np.mean(sizes))
+    counts = f"which have from {min(sizes)} to {max(sizes)} subjects."
+    assert counts in said(res) and counts in said(ratio_table(res))
+    assert "weights differ" not in said(res)
+
+
+def test_averages_subgroups_and_tables_of_a_subset_by_an_imputed_variable():
+    each = of_the_old("fit_mean", imputed())
+    arms = {"chemo": 1}, {"chemo": 0}
+    expected = np.mean([f.compare_average(*arms)["difference"] for f in each])
+    rows = ratio_table(pool(each), average="difference").to_frame()["difference"]
+    assert rows.xs("chemo", level="variable").iloc[1] == pytest.approx(expected)
+    ratios = [subgroup_table(f, "age", "hormon").to_frame()["ratio"] for f in each]
+    found = subgroup_table(pool(each), "age", "hormon").to_frame()["ratio"]
+    assert_allclose(found, stats.gmean(ratios))
+    tables = of_the_old("time_lost", imputed(), q=[])
+    expected = np.mean([t.summary_frame()["estimate"] for t in tables], axis=0)
+    assert_allclose(pool(tables).summary_frame()["estimate"], expected)
+
+
+@pytest.mark.filterwarnings("ignore::qinact.QuantInactWarning")
+def test_subsets_of_other_people_are_still_refused(df):
+    halves = [df["meno"] == 0, df["meno"] == 1]
+    fitted = [quantinact(FORMULA, df, t0=8, subset=half).fit(**DRAWS) for half in halves]
+    tables = [
+        time_lost("Surv(years, death) ~ 1", df, t0=8, subset=half) for half in halves
+    ]
+    for each in (fitted, tables):
+        with pytest.raises(ValueError, match="differ in their subjects"):
+            pool(each)
+    with pytest.raises(ValueError, match="number of subjects.*the same subset="):
+        pool(
+            [quantinact(FORMULA, d[d["age"] > 55], t0=8).fit(**DRAWS) for d in imputed()]
+        )
+
+
+@pytest.mark.parametrize("kind", ["fit_mean", "time_lost"])
+def test_weights_that_differ_between_imputations_are_noted(kind):
+    def pooled(weights):
+        pairs = zip(imputed(), weights, strict=False)
+        if kind == "time_lost":
+            formula = "Surv(years, death) ~ size"
+            each = [time_lost(formula, d, t0=8, weights=w, **DRAWS) for d, w in pairs]
+        else:
+            each = [
+                quantinact(FORMULA, d, t0=8, weights=w).fit_mean(**DRAWS)
+                for d, w in pairs
+            ]
+        res = pool(each)
+        res.remove_data()
+        return said(pickle.loads(pickle.dumps(res)))
+
+    w = np.random.default_rng(0).uniform(1, 2, len(imputed()[0]))
+    note = "The sampling weights differ between imputations."
+    assert note not in pooled([w, 7 * w])
+    assert note in pooled([w, w**2]) and note in pooled([w, w[::-1]])
+
+
+@pytest.mark.parametrize("kind", ["fit", "fit_mean", "fit_grid", "time_lost"])
+def test_a_deep_copy_of_a_pooled_result_prints_the_same(kind):
+    res = pool(fits(kind))
+    assert said(copy.deepcopy(res)) == said(res)

@@ -16,13 +16,14 @@ from qinact.inputs.formula.design import FormulaDesign
 from qinact.inputs.formula.parsing import outcome_codes
 from qinact.inputs.formula.patsy_internals import learnt, transforms
 from qinact.inputs.formula.terms import variables_in
+from qinact.inputs.sample import Sample
 from qinact.records import Description, GroupEstimate, QuantileEstimate
 from qinact.study import Study
 
 SAME_CALL = "Make the same call on every imputed data set."
 SAME_SUBJECTS = (
-    "Pool fits of the same subjects. Impute every variable that the model reads, and do not choose "
-    "subjects by an imputed one: put that in the model, as subgroup_table does. If the "
+    "Pool fits of the same subjects, and impute every variable that the model reads. To choose "
+    "subjects by an imputed variable, pass each whole data set with the same subset=. If the "
     "times are imputed ages, start= chooses by them, so use the time since entry."
 )
 SAME_LEVELS = (
@@ -34,6 +35,8 @@ FIXED_NUMBERS = (
     "Its coefficients then mean something else in each fit. Write it with fixed numbers, as in "
     "bs(x, knots=[50, 60], lower_bound=20, upper_bound=95) or I((x - 50) / 10)."
 )
+# Imputations of one subset share at least this much of it, or they are other people.
+LEAST_SHARED = 0.5
 # The options that name a column.
 ROLES = [
     "entry",
@@ -54,6 +57,11 @@ class Analysis(NamedTuple):
     records: Sequence[Any]
     study: Study | None  # a table has none
 
+    @property
+    def sample(self) -> Sample | None:
+        """Its subjects, unless it is a table or has lost its data."""
+        return None if self.study is None else self.study.sample
+
 
 class Setting(NamedTuple):
     """Something that every imputation's analysis must share."""
@@ -66,11 +74,15 @@ class Setting(NamedTuple):
 def check(analyses: Sequence[Analysis]) -> Iterator[Doubt]:
     """Refuse analyses that differ in more than their imputed values, and yield any doubts."""
     first, *others = analyses
-    expected = list(_settings(first))
+    # Subsets of one table may follow an imputed variable.
+    n_rows = {each.about.n_rows for each in analyses}
+    are_subsets = len(n_rows) == 1 and None not in n_rows
+    sizes_differ = len({each.about.nobs for each in analyses}) > 1
+    expected = list(_settings(first, are_subsets))
     n_other_outcomes = 0
     for number, other in enumerate(others, 2):
         # The first difference is refused, so the two lists keep in step until then.
-        for ours, theirs in zip(expected, _settings(other), strict=False):
+        for ours, theirs in zip(expected, _settings(other, are_subsets), strict=False):
             if ours.value != theirs.value:
                 a, b = _shown(ours.value, theirs.value), _shown(theirs.value, ours.value)
                 raise ValueError(
@@ -78,7 +90,8 @@ def check(analyses: Sequence[Analysis]) -> Iterator[Doubt]:
                 )
         if first.study is not None and other.study is not None:
             _check_learnt(first.study, other.study, number)
-        n_other_outcomes = max(n_other_outcomes, _other_outcomes(first, other, number))
+        count = _other_outcomes(first, other, number, are_subsets, sizes_differ)
+        n_other_outcomes = max(n_other_outcomes, count)
     if n_other_outcomes:
         yield Doubt(
             "outcomes differ",
@@ -97,7 +110,7 @@ def check(analyses: Sequence[Analysis]) -> Iterator[Doubt]:
         )
 
 
-def _settings(analysis: Analysis) -> Iterator[Setting]:
+def _settings(analysis: Analysis, is_subset: bool) -> Iterator[Setting]:
     kind, about, records, study = analysis
     yield Setting("kind", kind)
     yield Setting("t0", sorted({float(f"{fit.t0:.10g}") for fit in records}))
@@ -132,7 +145,8 @@ def _settings(analysis: Analysis) -> Iterator[Setting]:
     for role in ROLES:
         name = "the censoring covariates" if role == "censor_exog" else role
         yield Setting(name, about.names.get(role, []))
-    yield Setting("the number of subjects", about.nobs, SAME_SUBJECTS)
+    if not is_subset:
+        yield Setting("the number of subjects", about.nobs, SAME_SUBJECTS)
     counts = [] if about.psu_counts is None else sorted(about.psu_counts.tolist())
     yield Setting("the PSUs in each stratum", counts)
     yield Setting("the model of the weights", [fit.weight_model.value for fit in records])
@@ -198,23 +212,36 @@ def _equal(a: Any, b: Any) -> bool:
     return not a.ndim or bool(np.all((a == b) | (pd.isna(a) & pd.isna(b))))
 
 
-def _other_outcomes(first: Analysis, other: Analysis, number: int) -> int:
+def _other_outcomes(
+    first: Analysis, other: Analysis, number: int, are_subsets: bool, sizes_differ: bool
+) -> int:
     """Count the subjects whose outcome differs, and refuse what look like other subjects."""
-    if first.study is None or other.study is None:
-        return _other_exits(first, other, number)
-    ours, theirs = first.study.sample, other.study.sample
-    if ours is None or theirs is None:
-        return _other_counts(first.about, other.about)
+    ours, theirs = first.sample, other.sample
+    # Without common labels, only the sorted times can show whom subsets of other sizes share.
+    if (
+        ours is None
+        or theirs is None
+        or (sizes_differ and not _share_labels(ours, theirs))
+    ):
+        count = _other_exits(first, other, number)
+        return 0 if sizes_differ else max(count, _other_counts(first.about, other.about))
     a, b = (
         np.column_stack([each.columns["endog"], each.columns["status"]])
         for each in (ours, theirs)
     )
-    count = int(np.sum((a != b[ours.order_in(theirs)]).any(axis=1)))
-    if not count or np.array_equal(a[np.lexsort(a.T)], b[np.lexsort(b.T)]):
+    if np.array_equal(a[np.lexsort(a.T)], b[np.lexsort(b.T)]):
         return 0
-    if count > len(a) / 2 or 0 < ours.index.isin(theirs.index).sum() < len(a):
+    here, there = ours.shared_with(theirs)
+    count = int(np.sum((a[here] != b[there]).any(axis=1)))
+    least = LEAST_SHARED * min(len(a), len(b)) if are_subsets else len(a)
+    if len(here) < least or count > len(here) / 2:
         raise _other_subjects(number)
     return count
+
+
+def _share_labels(ours: Sample, theirs: Sample) -> bool:
+    is_unique = ours.index.is_unique and theirs.index.is_unique
+    return bool(is_unique and ours.index.isin(theirs.index).any())
 
 
 def _other_counts(ours: Description, theirs: Description) -> int:
@@ -226,22 +253,30 @@ def _other_counts(ours: Description, theirs: Description) -> int:
 
 
 def _other_exits(first: Analysis, other: Analysis, number: int) -> int:
-    """Do the same for tables, which keep only the subjects' sorted times."""
-    count = _other_counts(first.about, other.about)
-    kept = [analysis.records[0].follow_up for analysis in (first, other)]
-    if None in kept:
-        return count
-    ours, theirs = (np.concatenate([exits for _, exits in each]) for each in kept)
-    n_other_times = int(np.sum(~np.isin(ours, theirs)))
-    if n_other_times > len(ours) / 2 and not first.about.resolution:
+    """Count the times that differ, if they were kept and are not placed within a step."""
+    found = [each for each in map(_exits, (first, other)) if each is not None]
+    if len(found) < 2 or first.about.resolution:
+        return 0
+    fewer, more = sorted(found, key=len)
+    count = int(np.sum(~np.isin(fewer, more)))
+    if count > len(fewer) * (1 - LEAST_SHARED):
         raise _other_subjects(number)
-    return count if first.about.resolution else max(count, n_other_times)
+    return count
+
+
+def _exits(analysis: Analysis) -> Array | None:
+    if analysis.study is not None:
+        return None if analysis.sample is None else analysis.sample.columns["endog"]
+    follow_up = analysis.records[0].follow_up
+    return (
+        None if follow_up is None else np.concatenate([exits for _, exits in follow_up])
+    )
 
 
 def _other_subjects(number: int) -> ValueError:
     return ValueError(
-        f"Fits 1 and {number} differ in their subjects: they have as many, but with other labels "
-        f"or other times. {SAME_SUBJECTS}"
+        f"Fits 1 and {number} differ in their subjects, who have other labels or other times. "
+        f"{SAME_SUBJECTS}"
     )
 
 

@@ -50,14 +50,18 @@ class Sample:
             spells = (np.cumsum(kept) - 1)[subject], begin, exog
         return Sample(self.index[kept], columns, labels, spells)
 
-    def order_in(self, other: Sample) -> Array | slice:
-        """Return where another sample has these subjects: by label if it can, or else in order.
+    def shared_with(self, other: Sample) -> tuple[Array, Array]:
+        """Return the positions, here and in another sample, of the subjects whom both have.
 
-        In a stack of imputations, each has labels of its own, and the rows keep their order.
+        They are matched by label if they can be. In a stack of imputations, each has labels of
+        its own, and as many rows are taken to be in the same order.
         """
-        if self.index.is_unique and self.index.isin(other.index).all():
-            return np.asarray(other.index.get_indexer(self.index))
-        return slice(None)
+        if self.index.is_unique and other.index.is_unique:
+            found = other.index.get_indexer(self.index)
+            if (found >= 0).any():
+                return np.flatnonzero(found >= 0), found[found >= 0]
+        in_order = np.arange(len(self.index) * (len(self.index) == len(other.index)))
+        return in_order, in_order
 
     def subjects(self, about: Description) -> Subjects:
         """Arrange the sample for estimation, with its times as they were recorded."""
@@ -98,6 +102,7 @@ class Variables(NamedTuple):
     columns: tuple[str, ...] = ()  # the names in the user's table
     source: Source | None = None
     psu_counts: Array | None = None
+    n_rows: int | None = None  # of that table, if a subset chose from it
 
 
 def validate(
@@ -116,7 +121,8 @@ def validate(
             names[role] = [str(name) for name in pd.DataFrame(values).columns]
             columns[role] = check(values)
     columns |= chosen.outcomes
-    outcome = columns["status"]
+    is_weighted = columns["weights"] > 0 if "weights" in columns else slice(None)
+    outcome = columns["status"][is_weighted]
     constant = constant_columns(columns["exog"])
     ties = arguments.choice("ties", options.ties, ["events_first", "pooled"])
     if ties == "pooled" and chosen.clock.resolution:
@@ -138,10 +144,14 @@ def validate(
         is_pandas=variables.is_pandas,
         has_constant=bool(constant) or spans_constant(columns["exog"]),
         intercepts=[names["exog"][j] for j in constant],
-        nobs=len(outcome),
+        nobs=len(columns["status"]),
+        n_rows=variables.n_rows,
+        n_weighted=len(outcome),
         n_censored=int(np.sum(outcome == CENSORED)),
         n_competing=int(np.sum(outcome == COMPETING)),
-        n_clusters=_count_clusters(columns, names) if "groups" in columns else None,
+        n_clusters=_count_clusters(columns, names, is_weighted)
+        if "groups" in columns
+        else None,
         psu_counts=variables.psu_counts,
         population=None,
         population_checksum=None,
@@ -160,9 +170,10 @@ def spans_constant(x: Array) -> bool:
     return x.shape[1] in dependent_columns(np.column_stack([x, np.ones(len(x))]))
 
 
-def _count_clusters(columns: dict[str, Array], names: dict[str, list[str]]) -> int:
-    weighed = columns["weights"] > 0 if "weights" in columns else slice(None)
-    if (count := len(np.unique(columns["groups"][weighed]))) < 2:
+def _count_clusters(
+    columns: dict[str, Array], names: dict[str, list[str]], is_weighted: Array | slice
+) -> int:
+    if (count := len(np.unique(columns["groups"][is_weighted]))) < 2:
         fix = "Leave groups out if the subjects are independent."
         if "survey_strata" in columns:
             fix = "Choose a domain that spans more PSUs."

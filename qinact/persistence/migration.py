@@ -124,7 +124,10 @@ def from_version_2(content: dict[str, Any], kind: str) -> dict[str, Any]:
 
 def from_version_3(content: dict[str, Any], kind: str) -> dict[str, Any]:
     """Return version 3's content as version 4's. :func:`with_sizes` does the rest."""
-    content = content | {"description": _with_subjects(content["description"])}
+    about = _with_subjects(content["description"])
+    # Its counts of censored subjects took in those of no weight.
+    about |= {"n_rows": None, "n_weighted": about["nobs"]}
+    content = content | {"description": about}
     if kind == "time lost":
         return content | {"cells": list(map(_group_cell, content["cells"]))}
     for factor in (content["design"] or {}).get("factors", {}).values():
@@ -143,6 +146,7 @@ def from_version_3(content: dict[str, Any], kind: str) -> dict[str, Any]:
 def _uncorrected(kind: str, cell: dict[str, Any]) -> dict[str, Any]:
     """Keep an older fit's plain limits, and the doubts that it had about them."""
     cell = _with_subjects(cell) | {"small_sample": False, "sandwich": None}
+    cell["weight_moments"] = None
     del cell["effective_df"]
     if kind == "quantile":
         # A pooled cell has no coefficients of its own, and its members run its tests.
@@ -156,7 +160,7 @@ def _group_cell(cell: dict[str, Any]) -> dict[str, Any]:
     cell = _with_subjects(cell)
     sizes = cell.pop("effective_sizes")
     cell |= {"small_sample": None, "risk_sizes": sizes, "mean_sizes": sizes}
-    cell |= {"sandwiches": None, "expected_sandwiches": None}
+    cell |= {"sandwiches": None, "expected_sandwiches": None, "weight_moments": None}
     return cell | {"members": list(map(_group_cell, cell["members"]))}
 
 

@@ -41,10 +41,10 @@ from qinact.study import PooledStudy, Study
 DESCRIPTION = """t0 start default_weights n_outside
     in_days ties resolution rounding cause is_pandas has_constant intercepts nobs
     n_dropped n_missing tolerance n_censored n_competing n_clusters names competing
-    columns doubts unit psu_counts population population_checksum"""
+    columns doubts unit psu_counts population population_checksum n_rows n_weighted"""
 SAMPLE = "index columns stratum_labels spells"
 WEIGHTED = """t0 start seed weight_model n_late smallest_risk_set doubts n_subjects
-    n_competing precision small_sample mc_error"""
+    n_competing precision small_sample mc_error weight_moments"""
 ESTIMATE = f"""{WEIGHTED} uncertainty n_events n_censored_by_t0 largest_weight
     effective_events sandwich counts dummies censoring_test slopes_test"""
 # For each kind of fit, its record and the keys that it adds.

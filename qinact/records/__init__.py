@@ -50,10 +50,12 @@ class Description:
     has_constant: bool
     intercepts: list[str]  # the columns of the design that are constant
     nobs: int
+    n_rows: int | None  # of the table that a subset chose from; None without a subset
     n_dropped: int
     n_outside: int  # subjects whose follow-up ends by the start
     n_missing: dict[str, int]  # by column
     tolerance: float  # times this near to t0, relatively, tie with it
+    n_weighted: int  # subjects of positive weight, whom the next two counts are among
     n_censored: int
     n_competing: int
     n_clusters: int | None  # that hold a subject
@@ -105,6 +107,8 @@ class Weighted:
     n_competing: int | None
     n_late: int  # subjects who enter after the start and before t0
     smallest_risk_set: int | None  # only with a start or entry times
+    # The means of w * w, w * time and time, by which pooling can tell other sampling weights.
+    weight_moments: Array | None
     doubts: list[Doubt]
     # If this is pooled, the record of each imputation. Counts are then their rounded means.
     members: tuple[Any, ...] = ()

@@ -117,11 +117,25 @@ def notes(about: Description, fits: Sequence[Any]) -> list[str]:
 
 def pooling_text(fits: Sequence[Weighted]) -> str:
     """Say how some records were pooled, and how much the missing data matters."""
-    return (
-        f"Pooled over {len(fits[0].members)} imputations by Rubin's rules, with t limits. Missing "
+    members = fits[-1].members
+    text = (
+        f"Pooled over {len(members)} imputations by Rubin's rules, with t limits. Missing "
         f"data accounts for up to {_largest_share(fits)} of an estimate's variance. Counts are "
-        "means over the imputations."
+        "means over the imputations"
     )
+    if len(sizes := {fit.n_subjects for fit in members} - {None}) > 1:
+        return f"{text}, which have from {min(sizes)} to {max(sizes)} subjects."
+    if _have_other_weights(members):
+        return f"{text}. The sampling weights differ between imputations."
+    return f"{text}."
+
+
+def _have_other_weights(members: Sequence[Weighted]) -> bool:
+    moments = [fit.weight_moments for fit in members if fit.weight_moments is not None]
+    if not moments:
+        return False
+    squares, products, times = np.ptp(moments, axis=0) > 1e-9 * moments[0]
+    return bool(squares or (products and not times))
 
 
 def _largest_share(fits: Sequence[Any]) -> str:

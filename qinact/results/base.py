@@ -39,7 +39,6 @@ from qinact.results.wald import WaldTests
 class BaseResults(SavedResults, Plots, WaldTests):
     """Coefficients, replicates, prediction, comparison, summaries and saving."""
 
-    cov_type = "perturbation"
     model: BaseModel
 
     def __init__(self, model: BaseModel, estimate: Estimate) -> None:
@@ -51,6 +50,11 @@ class BaseResults(SavedResults, Plots, WaldTests):
         self.study = model.study
         self.estimate = estimate
         self.scale = 1.0
+        self.cov_type = (
+            "survey bootstrap" if self.study.about.is_survey else "perturbation"
+        )
+        if estimate.members:
+            self.cov_type = "multiple imputation"
         self.use_t = sampling.shows_t(estimate.uncertainty)
         if estimate.uncertainty.uses_t:
             self.df_resid_inference = estimate.uncertainty.df

@@ -31,8 +31,6 @@ def results_of(model: BaseModel, estimate: Estimate) -> Any:
 class _Pooled(BaseResults):
     """A fit of any kind, pooled over imputations."""
 
-    cov_type = "multiple imputation"
-
     def _members(self) -> list[Any]:
         pairs = zip(self.study.each, self.estimate.members, strict=True)
         return [results_of(self.model.of(study), fit) for study, fit in pairs]

@@ -21,6 +21,9 @@ def description(each: Sequence[Description], doubts: list[Doubt]) -> Description
     """Describe the pooled data, with the doubts that pooling adds."""
     return replace(
         each[0],
+        nobs=_count(about.nobs for about in each),
+        n_weighted=_count(about.n_weighted for about in each),
+        n_clusters=_count(about.n_clusters for about in each),
         n_censored=_count(about.n_censored for about in each),
         n_competing=_count(about.n_competing for about in each),
         n_dropped=_count(about.n_dropped for about in each),

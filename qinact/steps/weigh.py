@@ -67,6 +67,10 @@ def describe_weights(
     if study.about.start is not None or "entry" in study.about.names:
         smallest_risk_set = census.smallest_risk_set(study.subjects, t0)
     s = observation.subjects
+    weight_moments = None
+    if (w := s.weights) is not None:
+        time = np.minimum(study.data.columns["endog"][s.rows], t0)
+        weight_moments = np.array([w @ w, w @ time, time.sum()]) / len(s)
     return Weighted(
         t0=t0,
         n_subjects=int(s.in_window(t0).sum()),
@@ -78,6 +82,7 @@ def describe_weights(
         weight_model=observation.model,
         n_late=len(s.late(t0)),
         smallest_risk_set=smallest_risk_set,
+        weight_moments=weight_moments,
         doubts=doubts,
     )
 
@@ -103,8 +108,8 @@ def describe_fit(
 
     ipcw = np.zeros(study.about.nobs)
     ipcw[s.rows[weighting.rows]] = weighting.fitted
-    columns = study.data.columns
-    is_lost = (columns["status"] == CENSORED) & (columns["endog"] < s.before(t0))
+    recorded = study.data.columns["endog"][s.rows]
+    is_lost = (s.outcome == CENSORED) & (recorded < s.before(t0))
     counts, dummies = count.level_counts(study, t0)
     event_weights = weighting.fitted[counted]
     return extended(

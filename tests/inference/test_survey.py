@@ -278,3 +278,8 @@ def test_strata_of_cases_are_warned_of(data):
         time_lost(
             "Surv(np.minimum(event, 3), case) ~ 1", data, t0=2, survey_strata="case"
         )
+
+
+def test_cov_type_names_the_bootstrap(data):
+    assert quantinact(FORMULA, data, **DESIGN).fit(**FEW).cov_type == "survey bootstrap"
+    assert quantinact(FORMULA, data, t0=10).fit(**FEW).cov_type == "perturbation"

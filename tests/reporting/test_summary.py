@@ -5,7 +5,7 @@ from html.parser import HTMLParser
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FORMULA
+from helpers import FORMULA, said
 from statsmodels.iolib import summary, summary2
 
 from qinact import QuantInact, quantinact
@@ -135,3 +135,14 @@ def test_a_fit_without_replicates_prints_its_estimates_alone(df):
 def test_a_latex_label_may_be_none_or_a_macro(res):
     assert res.summary().as_latex(label=None) == res.summary().as_latex()
     assert r"\label{\key}" in res.summary().as_latex(label=r"\key")
+
+
+def test_rows_of_no_weight_are_left_out_of_the_censored_shares(df):
+    df["w"] = 1 * ((df["death"] == 1) | (df["pid"] % 5 == 0))
+    res = quantinact("Surv(years, death) ~ age", df, t0=10, weights="w").fit(n_perturb=0)
+    is_censored = df.query("w > 0").eval("death == 0")
+    assert f"Censored: {is_censored.mean():.1%}" in said(res)
+    assert (
+        f"before t0: {np.mean(is_censored & (df['years'] < 10)[df['w'] > 0]):.1%}"
+        in said(res)
+    )

@@ -140,7 +140,10 @@ def _read(
     names = tuple(name for name in table.columns[:MAX_COLUMNS] if isinstance(name, str))
     source = Source(table.copy(deep=False), rows.chosen, chosen.rows)
     variables = variables_of(taken, chosen, True)._replace(
-        columns=names, source=source, psu_counts=sampled.psu_counts
+        columns=names,
+        source=source,
+        psu_counts=sampled.psu_counts,
+        n_rows=None if subset is None else len(table),
     )
     used = keep_plain(raw, chosen.rows)
     fitted, variables.values["exog"] = design.learn(
