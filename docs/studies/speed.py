@@ -1,7 +1,7 @@
 """Time a default fit against R, statsmodels and the cost of its random draws.
 
 Usage: python docs/studies/speed.py [large] [rivals] [options] [designs] [precision] [survfit]
-                                    [small_sample]
+                                    [small_sample] [averages]
 Needs Linux or macOS, 6 GB of memory, Dask, and Rscript with quantreg and survival.
 """
 
@@ -445,6 +445,33 @@ def _tables(has_entry: bool, addition: str, baseline: str) -> list[str]:
     return [name + ", entry times" * has_entry, f"{ratio:.2f}, in {max(peaks):.2f} GB"]
 
 
+def _averages_once(terms: str, kind: str) -> tuple[float, float]:
+    """Return the time of an averaged table, and the peak memory after it, over its fit's."""
+    data, start = dataset(100_000, 4, levels=200), time.perf_counter()
+    model = quantinact(f"Surv(time, status) ~ {terms}", data, t0=5)
+    res = getattr(model, kind)(rng=1, progress=False)
+    middle, peak = time.perf_counter(), _peak()
+    str(ratio_table(res, average="difference"))
+    return (time.perf_counter() - middle) / (middle - start), _peak() / peak
+
+
+def averages_table() -> None:
+    """Time the averaged table of a factor of 200 levels, in 100,000 rows, against its fit."""
+    rows = []
+    for name, terms in [
+        ("Additive", "x_site + x1 + x2 + x3"),
+        ("With a slope for each level", "x_site * x2 + x1 + x3"),
+    ]:
+        cells = []
+        for kind in ("fit_risk", "fit_mean", "fit"):
+            runs = [
+                in_new_process(_averages_once, terms, kind) for _ in range(LONG_ROUNDS)
+            ]
+            cells.append("{:.2f}; {:.2f}".format(*np.median(runs, axis=0)))
+        rows.append([name, *cells])
+    write_table("speed_averages", ["Model", "Risk", "Mean", "Median"], rows)
+
+
 def designs_table() -> None:
     """Time life tables, causes, pooling and surveys."""
     rows = [_tables(has_entry, "population", "") for has_entry in (False, True)]
@@ -579,6 +606,7 @@ def small_sample_table() -> None:
 if __name__ == "__main__":
     TABLES = {
         "large": large_table,
+        "averages": averages_table,
         "designs": designs_table,
         "survfit": survfit_table,
         "small_sample": small_sample_table,
