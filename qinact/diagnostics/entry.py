@@ -12,6 +12,7 @@ from qinact.common.linalg import Array
 from qinact.diagnostics.window import balancing, lost_track, narrowing
 from qinact.diagnostics.window.census import (
     Stretch,
+    concentration,
     empty_stretches,
     thin_stretches,
     unseen_stretches,
@@ -32,6 +33,9 @@ FEWEST_EVENTS = 10
 CHEAP_TO_BALANCE = 20_000
 # A message names at most this many subgroups.
 MOST_NAMED = 3
+# Clusters are seen apart if this many times fewer are at risk at once than overall, and under
+# this many.
+APART, MANY_AT_ONCE = 1.7, 30
 UNSEEN = "unseen subjects"
 
 
@@ -160,9 +164,30 @@ def doubts(
             f"only {effective_size(weights):.1f} effective events. Narrow the window, transform "
             "a skewed covariate, or simplify the model.",
         )
-    if not unbalanced:
+    if not (unbalanced or (scarcity and scarcity.code == UNSEEN)):
         others = kinds.varying(study.censoring_covariates)
         yield from lost_track.doubts(kinds, observation, others, t0)
+
+
+def clusters_apart(s: Subjects, t0: float) -> Iterator[Doubt]:
+    """Yield a doubt if clusters are at risk at times of their own.
+
+    The hazard at each time is then fitted to a few of them, and takes up their variation.
+    """
+    if not s.are_clustered:
+        return
+    at_once, overall = concentration(s, t0)
+    if at_once > max(APART * overall, 1 / MANY_AT_ONCE):
+        yield Doubt(
+            "clusters apart",
+            "",
+            f"The clusters are seen at different times: in effect {1 / at_once:.0f} are at risk at "
+            f"once, of {1 / overall:.0f} in the window up to t0={t0:g}. How they vary cannot be "
+            "told from how the hazard changes with time, so the limits may be too narrow. If they "
+            "only group ages, as birth cohorts do, leave groups= out. Otherwise choose a window "
+            "that most of them span.",
+            t0=t0,
+        )
 
 
 def _scarcity(

@@ -139,7 +139,9 @@ class WaldTests(LikelihoodModelResults):
         matrix, values = constraints(r_matrix, self.model.exog_names)
         found = super().t_test((matrix, values), cov_p, use_t)
         contrasts = self.estimate.uncertainty.linear(matrix)
-        if cov_p is not None or use_t is False or not shows_t(contrasts):
+        # statsmodels would give a plain contrast of a partly corrected fit the residual t.
+        is_ours = shows_t(contrasts) or (self.use_t and use_t is None)
+        if cov_p is not None or use_t is False or not is_ours:
             return found
         return _ContrastTests(found, contrasts, values)
 

@@ -63,6 +63,8 @@ def describe_weights(
         doubts += follow_up.doubts(study, weighting, t0, test)
     if observation.has_entry:
         doubts += entry.doubts(study, observation, weighting.fitted[counted], t0)
+        if plan.n_perturb:
+            doubts += entry.clusters_apart(observation.subjects, t0)
     smallest_risk_set = None
     if study.about.start is not None or "entry" in study.about.names:
         smallest_risk_set = census.smallest_risk_set(study.subjects, t0)

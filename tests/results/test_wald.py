@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 import tails
-from helpers import FORMULA
+from helpers import FORMULA, real_data
+from numpy.testing import assert_allclose
 
 from qinact import QuantInactWarning, quantinact
 
@@ -69,3 +70,13 @@ def test_a_covariate_that_varies_in_few_clusters_has_few_degrees_of_freedom(df):
     # Welch's, for the means of 4 and 56 equal clusters.
     welch = (1 / 4 + 1 / 56) ** 2 / (1 / 4**2 / 3 + 1 / 56**2 / 55)
     assert model.fit_risk(rng=1).t_test([0, 1]).df_denom == pytest.approx(welch, rel=0.05)
+
+
+def test_a_plain_contrast_of_a_partly_corrected_fit_has_the_summarys_p_and_limits():
+    data = real_data("gbsg")
+    formula = "Surv(time, status) ~ hormon + nodes"
+    res = quantinact(formula, data, t0=1461).fit_mean(rng=1)
+    test = res.t_test("hormon = 0")
+    assert res.use_t and np.isinf(test.df_denom)
+    assert_allclose(test.pvalue, res.pvalues["hormon"])
+    assert_allclose(test.conf_int()[0], res.conf_int().loc["hormon"])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import NamedTuple
 
@@ -17,8 +17,13 @@ from qinact.estimation.subjects import CENSORED, Subjects
 THIN = 10
 # While subjects are still entering, a stratum is thin below this share of its largest too.
 THIN_SHARE = 0.02
+# A corner may be small throughout. It is thin only while it also has under this much of its share
+# of those at risk, and only if its share times the stretch's share of the risk is this much.
+CORNER_SHARE = 0.1
+CORNER_EVENTS = 0.003
 # Risk sets are counted at this many even steps, and at as many quantiles of the events.
 CENSUS_POINTS = 400
+CLUSTER_TIMES = 10
 
 
 class Stretch(NamedTuple):
@@ -80,6 +85,31 @@ class Census:
         is_thin &= (at_risk + waiting).any(axis=1, keepdims=True)
         return self._stretches(groups, is_thin, at_risk)
 
+    def thin_corners(
+        self, corners: Iterable[Subgroups], most: float
+    ) -> Iterator[Stretch]:
+        """Yield each long stretch in which a subgroup is far thinner than the rest.
+
+        It must also have at most this many at risk.
+        """
+        everyone = Subgroups((), [""], np.zeros(len(self.inside), np.int8))
+        of_all, surviving, _ = self.counts(everyone)
+        for groups in corners:
+            at_risk, survival, _ = self.counts(groups)
+            sizes = np.bincount(groups.codes[self.inside], minlength=len(at_risk) + 1)
+            shares = sizes[:-1] / sizes.sum()
+            expected = shares[:, None] * survival / surviving * of_all
+            is_thin = at_risk + 1 < np.minimum(THIN * survival, CORNER_SHARE * expected)
+            share_of = dict(zip(groups.names, shares, strict=True))
+            for each in self._stretches(groups, is_thin & (at_risk <= most), at_risk):
+                before, after = np.interp(
+                    [each.begin, each.end], self.times, 1 - surviving[0]
+                )
+                if share_of[each.who] * (after - before) > CORNER_EVENTS * (
+                    1 - surviving[0, -1]
+                ):
+                    yield each
+
     def unseen(self, groups: Subgroups) -> Iterator[Stretch]:
         """Yield each stretch in which nobody of a subgroup is at risk, though some survive."""
         at_risk, survival, waiting = self.counts(groups)
@@ -103,14 +133,36 @@ def thin_stretches(kinds: Kinds, start: float, t0: float) -> list[Stretch]:
     """List where in a window any kind of subject is thin."""
     census = Census(kinds.subjects, start, t0)
     every = chain([kinds.strata], kinds.of_design(census.inside))
-    return [stretch for groups in every for stretch in census.thin(groups)]
+    found = [stretch for groups in every for stretch in census.thin(groups)]
+    return [*found, *census.thin_corners(kinds.corners(census.inside), THIN)]
 
 
 def unseen_stretches(kinds: Kinds, t0: float) -> list[Stretch]:
     """List where in the window any kind of subject is not seen at all."""
     census = Census(kinds.subjects, kinds.subjects.start, t0)
     every = chain([kinds.strata], kinds.of_design(census.inside))
-    return [stretch for groups in every for stretch in census.unseen(groups)]
+    found = [stretch for groups in every for stretch in census.unseen(groups)]
+    return found or list(census.thin_corners(kinds.corners(census.inside), 0))
+
+
+def concentration(s: Subjects, t0: float) -> tuple[float, float]:
+    """Return the chance that two subjects at risk share a cluster: at one time, and at any two.
+
+    The times are some quantiles of the events.
+    """
+    assert s.entry is not None and s.clusters is not None
+    events = s.time[(s.outcome != CENSORED) & (s.time < s.before(t0))]
+    if not len(events):
+        return 1.0, 1.0
+    at_once, shares = 0.0, np.zeros(s.clusters.max() + 1)
+    for time in np.quantile(
+        events, (np.arange(CLUSTER_TIMES) + 0.5) / CLUSTER_TIMES, method="lower"
+    ):
+        counts = np.bincount(s.clusters, (s.entry < time) & (s.time >= time))
+        size = max(counts.sum(), 2)
+        at_once += float(counts @ (counts - 1)) / (size * (size - 1)) / CLUSTER_TIMES
+        shares += counts / size / CLUSTER_TIMES
+    return float(at_once), float(shares @ shares)
 
 
 def empty_stretches(s: Subjects, rows: Array, t0: float) -> Array:

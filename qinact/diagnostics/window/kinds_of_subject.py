@@ -20,6 +20,11 @@ from qinact.study import Study
 MOST_CROSSED = 1000
 # Pairs of covariates are looked at if there are no more covariates than this.
 MOST_PAIRED = 6
+# The same, when they are only counted.
+MOST_COUNTED = 12
+TAIL_PERCENTS = (10, 5, 2, 1)
+# A tail is short if it reaches less far than this on average, in standard deviations.
+SHORT_TAIL = 0.1
 INNER_FIFTHS = ("second", "middle", "fourth")
 
 
@@ -73,12 +78,19 @@ class Kinds:
             if len(parts) > 1:
                 yield from _crossed(parts)
 
-    def of_pairs(self, inside: Array) -> Iterator[Subgroups]:
+    def of_pairs(self, inside: Array, most: int = MOST_PAIRED) -> Iterator[Subgroups]:
         """Yield the subgroups of every two covariates, if there are few."""
-        if len(self.covariates) <= MOST_PAIRED:
+        if len(self.covariates) <= most:
             singles = [self.of(covariate, inside) for covariate in self.covariates]
             for pair in combinations(singles, 2):
                 yield from _crossed(pair)
+
+    def corners(self, inside: Array) -> Iterator[Subgroups]:
+        """Yield the tails of each number, and the subgroups of pairs, which may well be small."""
+        for covariate in self.covariates:
+            if covariate.levels is None:
+                yield from self._tails(covariate, inside)
+        yield from self.of_pairs(inside, MOST_COUNTED)
 
     def of(self, covariate: Covariate, inside: Array) -> Subgroups:
         """Return a factor's levels, or the outer fifths of a number."""
@@ -94,6 +106,21 @@ class Kinds:
         names = [f"the lowest fifth of {name}", f"the highest fifth of {name}"]
         codes = np.where(is_low, np.int8(0), np.where(is_high, np.int8(1), np.int8(2)))
         return Subgroups((name,), names, codes)
+
+    def _tails(self, number: Covariate, inside: Array) -> Iterator[Subgroups]:
+        """Yield a number's tails, but for those so short that their neighbours can stand in."""
+        values = number.values[self.subjects.rows].astype(float)
+        least = SHORT_TAIL * values[inside].std()
+        for end, signed in [("lowest", -values), ("highest", values)]:
+            counted = signed[inside]
+            cuts = np.percentile(
+                counted, [100 - p for p in TAIL_PERCENTS], method="lower"
+            )
+            for percent, cut in zip(TAIL_PERCENTS, cuts, strict=True):
+                beyond = counted[counted > cut] - cut
+                if len(beyond) and beyond.mean() > least:
+                    names = [f"the {end} {percent}% of {number.name}"]
+                    yield Subgroups((number.name,), names, (signed <= cut).view(np.int8))
 
     def _inner_fifths(self, number: Covariate, inside: Array) -> Iterator[Subgroups]:
         """Yield the other fifths, one by one. Each keeps its ties, so that none is small."""

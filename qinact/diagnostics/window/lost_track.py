@@ -106,7 +106,11 @@ class Ledger:
             totals = weights.sum(axis=0)
             before, after = present[pairs] @ totals, accounted[pairs] @ totals
             slopes = accounted[pairs] / after[:, None] - present[pairs] / before[:, None]
-            variances = np.sum(slopes @ self._squares(rows, weights) * slopes, axis=1)
+            # A few clusters can agree by chance, so the subjects' own variance is the least.
+            squares = [weights.T @ weights, *self._cluster_squares(rows, weights)]
+            variances = np.max(
+                [np.sum(slopes @ each * slopes, axis=1) for each in squares], axis=0
+            )
             of_survivors = np.abs(after - before) / totals[later[pairs]]
             is_large = of_survivors > SMALLEST_GAP
             excess = np.abs(np.log(after / before)) - standard.allowance
@@ -118,16 +122,16 @@ class Ledger:
                 z[best], groups.variables, who, first, last, ratio, of_survivors[best]
             )
 
-    def _squares(self, rows: Array, weights: Array) -> Array:
-        """Sum the outer products, cluster by cluster.
+    def _cluster_squares(self, rows: Array, weights: Array) -> Iterator[Array]:
+        """Yield the sum of any clusters' outer products.
 
         This takes the weights as known. Estimating them mostly narrows a gap, so it errs
         toward silence.
         """
         if self._clusters is not None:
             distinct, clusters = np.unique(self._clusters[rows], return_inverse=True)
-            weights = GroupSums(clusters, len(distinct))(weights.T).T
-        return np.asarray(weights.T @ weights)
+            totals = GroupSums(clusters, len(distinct))(weights.T)
+            yield totals @ totals.T
 
 
 def doubts(

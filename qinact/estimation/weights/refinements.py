@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +23,11 @@ MOST_PRODUCTS = 10
 # The risk that is balanced is that over this share of the window's hazard. It is nearly
 # proportional to a subject's hazard but, unlike that, is bounded.
 HAZARD_SHARE = 0.1
-# The normal scores that cut a number into fifths.
-FIFTHS = special.ndtri(0.5 + RANK_RANGE * np.array([-0.3, -0.1, 0.1, 0.3]))
+# The normal scores that cut a number into fifths, and those that cut off its tails.
+FIFTHS, TAILS = (
+    special.ndtri(0.5 + RANK_RANGE * (np.array(ranks) - 0.5))
+    for ranks in ([0.2, 0.4, 0.6, 0.8], [0.05, 0.1, 0.9, 0.95])
+)
 
 
 class Covariates(NamedTuple):
@@ -81,20 +85,20 @@ class Refinements:
         return self._scores + self._squares + self._products(self._tied)
 
     def fine(self, risks: Risks) -> list[Array]:
-        """Return the other products that matter most, each subject's risk, and any fifths.
+        """Return the other products that matter most, each subject's risk, and any steps.
 
         Two covariates that both change the hazard become correlated among the survivors,
         whatever the entry. And those at the highest risk, who have many of the early events,
-        lie in tails that means and products do not keep right. A number whose middle is
-        seen at other times than its ends needs its fifths, which a mean and a spread miss.
+        lie in tails that means and products do not keep right. A number whose middle or
+        tail is seen at times of its own needs steps there, since a mean and a spread miss that.
         """
         needs = np.hypot(self._ties, self._selection(risks))
         left = np.setdiff1d(np.flatnonzero(self._is_crossed), self._tied)
         with np.errstate(over="ignore"):  # that is a risk of 1
             hazards = HAZARD_SHARE * risks.baseline * np.exp(risks.log_ratios)
         found = [*self._products(left[_highest(needs[left])]), -np.expm1(-hazards)]
-        for score in self._scores:
-            steps = 1.0 * (score[:, None] > FIFTHS)
+        for score, cuts in product(self._scores, [FIFTHS, TAILS]):
+            steps = 1.0 * (score[:, None] > cuts)
             if self._timing.ties_of(steps).max() > CLEAR_TIE:
                 found += list(steps.T)
         return found

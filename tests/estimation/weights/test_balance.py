@@ -363,6 +363,50 @@ def test_columns_that_nobody_has_together_get_the_weights_of_the_same_model_as_a
         assert_allclose(fit(f"{terms} + x + z", data, t0=75).ipcw, as_factor, rtol=1e-7)
 
 
+@pytest.mark.parametrize(
+    ("unseen", "who"),
+    [("z > 1.4", "the highest 2% of z"), ("a == 1 and b == 1", "a = 1 and b = 1")],
+)
+def test_a_tail_or_a_cell_that_is_unseen_early_is_named_with_a_window_that_works(
+    unseen, who
+):
+    data = (
+        cohort(12_000).eval("a = 1 * (family % 3 == 0)").eval("b = 1 * (family % 4 == 0)")
+    )
+    fit("a + b + z", data, t0=78)
+    data = data[~data.eval(f"({unseen}) and entry < 62")]
+    with listening() as heard:
+        fit("a + b + z", data, t0=78)
+    (message,) = heard
+    assert f"Nobody is at risk with {who} between 45 and 62" in message
+    start, t0 = map(float, re.search(r"With start=(\d+) and t0=(\d+)", message).groups())
+    fit("a + b + z", data, start=start, t0=t0)
+
+
+def test_the_last_recruits_are_no_tail_though_they_are_hardly_seen():
+    data = cohort(20_000, name="x alone")
+    data["year"] = np.random.default_rng(0).uniform(0, 12, len(data))
+    closes = data["entry"] + 12 - data["year"]
+    data = data.assign(
+        time=np.minimum(data["time"], closes),
+        status=data["status"] * (data["time"] <= closes),
+    )
+    res = fit("year", data, "fit_mean", 50, start=48, t0=70)
+    assert abs(res.tvalues["year"]) < 3
+
+
+def test_clusters_that_are_seen_at_ages_of_their_own_are_warned_of():
+    data = cohort(6000, name="x alone").eval("band = entry // 3")
+    data["time"], data["status"] = (
+        np.minimum(data["time"], data["entry"] + 5),
+        data.eval("status * (time <= entry + 5)"),
+    )
+    options = {"start": 46, "t0": 70, "n_perturb": 30}
+    with pytest.warns(QuantInactWarning, match="clusters are seen at different times"):
+        fit("x", data, groups="band", **options)
+    fit("x", data, groups=data["family"] % 10, **options)
+
+
 def test_an_intercept_alone_has_the_pooled_weights(df):
     default, pooled = (
         quantinact(AGE + "1", df, **WINDOW, **options).fit(n_perturb=20, rng=1)
