@@ -127,7 +127,9 @@ class Study:
         """Place rounded times within their intervals."""
         step = self.about.resolution
         way = self.about.rounding
-        return rounding.spread(recorded, step, way, key) if step and way else recorded
+        if not (step and way):
+            return recorded
+        return rounding.spread(recorded, step, way, key, self.about.keeps_time_at_risk)
 
     @cached_property
     def design_covariates(self) -> list[Covariate]:

@@ -19,6 +19,8 @@ GOLDEN = (5**0.5 - 1) / 2
 NARROWEST = 1e-6
 # What happens at one visit is put in order within a few times this share of a step.
 MOMENT = 1e-4
+# A key sorts those who enter into this many kinds, of about equal size.
+N_KINDS = 5
 
 
 def limits(recorded: Array, step: float, rounding: str) -> tuple[Array, Array]:
@@ -28,13 +30,18 @@ def limits(recorded: Array, step: float, rounding: str) -> tuple[Array, Array]:
 
 
 def spread(
-    subjects: Subjects, step: float, rounding: str, key: Array | None = None
+    subjects: Subjects,
+    step: float,
+    rounding: str,
+    key: Array | None = None,
+    keeps_time_at_risk: bool = True,
 ) -> Subjects:
     """Place the subjects within their intervals, for the models of censoring and entry.
 
     Events sit in the middle, and tied censorings and entries are spread evenly. The
     regression itself averages over each event's whole interval. Ties are taken in order
-    of ``key``, if there is one, and then of their other values.
+    of ``key``, if there is one, and then of their other values. Only a fit from before 0.4.0
+    does without ``keeps_time_at_risk``.
     """
     s = subjects
     if rounding == VISIT:
@@ -58,13 +65,43 @@ def spread(
         keys += [entry[late], s.strata[late]]
         late = late[np.lexsort(keys)]
         entry = entry.copy()
-        place = _evenly(s.strata[late], np.round((entry[late] - s.start) / step))
+        cells = np.round((entry[late] - s.start) / step)
         first, last = limits(entry[late], step, rounding)
+        is_brief = (last == upper[late]) & keeps_time_at_risk
+        place = _places_of_entries(s, late, cells, is_brief, key)
         within = first + place * (np.minimum(last, time[late]) - first)
         entry[late] = np.where(within > s.start, within, -np.inf)
     if spells is not None:  # a value counts from the start of its interval
         spells = spells._replace(begin=limits(spells.begin, step, rounding)[0])
     return replace(s, time=time, entry=entry, spells=spells, intervals=intervals)
+
+
+def _places_of_entries(
+    s: Subjects, late: Array, cells: Array, is_brief: Array, key: Array | None
+) -> Array:
+    """Return how far into its step, or toward its exit in that step, each entry lies.
+
+    On average, recorded times differ by just as much as true ones. So those who enter and leave
+    in one step must add no time at risk, since the others' recorded times already hold theirs.
+    A censored one enters just as it leaves. Events need some time, so they take the first places.
+    With a key, they take them from those whose key is like their own.
+    """
+    strata = s.strata[late]
+    place = np.empty(len(late))
+    for kind in (is_brief, ~is_brief):
+        place[kind] = _evenly(strata[kind], cells[kind])
+    is_lost = is_brief & (s.outcome[late] == CENSORED)
+    kinds: Array = np.zeros(len(late))
+    if key is not None and len(late):
+        cuts = np.quantile(key[late], np.arange(1, N_KINDS) / N_KINDS, method="lower")
+        kinds = cuts.searchsorted(key[late])
+    runs = np.cumsum(_is_new(strata, cells) | _is_new(strata, kinds)) - 1
+    weights = s.sampling_weights[late]
+    events, stayers = (
+        np.bincount(runs, weights * m) for m in (is_brief & ~is_lost, ~is_brief)
+    )
+    taken = np.where(is_brief, 0, events[runs] / (events + stayers + 1e-300)[runs])
+    return np.where(is_lost, 1 - MOMENT, taken + (1 - taken) * place)
 
 
 def _between_visits(s: Subjects, step: float) -> Subjects:
@@ -120,6 +157,10 @@ def key_without_coding(s: Subjects, t0: float) -> Array:
 
 def _evenly(strata: Array, cells: Array) -> Array:
     """Return a place in (0, 1) for each row, even within each run of equal rows."""
-    is_new = (np.diff(strata, prepend=-1) != 0) | (np.diff(cells, prepend=np.nan) != 0)
+    is_new = _is_new(strata, cells)
     rank = np.arange(len(cells)) - np.flatnonzero(is_new)[np.cumsum(is_new) - 1]
     return np.asarray((rank * GOLDEN + cells * 2**0.5 + 1 / np.pi) % 1)
+
+
+def _is_new(strata: Array, cells: Array) -> Array:
+    return (np.diff(strata, prepend=-1) != 0) | (np.diff(cells, prepend=np.nan) != 0)

@@ -138,6 +138,7 @@ def validate(
         n_outside=chosen.n_outside,
         n_missing=chosen.n_missing,
         ties=ties,
+        keeps_time_at_risk=True,
         cause=None if options.cause is None else listing(code_list(options.cause), 20),
         competing=listing(chosen.competing, 20),
         default_weights=not options.names_censoring_model,

@@ -80,7 +80,7 @@ def select(
     follow_up = _FollowUp(subject, entry, time, outcome, clock)
     ordered = at_risk if ids is None else follow_up.in_order(at_risk, given)
     entered = follow_up.entries(ordered, ids)
-    is_inside = _in_window(time[ordered], _ends(subject[ordered])[1], clock)
+    is_inside = _in_window(time[ordered], clock)
     inside, earlier = ordered[is_inside], ordered[~is_inside]
     kept, at_start = _with_covariates(inside, earlier, rows, subject, deferred, options)
 
@@ -278,10 +278,11 @@ def _late(entry: Array, clock: Clock) -> Array:
     return np.where(latest > start, entry, -np.inf)
 
 
-def _in_window(time: Array, is_last: Array, clock: Clock) -> Array:
+def _in_window(time: Array, clock: Clock) -> Array:
+    """Mark the rows that may last past the start, so that no later change is read as of then."""
     if (start := clock.start) is None:
         return np.ones(len(time), bool)
-    time = np.where(is_last, clock.latest(time), time)
+    time = clock.latest(time)
     if not (inside := time > start * (1 + clock.tolerance)).any():
         raise ValueError(
             f"Nobody is followed past start={start:g}: the last time is {time.max():g}. Check "

@@ -214,7 +214,8 @@ def warn_of_split_subjects(
     late = entry > entry.min()
     if late.sum() < BEYOND_CHANCE:
         return
-    ends = np.where(outcome == CENSORED, time, np.nan)
+    # A rounded row may end where it begins, and must not pass for its own start.
+    ends = np.where((outcome == CENSORED) & (time > entry), time, np.nan)
     adjacent = np.isclose(entry[1:], ends[:-1], rtol=SAME_TIME, atol=0).sum()
     starts, counts = np.unique(entry[late], return_counts=True)
     met = np.minimum(counts, _count_at(starts, np.sort(ends))).sum()

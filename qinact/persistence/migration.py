@@ -14,6 +14,7 @@ from qinact.common.linalg import Array
 from qinact.estimation.groups.at_risk import at_risk
 from qinact.estimation.groups.figures import Figures
 from qinact.estimation.groups.sizes import Sizes, of_curve, times_to_try
+from qinact.estimation.rounding import VISIT
 from qinact.estimation.weights.base import WeightModel
 from qinact.inference.monte_carlo import Spread
 from qinact.inference.schemes import Perturbation
@@ -52,6 +53,11 @@ VERSION_3_LEARNT = {
     "current_mean": "mean",
     "current_M2": "squares",
 }
+BRIEF_STAYS = (
+    "This was saved by an earlier qinact, which gave too much time at risk to subjects who enter "
+    "and leave within one step of resolution. If many do, the risk is too low. Build the model "
+    "again from the data."
+)
 UNKNOWN_SIZES = (
     "This table was saved by an earlier qinact, without all that small-sample limits now need. So "
     "they differ from those of a new table, and may be far too wide. Call time_lost again."
@@ -126,7 +132,9 @@ def from_version_3(content: dict[str, Any], kind: str) -> dict[str, Any]:
     """Return version 3's content as version 4's. :func:`with_sizes` does the rest."""
     about = _with_subjects(content["description"])
     # Its counts of censored subjects took in those of no weight.
-    about |= {"n_rows": None, "n_weighted": about["nobs"]}
+    about |= {"n_rows": None, "n_weighted": about["nobs"], "keeps_time_at_risk": False}
+    if about["rounding"] not in (None, VISIT) and "entry" in about["names"]:
+        about["doubts"].append(("brief stays", "", BRIEF_STAYS, "", None))
     content = content | {"description": about}
     if kind == "time lost":
         return content | {"cells": list(map(_group_cell, content["cells"]))}

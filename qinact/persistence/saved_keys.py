@@ -41,7 +41,8 @@ from qinact.study import PooledStudy, Study
 DESCRIPTION = """t0 start default_weights n_outside
     in_days ties resolution rounding cause is_pandas has_constant intercepts nobs
     n_dropped n_missing tolerance n_censored n_competing n_clusters names competing
-    columns doubts unit psu_counts population population_checksum n_rows n_weighted"""
+    columns doubts unit psu_counts population population_checksum n_rows n_weighted
+    keeps_time_at_risk"""
 SAMPLE = "index columns stratum_labels spells"
 WEIGHTED = """t0 start seed weight_model n_late smallest_risk_set doubts n_subjects
     n_competing precision small_sample mc_error weight_moments"""

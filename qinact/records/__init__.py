@@ -43,6 +43,7 @@ class Description:
     ties: str
     resolution: float | None
     rounding: str | None
+    keeps_time_at_risk: bool  # False before 0.4.0: see rounding.spread
     cause: str | None
     competing: str  # the status codes that are neither the cause nor a censoring
     default_weights: bool  # the user named no censoring model

@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import highs_loss, loss
+from helpers import highs_loss, landmark_rows, loss, said
 from numpy.testing import assert_allclose
+from persistence.make_version_3 import FOLDER
 
-from qinact import QuantInactWarning, quantinact, simulation
+from qinact import QuantInactResults, QuantInactWarning, quantinact, simulation
 from qinact.estimation import rounding
 from qinact.estimation.solvers.interval_regression import IntervalRegression
 from qinact.estimation.solvers.regression import Rows
@@ -179,3 +180,48 @@ def test_entries_at_the_origin_pass_if_few_can_be_late():
     rounded_up = np.ceil(entering(20_000, 0.1))
     model = quantinact(formula, rounded_up, **DOWN | {"rounding": "up"})
     assert model.study.about.doubts == []
+
+
+@pytest.mark.parametrize("terms", ["arm", "arm + other"])
+@pytest.mark.parametrize(
+    ("rounding", "rounded"), [("down", np.floor), ("up", np.ceil), ("nearest", np.round)]
+)
+def test_follow_up_shorter_than_a_step_gives_the_true_risk(terms, rounding, rounded):
+    rng, n = np.random.default_rng(0), 60_000
+    arm, entry = rng.integers(0, 2, n), rng.uniform(1, 9, n)
+    life, stay = rng.exponential(1 / (0.1 + 0.2 * arm)), rng.uniform(0, 1.2, n)
+    data = pd.DataFrame({"arm": arm, "other": rng.integers(0, 2, n), "dead": life < stay})
+    data["entry"], data["time"] = rounded(entry), rounded(entry + np.minimum(life, stay))
+    options = (
+        {"start": 3.5, "t0": 7.5} if rounding == "nearest" else {"start": 3, "t0": 7}
+    )
+    formula = f"Surv(entry, time, dead) ~ {terms}"
+    model = quantinact(formula, data, resolution=1, rounding=rounding, **options)
+    risks = model.fit_risk(n_perturb=50, rng=1).get_prediction(
+        {"arm": [0, 1], "other": 0}
+    )
+    assert (abs(risks.predicted - (1 - np.exp([-0.4, -1.2]))) < 3 * risks.se).all()
+
+
+@pytest.mark.filterwarnings("ignore::qinact.QuantInactWarning")
+def test_an_older_file_with_rounded_entries_keeps_its_weights_and_says_so():
+    old = QuantInactResults.load(FOLDER / "rounded_entry.pkl")
+    weights = np.sort(old._results._horizon().weights)
+    assert_allclose(weights, np.sort(old.ipcw[old.ipcw > 0]), rtol=1e-9)
+    assert "too much time at risk" in said(old)
+
+
+@pytest.mark.parametrize(
+    ("rounding", "rounded", "known_by"),
+    [("down", np.floor, 2), ("up", np.ceil, 2), ("nearest", np.round, 1.5)],
+)
+def test_a_landmark_reads_no_change_that_may_have_come_after_it(
+    df, rounding, rounded, known_by
+):
+    rows = landmark_rows(df)
+    had_recurred = rows.query(f"recurred == 1 and begin < {known_by}")["pid"]
+    rows[["begin", "end"]] = rounded(rows[["begin", "end"]])
+    options = {"id": "pid", "start": 2, "t0": 8, "resolution": 1, "rounding": rounding}
+    model = quantinact("Surv(begin, end, dead) ~ recurred", rows, **options)
+    found = model.data.orig_exog["recurred"]
+    assert_allclose(found, found.index.isin(had_recurred))

@@ -64,5 +64,14 @@ def figures(fit, name):
     return np.concatenate([np.ravel(value).astype(float) for value in values]).tolist()
 
 
+def write_rounded_entry():
+    """Its test compares the weights that it holds with those that it makes again."""
+    df = datasets.load_rotterdam()[::6]
+    formula = "Surv(age // 5 * 5, (age + years) // 5 * 5, death) ~ node_positive"
+    model = quantinact(formula, df, start=50, t0=75, resolution=5, rounding="down")
+    model.fit(n_perturb=10, rng=1).save(FOLDER / "rounded_entry.pkl")
+
+
 if __name__ == "__main__":
     write()
+    write_rounded_entry()
