@@ -555,3 +555,28 @@ def test_weights_that_differ_between_imputations_are_noted(kind):
 def test_a_deep_copy_of_a_pooled_result_prints_the_same(kind):
     res = pool(fits(kind))
     assert said(copy.deepcopy(res)) == said(res)
+
+
+@pytest.mark.filterwarnings("ignore::qinact.QuantInactWarning")
+def test_subsets_and_weights_that_no_imputer_could_make_are_refused(df):
+    def fitted(data, **options):
+        return quantinact(FORMULA, data, t0=8, **options).fit_risk(n_perturb=20, rng=1)
+
+    original = imputed()[0].assign(age=lambda d: d["age"].where(d.index % 3 > 0))
+    long = pd.concat(
+        [original, *imputed()], keys=range(M + 1), names=["imp"]
+    ).reset_index()
+    with pytest.raises(
+        ValueError, match="rows that were dropped.*'age'.*before imputing"
+    ):
+        pool([fitted(long, subset=long["imp"] == j) for j in (0, 1)])
+    for each in (
+        [fitted(df, subset=df["age"] > age) for age in (30, 40)],
+        [
+            time_lost("Surv(years, death) ~ 1", df, t0=8, subset=df["age"] > age)
+            for age in (30, 40)
+        ],
+        [fitted(df, weights=1 * (df["meno"] == level)) for level in (0, 1)],
+    ):
+        with pytest.raises(ValueError, match="differ in their subjects"):
+            pool(each)

@@ -37,6 +37,8 @@ FIXED_NUMBERS = (
 )
 # Imputations of one subset share at least this much of it, or they are other people.
 LEAST_SHARED = 0.5
+# Imputing moves subjects both ways. So it is no chance if more than this many go just one way.
+BY_CHANCE = 10
 # The options that name a column.
 ROLES = [
     "entry",
@@ -88,6 +90,8 @@ def check(analyses: Sequence[Analysis]) -> Iterator[Doubt]:
                 raise ValueError(
                     f"Fits 1 and {number} differ in {ours.name}: {a} against {b}. {ours.fix}"
                 )
+        if sizes_differ:
+            _check_complete(first.about, other.about, number)
         if first.study is not None and other.study is not None:
             _check_learnt(first.study, other.study, number)
         count = _other_outcomes(first, other, number, are_subsets, sizes_differ)
@@ -161,6 +165,17 @@ def _shown(value: Any, other: Any) -> str:
     return listing(value) or "none"
 
 
+def _check_complete(ours: Description, theirs: Description, number: int) -> None:
+    """Refuse a fit that lost far more rows to missing values, as the data before imputing does."""
+    fewer, more = sorted([ours, theirs], key=lambda about: about.n_dropped)
+    if more.n_dropped > 2 * fewer.n_dropped + BY_CHANCE:
+        raise ValueError(
+            f"Fits 1 and {number} differ in the rows that were dropped, for missing values in "
+            f"{listing(more.n_missing)}: {ours.n_dropped} against {theirs.n_dropped}. Impute every "
+            "variable that the model reads, and leave out the data as it was before imputing."
+        )
+
+
 def _check_learnt(first: Study, other: Study, number: int) -> None:
     """Refuse a term that learnt other knots, centres or limits from each data set."""
     ours, theirs = first.design, other.design
@@ -229,12 +244,21 @@ def _other_outcomes(
         np.column_stack([each.columns["endog"], each.columns["status"]])
         for each in (ours, theirs)
     )
+    here, there = ours.shared_with(theirs)
+    if "weights" in ours.columns:
+        count_in_both = (ours.columns["weights"][here] > 0) & (
+            theirs.columns["weights"][there] > 0
+        )
+        fewest = min(first.about.n_weighted, other.about.n_weighted)
+        if _share_labels(ours, theirs) and count_in_both.sum() < LEAST_SHARED * fewest:
+            raise _other_subjects(number)
     if np.array_equal(a[np.lexsort(a.T)], b[np.lexsort(b.T)]):
         return 0
-    here, there = ours.shared_with(theirs)
     count = int(np.sum((a[here] != b[there]).any(axis=1)))
-    least = LEAST_SHARED * min(len(a), len(b)) if are_subsets else len(a)
-    if len(here) < least or count > len(here) / 2:
+    fewer, more = sorted([len(a), len(b)])
+    is_nested = len(here) == fewer < more - BY_CHANCE
+    least = LEAST_SHARED * fewer if are_subsets else more
+    if len(here) < least or is_nested or count > len(here) / 2:
         raise _other_subjects(number)
     return count
 
@@ -259,7 +283,8 @@ def _other_exits(first: Analysis, other: Analysis, number: int) -> int:
         return 0
     fewer, more = sorted(found, key=len)
     count = int(np.sum(~np.isin(fewer, more)))
-    if count > len(fewer) * (1 - LEAST_SHARED):
+    is_nested = not count and len(np.setdiff1d(more, fewer)) > BY_CHANCE
+    if count > len(fewer) * (1 - LEAST_SHARED) or is_nested:
         raise _other_subjects(number)
     return count
 
@@ -275,7 +300,7 @@ def _exits(analysis: Analysis) -> Array | None:
 
 def _other_subjects(number: int) -> ValueError:
     return ValueError(
-        f"Fits 1 and {number} differ in their subjects, who have other labels or other times. "
+        f"Fits 1 and {number} differ in their subjects, by their labels, times or weights. "
         f"{SAME_SUBJECTS}"
     )
 

@@ -33,6 +33,7 @@ def effect(
     """
     if average is None:
         return fit.uncertainty.linear(weights @ (x[:] - base[:]) / weights.sum())
+    derived_columns.check_exclusive(study, x, base)
     resample = profiles.resampler(study, fit, np.ones(len(weights), bool))
     difference, log_ratio = average_effects(fit, x, base, weights, resample)
     return difference if average == "difference" else log_ratio

@@ -1,8 +1,9 @@
-"""Columns that the user computed from another, which stay behind when that one is set."""
+"""Columns that are tied to another, and stay behind when that one is set."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
@@ -19,6 +20,8 @@ MOST_COLUMNS = 80
 # One number is a curve of another if it has at most two turns, over this many values.
 FEWEST_VALUES = 8
 MOST_TURNS = 2
+# A combination that nobody has is no accident if this many would have it by chance.
+CLEARLY_EMPTY = 10
 
 
 def check(study: Study, x: Design, base: Design) -> None:
@@ -37,7 +40,7 @@ def check_rows(study: Study, fitted: Array, is_moved: Array) -> None:
     # A column that is nearly constant could pass for a function of anything.
     is_rich = (sample != np.median(sample, axis=0)).sum(axis=0) >= 3 * FEWEST_VALUES
     for term in terms_of(study.design):  # the formula's own products keep in step
-        is_rich[term.columns] &= len(term.factors) == 1
+        is_rich[term.columns] &= len(term.factors) == 1 and len(term.variables) < 2
     held = np.flatnonzero(~is_moved & is_rich)
     names = study.about.exog_names
     for j in np.flatnonzero(is_moved & is_rich):
@@ -49,6 +52,36 @@ def check_rows(study: Study, fitted: Array, is_moved: Array) -> None:
                 "or the reverse, but is held fixed while that changes. So the comparison is with "
                 "subjects who cannot exist. Write both in the formula, from one column, as in "
                 "age + I(age**2) or arm * age.",
+            )
+            return
+
+
+def check_exclusive(study: Study, x: Design, base: Design) -> None:
+    """Warn if an average is over subjects with two values that nobody has together."""
+    fitted = study.data.columns["exog"]
+    if fitted.shape[1] > MOST_COLUMNS:
+        return
+    rows = _sample_of(fitted)
+    sample, designs = fitted[rows], np.stack([x[rows], base[rows]])
+    is_high = sample == sample.max(axis=0)
+    is_binary = (is_high | (sample == sample.min(axis=0))).all(axis=0)
+    for term in terms_of(study.design):
+        is_binary[term.columns] &= len(term.factors) == len(term.columns) == 1
+    is_moved = (designs[0] != designs[1]).any(axis=0)
+    is_held = ~is_moved & np.ptp(designs[0], axis=0).astype(bool)
+    names = study.about.exog_names
+    for j, i in product(
+        *(np.flatnonzero(is_binary & each) for each in (is_moved, is_held))
+    ):
+        counts = np.bincount(2 * is_high[:, j] + is_high[:, i], minlength=4).reshape(2, 2)
+        by_chance = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / len(sample)
+        if ((counts == 0) & (by_chance >= CLEARLY_EMPTY)).any():
+            warn(
+                "exclusive columns",
+                names[j],
+                f"Nobody has one of the combinations of {names[j]!r} and {names[i]!r}, but the "
+                "average sets the first and leaves the second. So it is partly over subjects who "
+                "may not exist. If they code one factor, fit that as one column.",
             )
             return
 

@@ -280,7 +280,7 @@ def _draw_effects(
         if is_cut.any():
             arrows = {"color": colour, "markersize": 5, "clip_on": False}
             panel.plot([edge] * is_cut.sum(), heights[is_cut], marker, **arrows)
-    panel.set_xlim(low, high)
+    canvas.set_limits(panel, "x", low, high)
     if is_difference:
         panel.locator_params(axis="x", nbins=4)
     else:

@@ -132,6 +132,16 @@ def shade(
     return band
 
 
+def set_limits(panel: Any, which: str, low: float, high: float) -> None:
+    """Set an axis's range, but keep in view what an earlier plot drew on one that it shares."""
+    sharing = getattr(panel, f"get_shared_{which}_axes")().get_siblings(panel)
+    is_fixed = not getattr(panel, f"get_autoscale{which}_on")()
+    if is_fixed and any(other.has_data() for other in sharing if other is not panel):
+        earlier = getattr(panel, f"get_{which}lim")()
+        low, high = min(low, *earlier), max(high, *earlier)
+    panel.set(**{f"{which}lim": (low, high)})
+
+
 def swatches(opacities: list[float]) -> list[Any]:
     """Return grey keys for bands."""
     from matplotlib.patches import Patch

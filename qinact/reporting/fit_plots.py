@@ -173,7 +173,8 @@ def censoring(
     for panel in axes:
         panel.axvline(times[-1], **REFERENCE)
         window = times[0], times[-1] + 0.02 * np.ptp(times)
-        panel.set(xlabel=time_axis, xlim=window)
+        panel.set_xlabel(time_axis)
+        canvas.set_limits(panel, "x", *window)
     height = "Share uncensored, G"
     if observation.has_entry:
         height = "Relative chance of being observed"

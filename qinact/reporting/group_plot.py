@@ -170,8 +170,8 @@ def _finish(
     panel.axvline(fit.t0, **canvas.REFERENCE)
     if fit.risk_times is not None:
         panel.set_xticks(fit.risk_times, [number_text(time) for time in fit.risk_times])
-    panel.set_xlim(fit.start, fit.t0 + 0.02 * (fit.t0 - fit.start))
-    panel.set_ylim(0, min(1.15 * top, 1.02) or 1)
+    canvas.set_limits(panel, "x", fit.start, fit.t0 + 0.02 * (fit.t0 - fit.start))
+    canvas.set_limits(panel, "y", 0, min(1.15 * top, 1.02) or 1)
     panel.set_xlabel(drawing.time_axis)
     if is_leftmost:
         cause = "" if drawing.about.cause is None else f" of cause {drawing.about.cause}"

@@ -287,6 +287,7 @@ class BaseResults(SavedResults, Plots, WaldTests):
                 x = profiles.with_values(study, covariates, values)
                 base = profiles.with_values(study, covariates, reference)
                 derived_columns.check(study, x, base)
+                derived_columns.check_exclusive(study, x, base)
                 among = profiles.population_weights(study, fit) > 0
                 resample = profiles.resampler(study, fit, among)
                 effects.append(

@@ -23,7 +23,7 @@ def level_counts(
         codes = level_codes(study.design, term, study.data.columns["exog"], study.frame)
         if codes is not None:
             counts[term.name] = study.tally(codes, len(term.levels) or 2, t0, everyone)
-            if term.levels in ((), (False, True)):
+            if len(term.levels) in (0, 2):
                 binary[term.name] = codes == 1
     s = study.subjects
     counted = s.rows[s.in_window(t0)]

@@ -8,7 +8,7 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose
 
-from qinact import QuantInact, quantinact, ratio_table
+from qinact import QuantInact, QuantInactWarning, quantinact, ratio_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::qinact.QuantInactWarning")
 
@@ -80,3 +80,38 @@ def test_a_table_of_many_levels_never_holds_a_whole_design():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < res.model.exog.nbytes
+
+
+def stages(df):
+    return df.assign(mid=1 * (df["size"] == "20-50"), large=1 * (df["size"] == ">50"))
+
+
+def differences(terms, data):
+    res = quantinact(f"Surv(years, death) ~ {terms}", data, t0=5).fit_mean(
+        n_perturb=30, rng=1
+    )
+    return (
+        ratio_table(res, average="difference")
+        .to_frame()
+        .dropna(subset="upper")["difference"]
+    )
+
+
+def test_dummies_that_are_text_give_the_rows_of_their_factor(df):
+    data = stages(df)
+    data[["mid", "large"]] = np.where(data[["mid", "large"]], "Yes", "No")
+    assert_allclose(differences("mid + large", data), differences("size", data))
+
+
+@pytest.mark.parametrize(
+    "terms", ["I(mid + 1) + I(large + 1)", "center(mid) + large", "mid + I(1 - large)"]
+)
+def test_an_average_over_a_combination_that_nobody_has_warns(df, terms):
+    with pytest.warns(QuantInactWarning, match="Nobody has one of the combinations"):
+        differences(terms, stages(df))
+
+
+@pytest.mark.filterwarnings("error::qinact.QuantInactWarning", "ignore:Censoring before")
+def test_a_product_in_the_formula_keeps_in_step_with_no_warning(df):
+    found = differences("chemo + age + I(chemo * age)", df)
+    assert_allclose(found, differences("chemo * age", df))

@@ -185,7 +185,7 @@ def test_a_period_may_end_in_two_digits():
         (
             US.assign(hazard=US["hazard"] * (US["age"] < 85)),
             KEYS,
-            "is 0 in some rows.*ages 85 to 94; years 2005 to 2014; sex 'female' and",
+            "is 0 in some rows.*ages 85 to 108; years 2005 to 2014; sex 'female' and",
         ),
         (
             US.assign(hazard=US["hazard"] / np.where(US["sex"] == "male", 1, 365)),

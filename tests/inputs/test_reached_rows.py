@@ -236,3 +236,44 @@ def test_a_pickled_table_keeps_its_faults_and_an_older_one_has_none(df):
         FORMULA, df, population=pickle.loads(pickle.dumps(older)), **OPTIONS
     )
     assert_allclose(expected(found), frozen("expected"), rtol=0.005)
+
+
+def changed(rates, rows, factor):
+    return rates.assign(hazard=rates["hazard"] * np.where(rates.eval(rows), factor, 1))
+
+
+def banded(rates):
+    bands = rates.query("year == 2010").assign(
+        age=lambda t: np.minimum(t["age"] // 5 * 5, 85)
+    )
+    return bands.groupby(["age", "sex"], as_index=False, observed=True)["hazard"].mean()
+
+
+@pytest.mark.parametrize(
+    ("edit", "age", "message"),
+    [
+        (lambda t: t.query("sex == 'male'"), 50, "only the sex 'male'.*another level"),
+        (lambda t: changed(t, "age >= 95", 0), 93, "is 0 in some rows"),
+        (lambda t: changed(t, "age < 40", 0), 30, "is 0 in some rows"),
+        (lambda t: changed(t, "age == 70", 10), 68, "at one age as at those beside"),
+        (lambda t: changed(t.query("age < 50"), "age > 0", 100), 30, "in percent"),
+        (lambda t: t.query("year in [1970, 1990]"), 50, "outside the life table's years"),
+        (lambda t: banded(t).eval("age = age + 2"), 50, "middles of bands"),
+        (lambda t: banded(t).rename(columns={"hazard": "qx"}), 50, "very low for adults"),
+    ],
+)
+def test_a_table_that_would_be_misread_where_subjects_reach_it_warns(edit, age, message):
+    table = edit(datasets.load_us_rates())
+    keys = {
+        key: key
+        for key in ("age", "year", "sex")
+        if key in table and table[key].nunique() > 1
+    }
+    data = pd.DataFrame(
+        {"time": np.arange(1, 41) / 4, "age": age, "year": 1995, "sex": "female"}
+    )
+    with pytest.warns(QuantInactWarning, match=message):
+        rates = life_table(table, **keys)
+        time_lost(
+            "Surv(time) ~ 1", data, t0=5, unit="years", population=rates, n_perturb=0
+        )

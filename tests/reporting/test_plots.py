@@ -193,3 +193,21 @@ def test_the_label_of_the_time_names_its_axis(df):
             plot(labels={"age + years": "Years of age"}).axes[0].get_xlabel()
             == "Years of age"
         )
+
+
+@pytest.mark.filterwarnings("ignore::qinact.QuantInactWarning")
+def test_a_later_plot_on_a_shared_axis_keeps_the_earlier_in_view(df):
+    _, (first, second) = plt.subplots(1, 2, sharex=True, sharey=True)
+    for t0, ax in [(10, first), (2, second)]:
+        time_lost("Surv(years, death) ~ 1", df, t0=t0, n_perturb=20, rng=1).plot(ax=ax)
+    assert (
+        first.get_xlim()[1] >= 10 and first.get_ylim()[1] > first.lines[0].get_ydata()[-1]
+    )
+    _, (first, second) = plt.subplots(2, 1, sharex=True)
+    fits = [
+        quantinact(f"Surv(years, death) ~ {x}", df, t0=5).fit_risk(rng=1)
+        for x in ("size", "age")
+    ]
+    fits[0].plot(ax=first)
+    fits[1].plot(ax=second)
+    assert first.get_xlim()[1] > np.exp(fits[0].params.max())

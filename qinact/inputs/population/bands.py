@@ -66,6 +66,10 @@ def read_bands(values: pd.Series, is_age: bool) -> Bands:
     if np.isnan(end):  # the last band is as wide as the one before
         alone = np.inf if is_age else 1
         end = lower[-1] + (ends[-1] - lower[-2] if len(lower) > 1 else alone)
+        if (
+            not is_age and end - lower[-1] > LONGEST_PERIOD
+        ):  # but one year is no long period
+            end = lower[-1] + 1
     is_gap = ends < lower[1:]
     edges = np.sort(np.r_[lower, ends[is_gap], end])
     begins = edges[:-1] if is_age else edges[:-1, None]  # along its axis of the rates

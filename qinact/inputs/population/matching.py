@@ -73,9 +73,13 @@ def match(table: LifeTable, variables: Variables) -> Population:
     _check_constants(table, variables)
     lives = Lives(table.rates, _cells(table, values, len(age)), age, year)
     matched = ", ".join(f"{key}={value}" for key, value in table.given.items())
-    return Population(
-        lives, years, f"a life table of {table.extent}, matched by {matched}", table
+    of_sex = (
+        f" for the sex {listing([table.constants['sex']])},"
+        if "sex" in table.constants
+        else ""
     )
+    text = f"a life table of {table.extent},{of_sex} matched by {matched}"
+    return Population(lives, years, text, table)
 
 
 def _years_per_unit(scale: times.Scale) -> float:
@@ -161,20 +165,26 @@ def _check_not_born(values: pd.Series | None, year: Array, age: Array) -> None:
 
 
 def _check_constants(table: LifeTable, variables: Variables) -> None:
-    """Warn if the table is for one level of something in which the subjects differ."""
+    """Warn if the table is for one level of something, and not all subjects have that level."""
     source = variables.source
     assert source is not None
     for name in source.table.columns:
-        key = essence(str(name))
-        if key in table.constants and source.column(name).nunique() > 1:
-            level = listing([table.constants[str(key)]])
+        if (key := str(essence(str(name)))) not in table.constants:
+            continue
+        level, held = table.constants[key], source.column(name).dropna().unique()
+        # "F" may stand for "female", and a number for anything.
+        initials = {
+            str(essence(each))[:1] for each in [level, *held] if isinstance(each, str)
+        }
+        if len(held) > 1 or len(initials) > 1:
+            how = "differ" if len(held) > 1 else "have another level"
             warn(
                 "rates of one level",
                 key,
-                f"The life table's rates are read for only the {key} {level}, but the subjects "
-                f"differ in {name!r}. Pass the whole table with {key}={name!r} or, if those rates "
-                "are meant for everyone, drop that column of the table. If they are in a column "
-                "'Total', copy that to 'mx'.",
+                f"The life table's rates are read for only the {key} {listing([level])}, but the "
+                f"subjects {how} in {name!r}. Pass the whole table with {key}={name!r} or, if "
+                "those rates are meant for everyone, drop that column of the table. If they are "
+                "in a column 'Total', copy that to 'mx'.",
             )
 
 

@@ -25,6 +25,10 @@ LEAST_SHARES = (0.12, 0.02)
 LEAST_TOTAL_SHARE = 0.3
 # Rates per 100 are over this many times _usual's at most ages. One mistyped rate is not.
 MOST_TIMES = 5
+# Nor is one age's rate this many times both its neighbours', among the old.
+SPIKE = 5
+# Even in a small population, somebody dies in this many years of age, if they begin before 100.
+EMPTY_YEARS, LAST_FULL_AGE = 10, 100
 # No two years or groups differ this many times in their adults' mortality.
 WIDEST_RATIO = 30
 WHOLE_BAND = (
@@ -61,10 +65,18 @@ def check_unit(hazards: Array, given: Array, edges: Array, layout: Layout) -> li
             raise ValueError(f"{problem} {fix}")
         of_rest = check_unit(np.where(rows, np.nan, hazards), given, edges, layout)
         return [Fault("unit", Harm.NO_RATE, rows, problem, fix), *of_rest]
+    if len(ages) and np.ptp(typical) and np.median(typical / _usual(ages)) > WIDEST_RATIO:
+        warn(
+            "very high rates",
+            name,
+            f"The life table's {name!r} is over {WIDEST_RATIO} times as high as usual at most "
+            "ages. If it is in percent or per 1,000, divide it to get the rate for one person.",
+        )
     adults = _are_adults(ages)
     is_wide = np.diff(edges)[is_known][adults] >= 2
     has_wide_chances = layout.are_chances and is_wide.sum() > 1
     _check_not_low(typical, ages, name, has_wide_chances)
+    adults[-1:] = False  # the last row may stand for all greater ages
     usual_total = _usual(ages[adults]).sum()
     if has_wide_chances and typical[adults].sum() < LEAST_TOTAL_SHARE * usual_total:
         warn(
@@ -84,6 +96,7 @@ def unlikely(hazards: Array, axes: Axes, name: object) -> list[Fault]:
     too_high = f"The life table's {name!r} gives a yearly rate over 1 before the age of {HIGH_AGE}."
     is_old = _are_adults(ages) & (ages >= OLD)
     is_zero = hazards == 0
+    padded = np.pad(np.where(is_zero, np.nan, hazards), [(0, 0), (0, 0), (1, 1)], "edge")
     is_empty = is_old.any() & is_zero[..., is_old].all(axis=2, keepdims=True)
     return [
         Fault("high rates", Harm.NO_RATE, is_high & is_always, too_high, PER_PERSON),
@@ -91,12 +104,28 @@ def unlikely(hazards: Array, axes: Axes, name: object) -> list[Fault]:
         Fault(
             "rates of 0",
             Harm.DOUBTFUL,
-            is_zero & (is_old | is_empty),
+            is_zero & (is_old | is_empty | _in_long_runs(is_zero, axes.ages)),
             f"The life table's {name!r} is 0 in some rows, so nobody is expected to die there.",
             "If those rates are missing, fill them in.",
         ),
+        Fault(
+            "spike",
+            Harm.DOUBTFUL,
+            is_old & (hazards > SPIKE * np.maximum(padded[..., :-2], padded[..., 2:])),
+            f"The life table's {name!r} is over {SPIKE} times as high at one age as at those "
+            "beside it.",
+            "Check that it was typed rightly.",
+        ),
         *_uneven(hazards, axes),
     ]
+
+
+def _in_long_runs(is_zero: Array, edges: Array) -> Array:
+    """Mark the zeros that run on for too many years of age to be chance."""
+    begins = np.maximum.accumulate(np.where(is_zero, edges[0], edges[1:]), axis=2)
+    backward = np.where(is_zero, edges[-1], edges[:-1])[..., ::-1]
+    ends = np.minimum.accumulate(backward, axis=2)[..., ::-1]
+    return np.asarray((ends >= begins + EMPTY_YEARS) & (begins < LAST_FULL_AGE))
 
 
 def _uneven(hazards: Array, axes: Axes) -> list[Fault]:

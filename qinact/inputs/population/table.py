@@ -224,7 +224,11 @@ def _check_ranges(ages: Bands, years: Bands) -> None:
             f"The life table's ages run to {oldest:g}, so they look like days or months. Give "
             "them in years, as with age / 365.25."
         )
-    if np.mean(ages.edges[:-1] % 1 == 0.5) > 0.75:
+    begins = ages.edges[:-1]
+    if (
+        np.mean((begins % 1 == 0.5) | ((begins % 5 == 2) & (np.diff(ages.edges) == 5)))
+        > 0.75
+    ):
         warn(
             "middles of bands",
             "",
