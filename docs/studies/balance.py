@@ -26,7 +26,7 @@ from qinact.estimation.weights.refinements import Refinements
 
 START = 45
 # Small samples are drawn more often, since only those that do not warn are counted.
-N_SAMPLES, N_SMALL = 500, 1500
+N_SAMPLES, N_SMALL = 300, 1500
 # The samples for each number of subjects, in the table of strong effects.
 N_STRONG = {7000: 400, 70_000: 200}
 # The hazard of death sums to RATE * ((age - START) / SPAN) ** SHAPE * exp(effect * z).

@@ -40,6 +40,7 @@ TABLES = {
     "surveys": surveys.tables,
     "population": population.table,
     "entry": entry.table,
+    "rounded_entry": entry.rounded_table,
     "balance": balance.large_table,
     "balance_small": balance.small_table,
     "balance_strong": balance.strong_table,

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import N_SAMPLES, percent, simulate, write_table
+from common import N_SAMPLES, listening, percent, simulate, write_table
 from scipy import optimize, stats
 
 from qinact import quantinact
@@ -145,3 +146,38 @@ def table(seed: int = 8) -> None:
         "Ignored: coverage",
     ]
     write_table("entry", header, rows)
+
+
+def one_rounded(rng: np.random.Generator, step: float, terms: str) -> np.ndarray:
+    """Return the errors of the two arms' logit risks, in standard errors, and a warning."""
+    n = 12_000
+    arm, entry = rng.integers(0, 2, n), rng.uniform(40, 85, n)
+    already = cumulative_hazard(np.maximum(entry, START), arm)
+    death, leaves = (
+        age_at(already + rng.exponential(size=n), arm),
+        entry + rng.uniform(0, 6, n),
+    )
+    data = pd.DataFrame({"arm": arm, "z": rng.normal(size=n), "status": death <= leaves})
+    data["entry"], data["time"] = (
+        entry // step * step,
+        np.minimum(death, leaves) // step * step,
+    )
+    options = {"start": START, "t0": T0, "resolution": step, "rounding": "down"}
+    with listening() as heard:
+        model = quantinact(f"Surv(entry, time, status) ~ {terms}", data, **options)
+        res = model.fit_risk(n_perturb=200, rng=rng, progress=False)
+    found = res.get_prediction({"arm": [0, 1], "z": 0}, which="linear")
+    true = np.log(np.expm1(cumulative_hazard(T0, np.array([0, 1]))))
+    return np.r_[(found.predicted - true) / found.se, bool(heard)]
+
+
+def rounded_table(seed: int = 23) -> None:
+    """Ages in bands, with follow-up so short that many enter and leave in one."""
+    rows = []
+    for step, (i, terms) in product([1, 5], enumerate(["arm", "arm + z"])):
+        runs = simulate(one_rounded, N_SAMPLES // 2, [seed, step, i], step, terms)
+        cells = [
+            f"{z.mean():.2f}; {percent(np.mean(abs(z) < 1.959964))}" for z in runs.T[:2]
+        ]
+        rows.append([step, terms, *cells, percent(runs[:, 2].mean())])
+    write_table("rounded_entry", ["Step", "Terms", "Arm 0", "Arm 1", "Warned"], rows)
