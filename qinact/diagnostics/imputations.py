@@ -245,13 +245,8 @@ def _other_outcomes(
         for each in (ours, theirs)
     )
     here, there = ours.shared_with(theirs)
-    if "weights" in ours.columns:
-        count_in_both = (ours.columns["weights"][here] > 0) & (
-            theirs.columns["weights"][there] > 0
-        )
-        fewest = min(first.about.n_weighted, other.about.n_weighted)
-        if _share_labels(ours, theirs) and count_in_both.sum() < LEAST_SHARED * fewest:
-            raise _other_subjects(number)
+    if _weigh_others(ours, theirs):
+        raise _other_subjects(number)
     if np.array_equal(a[np.lexsort(a.T)], b[np.lexsort(b.T)]):
         return 0
     count = int(np.sum((a[here] != b[there]).any(axis=1)))
@@ -261,6 +256,15 @@ def _other_outcomes(
     if len(here) < least or is_nested or count > len(here) / 2:
         raise _other_subjects(number)
     return count
+
+
+def _weigh_others(ours: Sample, theirs: Sample) -> bool:
+    """Say whether weights of 0 leave two samples of the same labels with few in common."""
+    if "weights" not in ours.columns or not _share_labels(ours, theirs):
+        return False
+    here, there = ours.shared_with(theirs)
+    a, b = ours.columns["weights"][here] > 0, theirs.columns["weights"][there] > 0
+    return bool(np.sum(a & b) < LEAST_SHARED * min(a.sum(), b.sum()))
 
 
 def _share_labels(ours: Sample, theirs: Sample) -> bool:
