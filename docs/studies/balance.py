@@ -195,7 +195,8 @@ def one_sample(
 ) -> np.ndarray:
     """Return, for each kind of fit: slopes, errors, a warning, and the effective share.
 
-    A refusal counts as a warning, and has no numbers.
+    A refusal counts as a warning, and has no numbers. The advice to leave out
+    ``small_sample=False`` does not count, since it is not about the weights.
     """
     model = model_of(cohort(rng, setting, setting.n), setting)
     out = np.full((4, len(KINDS), model.exog.shape[1] - 1), np.nan)
@@ -209,7 +210,8 @@ def one_sample(
         except ValueError:
             continue
         out[0, j], out[1, j] = res.params.iloc[1:], res.bse.iloc[1:]
-        out[2, j], out[3, j] = bool(heard), res.estimate.effective_events / res.n_events
+        out[2, j] = any("Leave out small_sample=False" not in each for each in heard)
+        out[3, j] = res.estimate.effective_events / res.n_events
     return out
 
 
