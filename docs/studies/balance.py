@@ -26,7 +26,7 @@ from qinact.estimation.weights.refinements import Refinements
 
 START = 45
 # Small samples are drawn more often, since only those that do not warn are counted.
-N_SAMPLES, N_SMALL = 300, 1500
+N_SAMPLES, N_SMALL, N_CHECKS = 300, 1500, 500
 # The samples for each number of subjects, in the table of strong effects.
 N_STRONG = {7000: 400, 70_000: 200}
 # The hazard of death sums to RATE * ((age - START) / SPAN) ** SHAPE * exp(effect * z).
@@ -242,10 +242,9 @@ def large_table(seed: int = 19) -> None:
     """Every fit of 20,000 people, whether or not it warns."""
     rows = []
     for name in LARGE:
-        error, se, warned, effective = run(name, seed)
-        shares = [percent(warned.mean()), percent(effective[-1].mean())]
-        rows.append([name, *map(measures, error, se), *shares])
-    header = ["Setting", "Risk", "Mean", "Median", "Warned", "Effective events"]
+        error, se, _, effective = run(name, seed)
+        rows.append([name, *map(measures, error, se), percent(effective[-1].mean())])
+    header = ["Setting", "Risk", "Mean", "Median", "Effective events"]
     write_table("balance", header, rows)
 
 
@@ -322,7 +321,7 @@ def checks_table(seed: int = 20) -> None:
     ]
     rows = []
     for i, (name, weights, options) in enumerate(cases):
-        runs = simulate(one_check, N_SAMPLES, [seed, i], SETTINGS[name], options)
+        runs = simulate(one_check, N_CHECKS, [seed, i], SETTINGS[name], options)
         error, warned = runs[:, 0] - truth(name)[0, 0], runs[:, 1]
         bias = error.mean() / error.std(ddof=1)
         rows.append([name, weights, f"{bias:.2f}", percent(warned.mean())])
