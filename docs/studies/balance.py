@@ -82,7 +82,9 @@ STRONG = {
     "normal": Setting(effect=0.7, x_effect=1),
     "skewed": Setting(effect=0.7, x_effect=1, z="skewed"),
 }
-SETTINGS = LARGE | SMALL | STRONG
+# The window that the warning about a V-shaped z names.
+ADVISED = {"V-shaped z, from 62 as advised": Setting(z="V", start=62)}
+SETTINGS = LARGE | SMALL | STRONG | ADVISED
 
 
 def cohort(rng: np.random.Generator, setting: Setting, n: int) -> pd.DataFrame:
@@ -104,9 +106,7 @@ def cohort(rng: np.random.Generator, setting: Setting, n: int) -> pd.DataFrame:
     elif setting.z == "skewed":  # and not tied to entry
         z = (rng.gamma(SKEWED_SHAPE, size=n) - SKEWED_SHAPE) / SKEWED_SHAPE**0.5
     log_ratio = setting.effect * z + setting.x_effect * x
-    if (
-        setting.z == "hollow"
-    ):  # and its hazard is lower than a straight line would have it
+    if setting.z == "hollow":  # and its hazard is below a straight line's there
         is_delayed = (np.abs(z) < 0.7) & (rng.uniform(size=n) < 0.9)
         entry = np.where(is_delayed, rng.uniform(60, 70, n), entry)
         log_ratio += 0.25 * (z**2 - 1)
@@ -241,10 +241,12 @@ def run(name: str, seed: int) -> np.ndarray:
 def large_table(seed: int = 19) -> None:
     """Every fit of 20,000 people, whether or not it warns."""
     rows = []
-    for name in LARGE:
-        error, se, _, effective = run(name, seed)
-        rows.append([name, *map(measures, error, se), percent(effective[-1].mean())])
-    header = ["Setting", "Risk", "Mean", "Median", "Effective events"]
+    for name in LARGE | ADVISED:
+        error, se, warned, effective = run(name, seed)
+        shares = [percent(each[-1].mean()) for each in (effective, warned)]
+        rows.append([name, *map(measures, error, se), *shares])
+        print(*rows[-1], sep=" | ", flush=True)
+    header = ["Setting", "Risk", "Mean", "Median", "Effective events", "Warned"]
     write_table("balance", header, rows)
 
 

@@ -14,14 +14,13 @@ from qinact.estimation.quantiles import Cell
 from qinact.estimation.subjects import Subjects
 from qinact.exceptions import listing
 from qinact.inference.uncertainty import Uncertainty
+from qinact.inputs.times import HARMLESS_BIAS
 from qinact.records import Description, GroupEstimate
 from qinact.records.kinds import CohortKind
 
 # Rounding shifts a fit by half a step. At this many standard errors to the step,
 # that alone takes the coverage of a 95% interval down to 92%.
 COARSE_STEP = 1.0
-# A bias of half a standard error does the same, and its estimate tends to be low.
-WORST_BIAS = 0.4
 # With more steps than this in the window, none is wide.
 MANY_STEPS = 50
 STATE_THE_STEP = (
@@ -111,7 +110,7 @@ def _halves(fitted: Array) -> list[Array]:
 
 
 def _doubt(ratios: list[float], step: float, at: str, what: str) -> Iterator[Doubt]:
-    if (worst := max(ratios, default=0)) > WORST_BIAS:
+    if (worst := max(ratios, default=0)) > HARMLESS_BIAS:
         yield Doubt(
             "wide steps",
             f"{at}: {what}",
@@ -182,7 +181,7 @@ def of_groups(
     names = [
         name
         for name, ratio in zip(fit.measures, worst, strict=True)
-        if ratio > WORST_BIAS
+        if ratio > HARMLESS_BIAS
     ]
     yield from _doubt(list(worst), step, at, listing(names))
 

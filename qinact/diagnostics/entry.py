@@ -143,8 +143,9 @@ def doubts(
         extremes = list(balancing.extreme_values(kinds, observation))
         yield from extremes
         unbalanced = balancing.unbalanced(kinds, observation)
-        if not extremes:  # a tail of one subject is not mended by another window
-            tails = list(balancing.thin_tails(kinds, observation))
+        # A tail of one subject is not mended by another window.
+        named = [doubt.subject for doubt in extremes]
+        tails = list(balancing.thin_tails(kinds, observation, but=named))
         is_cheap = len(observation.subjects) <= CHEAP_TO_BALANCE
         rebalance = bool(unbalanced or tails or is_uneven or is_cheap)
         if study.about.ties == "pooled":

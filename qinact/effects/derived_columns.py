@@ -39,11 +39,18 @@ def check_rows(study: Study, fitted: Array, is_moved: Array) -> None:
     sample = fitted[_sample_of(fitted)]
     # A column that is nearly constant could pass for a function of anything.
     is_rich = (sample != np.median(sample, axis=0)).sum(axis=0) >= 3 * FEWEST_VALUES
-    for term in terms_of(study.design):  # the formula's own products keep in step
-        is_rich[term.columns] &= len(term.factors) == 1 and len(term.variables) < 2
-    held = np.flatnonzero(~is_moved & is_rich)
+    variables: dict[int, frozenset[str]] = {}
+    for term in terms_of(study.design):
+        is_rich[term.columns] &= len(term.factors) == 1
+        variables |= dict.fromkeys(term.columns, frozenset(term.variables))
     names = study.about.exog_names
-    for j in np.flatnonzero(is_moved & is_rich):
+    for j in np.flatnonzero(is_moved & is_rich).tolist():
+        # The formula keeps in step the columns that it makes from one variable.
+        held = [
+            i
+            for i in np.flatnonzero(~is_moved & is_rich).tolist()
+            if not variables[i] & variables[j]
+        ]
         if found := sorted(set(_tied_to(sample[:, j], sample[:, held]))):
             warn(
                 "derived column",

@@ -315,6 +315,13 @@ def test_a_column_made_from_the_one_that_is_set_warns(df, made):
         res.compare_average({"age": 60}, {"age": 50})
 
 
+def test_a_hand_made_square_of_an_expression_of_two_variables_warns(df):
+    df["made"] = (df["age"] / df["year"]) ** 2
+    res = fit("I(age / year) + made", df, "fit_risk")
+    with pytest.warns(QuantInactWarning, match="'made' seems to be computed"):
+        ratio_table(res, average="ratio", terms="age")
+
+
 def test_the_forest_plot_says_where_a_row_holds(df):
     figure = fit("chemo * age", df).plot(terms="chemo")
     assert "chemo hold where age is 0" in figure.get_supxlabel()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -76,7 +76,7 @@ def _most_tilted(kinds: Kinds, balance: Balance, theta: Array) -> str:
     return max(scores, key=scores.__getitem__)
 
 
-def thin_tails(kinds: Kinds, balance: Balance) -> Iterator[Tail]:
+def thin_tails(kinds: Kinds, balance: Balance, but: Sequence[str] = ()) -> Iterator[Tail]:
     """Yield the covariates whose slopes hang on events that a sample is unlikely to have.
 
     Replicates reweight the events that happened, so they cannot see that variance.
@@ -86,7 +86,7 @@ def thin_tails(kinds: Kinds, balance: Balance) -> Iterator[Tail]:
     hazards, effects = _life_table(balance)
     for name, values in _centred_numbers(kinds, balance):
         tail = _tail(balance, name, values, hazards, effects)
-        if tail.rare_share > RARE_SHARE:
+        if tail.rare_share > RARE_SHARE and name not in but:
             yield tail
 
 

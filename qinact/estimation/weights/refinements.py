@@ -20,6 +20,8 @@ COMMON_LEVEL = 0.05
 CLEAR_TIE = 4.0
 # Each product costs time and adds noise, so at most this many are coarse, and as many fine.
 MOST_PRODUCTS = 10
+# A set of steps has four columns, so fewer of those are multiplied by another covariate.
+MOST_CROSSED_STEPS = 4
 # The risk that is balanced is that over this share of the window's hazard. It is nearly
 # proportional to a subject's hazard but, unlike that, is bounded.
 HAZARD_SHARE = 0.1
@@ -97,10 +99,24 @@ class Refinements:
         with np.errstate(over="ignore"):  # that is a risk of 1
             hazards = HAZARD_SHARE * risks.baseline * np.exp(risks.log_ratios)
         found = [*self._products(left[_highest(needs[left])]), -np.expm1(-hazards)]
-        for score, cuts in product(self._scores, [FIFTHS, TAILS]):
+        return found + self._steps()
+
+    def _steps(self) -> list[Array]:
+        """Return the steps of numbers that are tied to time, and their clearest products.
+
+        Where a number's steps are tied, another covariate's tie may differ between them.
+        """
+        found, crossed = [], []
+        for (j, score), cuts in product(enumerate(self._scores), [FIFTHS, TAILS]):
             steps = 1.0 * (score[:, None] > cuts)
             if self._timing.ties_of(steps).max() > CLEAR_TIE:
                 found += list(steps.T)
+                others = self._simple[:j] + self._simple[j + 1 :]
+                crossed += [(steps, other[:, None]) for other in others]
+        ties = np.array([self._timing.ties_of(a * b).max() for a, b in crossed])
+        for position in _highest(ties)[:MOST_CROSSED_STEPS]:
+            if ties[position] > CLEAR_TIE:
+                found += list(np.multiply(*crossed[position]).T)
         return found
 
     def _products(self, pairs: Array) -> list[Array]:

@@ -317,6 +317,23 @@ def test_a_number_whose_middle_enters_late_keeps_its_share_of_the_cohort():
     assert res.ipcw[is_middle & is_early].sum() == pytest.approx(true, rel=0.3)
 
 
+@pytest.mark.slow
+def test_a_covariate_that_is_tied_to_entry_only_at_a_numbers_ends_keeps_its_slope():
+    name = "the middle half of z enters late"
+    res = fit("x + z", cohort(600_000, name=name), n_perturb=50)
+    assert abs(res.params["x"] - study.truth(name)[0, 0]) < 3 * res.bse["x"]
+
+
+def test_an_extreme_value_does_not_hide_another_numbers_thin_tail():
+    data = cohort(20_000, name="z is V-shaped in entry")
+    data = data.assign(u=np.random.default_rng(0).normal(size=len(data)))
+    data.loc[data.query("entry < 45 and time > 55").index[0], "u"] = 200
+    with listening() as heard:
+        fit("x + z + u", data)
+    assert "highest value of u" in heard[0]
+    assert "the highest values of z" in heard[1]
+
+
 def test_a_number_whose_middle_is_unseen_is_named():
     data = cohort(6000)
     data = data[(data["z"].abs() > 1) | (data["entry"] > 60)]
