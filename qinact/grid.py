@@ -1,8 +1,8 @@
-"""Joint results over quantiles and horizons."""
+"""Joint results over horizons, and any quantiles."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,13 +19,13 @@ from qinact.inputs import arguments, frames, times
 from qinact.inputs.arrays import ArrayDesign
 from qinact.inputs.formula.expressions import find_column
 from qinact.inputs.formula.terms import positions, terms_of
-from qinact.prediction import past_horizon
-from qinact.records import QuantileEstimate
+from qinact.prediction import impossible
+from qinact.records import Estimate
 from qinact.reporting import grid_plots, summary
 from qinact.reporting.canvas import COLOURS
 from qinact.reporting.tables import Summary
 from qinact.reporting.user_labels import Labels
-from qinact.reporting.value_labels import Numbers, label
+from qinact.reporting.value_labels import Numbers, cell_text, label
 from qinact.results import QuantInactResultsWrapper
 from qinact.results.base_model import BaseModel
 from qinact.results.pooled import results_of
@@ -41,43 +41,56 @@ class GridResults(SavedResults):
     ``grid[t0, q]`` is the :class:`QuantInactResults` that ``fit`` gives with the
     same ``rng`` and replicates. All cells share their draws, so inference over them is joint.
 
+    A grid of the risk or the mean has no quantiles. Its cells are ``grid[t0]``, and its frames
+    have no level ``q``.
+
     Attributes
     ----------
     t0 : list of float
         The horizons, in increasing order.
     q : list of float
-        The quantiles, in increasing order.
+        Any quantiles, in increasing order.
     seed : int
         Passing it as ``rng`` repeats the fit.
     """
 
     __iter__ = None  # or Python would try grid[0], grid[1], ...
 
-    def __init__(self, model: BaseModel, cells: list[QuantileEstimate]) -> None:
-        self.estimates = cells
+    def __init__(self, model: BaseModel, cells: Sequence[Estimate]) -> None:
+        self.estimates = list(cells)
         self.t0 = sorted({label(cell.t0) for cell in cells})
-        self.q = sorted({label(cell.q) for cell in cells})
+        self.q = sorted({label(cell.place["q"]) for cell in cells if "q" in cell.place})
         self._index = self._labels()
         self.model = model
         self.study = model.study
         self.seed = cells[0].seed
 
-    def __getitem__(self, key: tuple[Any, float]) -> QuantInactResultsWrapper:
-        if not isinstance(key, tuple) or len(key) != 2:
-            raise KeyError(f"Name a cell as grid[t0, q], not grid[{key!r}].")
-        t0, q = key
-        if times.is_duration(t0):
-            t0 = times.horizon(t0, times.scale_of(self.study.about))
+    @property
+    def _axes(self) -> dict[str, list[Any]]:
+        return {"t0": self.t0, "q": self.q} if self.q else {"t0": self.t0}
+
+    def __getitem__(self, key: Any) -> QuantInactResultsWrapper:
+        place = list(key) if isinstance(key, tuple) else [key]
+        if place and times.is_duration(place[0]):
+            place[0] = times.horizon(place[0], times.scale_of(self.study.about))
+        if len(place) != len(self._axes):
+            raise KeyError(
+                f"Name a cell as grid[{', '.join(self._axes)}], not grid[{key!r}]."
+            )
         for cell in self.estimates:
-            if np.allclose([cell.t0, cell.q], [t0, q], rtol=1e-10, atol=0):
+            if np.allclose(list(cell.place.values()), place, rtol=1e-10, atol=0):
                 return QuantInactResultsWrapper(results_of(self.model, cell))
-        raise KeyError(
-            f"The grid has no cell t0={t0}, q={q}. Its t0 are {listing(self.t0, 12)}; "
-            f"its q are {listing(self.q, 12)}."
+        wanted = ", ".join(map("{}={}".format, self._axes, place))
+        known = "; its ".join(
+            f"{name} are {listing(values, 12)}" for name, values in self._axes.items()
         )
+        raise KeyError(f"The grid has no cell {wanted}. Its {known}.")
 
     def __repr__(self) -> str:
-        return f"<GridResults: t0={self.t0}, q={self.q}>"
+        if self.q:
+            return f"<GridResults: t0={self.t0}, q={self.q}>"
+        first = self.estimates[0]
+        return f"<GridResults: {first.measure}, {first.link.name} link, t0={self.t0}>"
 
     @property
     def params(self) -> pd.DataFrame:
@@ -116,12 +129,15 @@ class GridResults(SavedResults):
         joint = over_cells.joined([cell.uncertainty for cell in self.estimates])
         return pd.DataFrame(joint.covariance(), index, index, copy=False)
 
-    def _labels(self, terms: list[str] | None = None) -> pd.MultiIndex:
-        axes: dict[str, list[Any]] = {"t0": self.t0, "q": self.q}
-        levels = [Numbers.of(self.t0), Numbers.of(self.q)]
+    def _labels(self, terms: list[str] | None = None) -> pd.Index:
+        axes = self._axes
+        levels = list(map(Numbers.of, axes.values()))
         if terms:
             axes["term"] = terms
             levels.append(sorted(terms))
+        if len(levels) == 1:
+            levels[0].name = "t0"
+            return levels[0]
         plain = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
         return plain.set_levels(levels)
 
@@ -230,7 +246,7 @@ class GridResults(SavedResults):
         """
         if len(self.estimates) < 2:
             raise ValueError(
-                "A grid of one cell has nothing to compare. Add a q or a t0."
+                f"A grid of one cell has nothing to compare. Add {'a q or ' * bool(self.q)}a t0."
             )
         return self._test(name, over_cells.constancy_test)
 
@@ -250,14 +266,14 @@ class GridResults(SavedResults):
         for cell, part in zip(self.estimates, parts, strict=True):
             if not part.se.all():
                 raise ValueError(
-                    f"{name!r} has a standard error of 0 at t0={cell.t0:g}, q={cell.q:g}, "
+                    f"{name!r} has a standard error of 0 at {cell_text(cell.place)}, "
                     "because the times are heavily tied. Leave that cell out of the grid, or "
                     "pass resolution= and rounding=."
                 )
         return parts
 
     def predict(self, exog: Any = None) -> pd.DataFrame:
-        """Predict time lost in every cell, sorted over q so that quantiles don't cross.
+        """Predict in every cell. Quantiles are sorted over q, so that they don't cross.
 
         Parameters
         ----------
@@ -274,12 +290,10 @@ class GridResults(SavedResults):
     def _predict(self, exog: Any, alpha: float | None) -> list[pd.DataFrame]:
         """Return the predictions and, with alpha, their lower and upper limits."""
         x, index = self.study.rows(exog)
-        shape = len(x), len(self.t0), len(self.q)
+        shape = len(x), len(self.t0), len(self.q) or 1
         linear = (x @ self.params.to_numpy().T).reshape(shape)
-        by_horizon = enumerate(self.estimates[:: len(self.q)])
-        tell(
-            doubt for i, cell in by_horizon for doubt in past_horizon(linear[:, i], cell)
-        )
+        by_horizon = list(enumerate(self.estimates[:: shape[2]]))
+        tell(doubt for i, cell in by_horizon for doubt in impossible(linear[:, i], cell))
         lines = [linear]
         if alpha is not None:
             by_cell = [
@@ -287,11 +301,11 @@ class GridResults(SavedResults):
                 for cell in self.estimates
             ]
             lines += list(np.stack(by_cell, axis=-1).reshape(2, *shape))
-        lost = [
-            np.exp(np.sort(line, axis=2)).reshape(len(x), len(self.estimates))
+        predicted = [
+            np.hstack([cell.link.inverse(np.sort(line[:, i])) for i, cell in by_horizon])
             for line in lines
         ]
-        return [pd.DataFrame(values, index, self._index) for values in lost]
+        return [pd.DataFrame(values, index, self._index) for values in predicted]
 
     def plot(
         self,
@@ -315,7 +329,8 @@ class GridResults(SavedResults):
             The horizontal axis; the other gives the columns of panels. The default
             is q, unless the grid has only one.
         ratio : bool
-            Show exp(coef), on a log axis. Splines are then left out by default.
+            Show exp(coef), on a log axis. Splines are then left out by default. A mean has
+            ratios only with the log link.
         labels : dict, optional
             See :func:`ratio_table`.
         alpha : float
@@ -330,6 +345,12 @@ class GridResults(SavedResults):
         if names is not None and terms is not None:
             raise ArgumentError(
                 "names and terms are one argument. Give only one of them."
+            )
+        first = self.estimates[0]
+        if ratio and first.kind.scale != "ratio":
+            raise ValueError(
+                f"With the {first.link.name} link, exp(coef) is not a ratio of times lost. Leave "
+                "out ratio=True, or fit with link='log'."
             )
         design, names = self.study.design, terms if names is None else names
         if names is None:
@@ -352,6 +373,7 @@ class GridResults(SavedResults):
             bands,
             self.summary_frame(alpha),
             self.study.about,
+            first.kind,
             over=over,
             alpha=alpha,
             ratio=ratio,
@@ -398,7 +420,8 @@ class GridResults(SavedResults):
             )
             profiles = profiles[[find_column(profiles, name) for name in design.dtypes]]
         names = grid_plots.profile_names(profiles, checked_labels(self.study, labels))
-        return grid_plots.predictions(lost, names, self.study.about, over, alpha, ax)
+        about, kind = self.study.about, self.estimates[0].kind
+        return grid_plots.predictions(lost, names, about, kind, over, alpha, ax)
 
     def remove_data(self) -> None:
         """Forget every subject's values, keeping the summaries, bands and prediction."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -10,14 +11,15 @@ import numpy as np
 from qinact.common.doubts import recording
 from qinact.common.linalg import Array
 from qinact.estimation.replication import Plan
+from qinact.exceptions import ArgumentError
 from qinact.grid import GridResults
 from qinact.inputs import arguments, times
 from qinact.inputs.arrays import ArrayDesign, read_arrays
 from qinact.inputs.formula.reading import caller_namespace, read_formula
 from qinact.inputs.options import FormulaOptions, Options
 from qinact.inputs.sample import validate
-from qinact.records import CohortEstimate, MeanEstimate, QuantileEstimate, RiskEstimate
-from qinact.records.kinds import QUANTILE, RISK
+from qinact.records import Estimate, QuantileEstimate
+from qinact.records.kinds import COHORT_KINDS, QUANTILE, RISK, CohortKind
 from qinact.results import CohortResults, QuantInactResults, QuantInactResultsWrapper
 from qinact.results.base_model import BaseModel
 from qinact.steps.fit_cohort import fit_cohort
@@ -313,9 +315,11 @@ class QuantInact(BaseModel):
 
     def fit_grid(
         self,
-        q: Any = 0.5,
+        q: Any = None,
         t0: Any = None,
         *,
+        measure: str = "quantile",
+        link: str | None = None,
         method: str = "exact",
         n_perturb: int | None = None,
         precision: float | None = None,
@@ -326,14 +330,18 @@ class QuantInact(BaseModel):
         start_params: Any = None,
         **unknown: Any,
     ) -> GridResults:
-        """Fit every combination of quantile and horizon, on the same draws.
+        """Fit several horizons, and any quantiles at each, on the same draws.
 
         Parameters
         ----------
-        q : float or list of float
-            The quantiles.
+        q : float or list of float, optional
+            The quantiles, by default 0.5. The risk and the mean have none.
         t0 : float, timedelta or list of them, optional
             The horizons. The default is the model's.
+        measure : {"quantile", "risk", "mean"}
+            Whether each cell is a :meth:`fit`, a :meth:`fit_risk` or a :meth:`fit_mean`.
+        link : {"log", "identity", "logit"}, optional
+            Only for the mean. See :meth:`fit_mean`.
         method, n_perturb, precision, small_sample, rng, n_jobs, progress, start_params, **unknown
             See :meth:`fit`.
 
@@ -342,16 +350,24 @@ class QuantInact(BaseModel):
         GridResults
         """
         arguments.reject_unknown(unknown, self.fit_grid, model=self.from_formula)
-        quantiles = arguments.axis("q", q, partial(arguments.probability, "q"))
+        kind = _cohort_kind(measure, link, q, method)
+        check_q = partial(arguments.probability, "q")
+        quantiles = arguments.axis("q", 0.5 if q is None else q, check_q)
         about = self.study.about
         check_t0 = partial(times.horizon, scale=times.scale_of(about), start=about.start)
         horizons = [self.t0] if t0 is None else arguments.axis("t0", t0, check_t0)
         plan = arguments.plan(n_perturb, precision, rng, n_jobs, progress, small_sample)
         n_cells = len(horizons) * len(quantiles)
         plan = arguments.for_grid(plan, n_cells, len(self.exog_names))
-        cells = self._fit_quantiles(
-            horizons, quantiles, method, plan, start_params, is_grid=True
-        )
+        cells: Sequence[Estimate]
+        if kind is None:
+            cells = self._fit_quantiles(
+                horizons, quantiles, method, plan, start_params, is_grid=True
+            )
+        else:
+            arguments.start(start_params, self.exog_names)
+            arguments.check_horizons(self.nobs, len(horizons))
+            cells = fit_cohort(self.study, kind, horizons, plan, is_grid=True)
         return GridResults(self, cells)
 
     def fit_risk(
@@ -384,11 +400,12 @@ class QuantInact(BaseModel):
         """
         arguments.reject_unknown(unknown, self.fit_risk, model=self.from_formula)
         plan = arguments.plan(n_perturb, precision, rng, n_jobs, progress, small_sample)
-        return self._fit_cohort(RiskEstimate, plan, start_params)
+        return self._fit_cohort(RISK, plan, start_params)
 
     def fit_mean(
         self,
         *,
+        link: str = "log",
         n_perturb: int | None = None,
         precision: float | None = None,
         small_sample: bool | None = None,
@@ -400,12 +417,16 @@ class QuantInact(BaseModel):
     ) -> QuantInactResultsWrapper:
         r"""Fit the mean time lost over everyone, where those without the event lose none.
 
-        .. math:: \log E\{(t_0 - T)\, I(T \le t_0) \mid x\} = x'\beta
-
-        exp(coef) is a ratio of restricted mean times lost.
+        .. math:: g(E\{(t_0 - T)\, I(T \le t_0) \mid x\}) = x'\beta
 
         Parameters
         ----------
+        link : {"log", "identity", "logit"}
+            The function g. With "log", exp(coef) is a ratio of restricted mean times lost.
+            With "identity", coef is their difference. Without competing events, that is the
+            difference in restricted mean survival time, with its sign changed. "logit" is of the
+            share of the window that is lost, so every prediction lies in the window. Its tables
+            show ratios of averaged predictions.
         n_perturb, precision, small_sample, rng, n_jobs, progress, start_params, **unknown
             See :meth:`fit`. The same ``rng`` gives the same draws.
 
@@ -414,8 +435,10 @@ class QuantInact(BaseModel):
         CohortResults
         """
         arguments.reject_unknown(unknown, self.fit_mean, model=self.from_formula)
+        kinds = COHORT_KINDS["mean"]
+        kind = kinds[arguments.choice("link", link, list(kinds))]
         plan = arguments.plan(n_perturb, precision, rng, n_jobs, progress, small_sample)
-        return self._fit_cohort(MeanEstimate, plan, start_params)
+        return self._fit_cohort(kind, plan, start_params)
 
     def predict(self, params: Any, exog: Any = None, which: str | None = None) -> Array:
         """Return time lost or the risk for rows of the design, at any coefficients.
@@ -428,7 +451,7 @@ class QuantInact(BaseModel):
             Rows of the design. The default is the model's.
         which : {"quantile", "mean", "risk", "linear"}, optional
             What the coefficients predict, or the linear predictor itself. The default and
-            "mean" are time lost, except that the ``model`` of a risk fit gives the risk.
+            "mean" are what the fit that holds this ``model`` predicts, by its link.
 
         Returns
         -------
@@ -448,11 +471,11 @@ class QuantInact(BaseModel):
         return self.study.about.t0
 
     def _fit_cohort(
-        self, record: type[CohortEstimate], plan: Plan, start_params: Any
+        self, kind: CohortKind, plan: Plan, start_params: Any
     ) -> QuantInactResultsWrapper:
         # MICE passes a start. Newton's own is as quick, and keeps separation detectable.
         arguments.start(start_params, self.exog_names)
-        estimate = fit_cohort(self.study, record, plan)
+        (estimate,) = fit_cohort(self.study, kind, [self.t0], plan, is_grid=False)
         return QuantInactResultsWrapper(CohortResults(self, estimate))
 
     def _fit_quantiles(
@@ -476,6 +499,26 @@ class QuantInact(BaseModel):
             start=start,
             is_grid=is_grid,
         )
+
+
+def _cohort_kind(measure: Any, link: Any, q: Any, method: Any) -> CohortKind | None:
+    """Return the kind of a grid's cells, or None for quantiles. Refuse what it cannot use."""
+    measure = arguments.choice("measure", measure, [QUANTILE.name, *COHORT_KINDS])
+    kinds = COHORT_KINDS.get(measure, {})
+    if link is not None and len(kinds) < 2:
+        raise ArgumentError(
+            f"The {measure} has no choice of link. Leave link out, or pass measure='mean'."
+        )
+    if not kinds:
+        return None
+    if q is not None:
+        raise ArgumentError(
+            f"The {measure} has no q. Leave it out, and pass the horizons by name, as t0=[...]."
+        )
+    if method != "exact":
+        raise ArgumentError(f"method is for quantiles. Leave it out for the {measure}.")
+    links = list(kinds)
+    return kinds[arguments.choice("link", links[0] if link is None else link, links)]
 
 
 quantinact = QuantInact.from_formula

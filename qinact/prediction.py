@@ -16,6 +16,9 @@ from qinact.inference.schemes import Perturbation
 from qinact.inference.uncertainty import Uncertainty
 from qinact.records import Estimate
 
+# A prediction that is outside the window by less than this share of it is at its end.
+ROUNDING = 1e-9
+
 
 def labelled(
     values: Array, index: pd.Index | None, name: str | None
@@ -24,17 +27,33 @@ def labelled(
     return values if index is None else pd.Series(values, index, name=name)
 
 
-def past_horizon(linear: Array, fit: Estimate) -> Iterator[Doubt]:
-    """Yield a doubt about any predictions of more time lost than there is."""
+def impossible(linear: Array, fit: Estimate) -> Iterator[Doubt]:
+    """Yield a doubt about any predictions of more time lost than there is, or of less than none."""
+    if not fit.kind.is_time:
+        return
     most = fit.t0 - fit.start
     limit = "t0 - start" if fit.start else "t0"
-    if fit.kind.is_time and (past := linear > np.log(most) + 1e-9).any():
+    with np.errstate(over="ignore"):
+        values = fit.link.inverse(linear)
+    model = "linear" if fit.kind.scale == "difference" else "log-linear"
+    cause = (
+        f"The {model} model of the {fit.kind.measure} does not hold for those covariates."
+        f"{fit.kind.remedy}"
+    )
+    if (past := values > most * (1 + ROUNDING)).any():
         yield Doubt(
             "past the horizon",
             fit.kind.measure,
             f"The prediction exceeds {limit}={most:g} in {past.sum()} of {past.size} cases "
-            f"(largest {np.exp(linear[past].max()):.4g}), but nobody can lose more than {limit}. "
-            f"The log-linear model of the {fit.kind.measure} does not hold for those covariates.",
+            f"(largest {values[past].max():.4g}), but nobody can lose more than {limit}. {cause}",
+            t0=fit.t0,
+        )
+    if (below := values < -most * ROUNDING).any():
+        yield Doubt(
+            "negative prediction",
+            fit.kind.measure,
+            f"The prediction is negative in {below.sum()} of {below.size} cases (lowest "
+            f"{values[below].min():.4g}), but nobody can lose less than nothing. {cause}",
             t0=fit.t0,
         )
 
@@ -53,7 +72,7 @@ class PredictionResults:
     """Predictions, from :meth:`QuantInactResults.get_prediction`.
 
     Intervals are for the quantile, mean or risk, not for one subject's outcome. They
-    are symmetric on the log scale or, for a risk, the logit scale.
+    are symmetric on the scale of the link.
 
     Attributes
     ----------
@@ -68,12 +87,12 @@ class PredictionResults:
         self, fit: Estimate, x: Array, index: pd.Index | None, which: str
     ) -> None:
         self._coefficients = fit.uncertainty.without_scores()
-        self._link = fit.kind.link
+        self._link = fit.link
         self._x = x
         self._is_linear = which == "linear"
         self.row_labels = index
         linear = x @ fit.params
-        tell(past_horizon(linear, fit))
+        tell(impossible(linear, fit))
         self.predicted = linear if self._is_linear else self._link.inverse(linear)
         self.predicted_mean = self.predicted
 
@@ -97,8 +116,7 @@ class PredictionResults:
         linear = self._linear_predictors
         if self._is_linear:
             return linear.se
-        slopes = self.predicted * self._link.log_slope(linear.estimates)
-        return linear.mapped(self.predicted, slopes).se
+        return linear.mapped(self.predicted, self._link.gradient(linear.estimates)).se
 
     se_mean = se
 
@@ -145,7 +163,7 @@ def compare(fit: Estimate, x: Array, base: Array) -> Contrast:
         )
     a, b = _predict(fit, x), _predict(fit, base)
     function = fit.uncertainty.function
-    return Contrast(function(*a.less(b)), function(*a.log_ratio(b)))
+    return Contrast(function(*a.less(b)), function(*a.log().less(b.log())))
 
 
 def average_effects(
@@ -162,11 +180,14 @@ def average_effects(
     """
     shares = weights / weights.sum()
     (a, of_a), (b, of_b) = (_average(fit, rows, shares) for rows in (x, base))
-    values, gradient = map(np.concatenate, zip(a.less(b), a.log_ratio(b), strict=True))
+    values, gradient = map(
+        np.concatenate, zip(a.less(b), a.log().less(b.log()), strict=True)
+    )
     if resample is None:
         both = fit.uncertainty.function(values, gradient)
     else:
-        influence = np.array([of_a - of_b, of_a / a.values - of_b / b.values])
+        with np.errstate(all="ignore"):  # an average of 0 has no log
+            influence = np.array([of_a - of_b, of_a / a.values - of_b / b.values])
         both = fit.uncertainty.function_with(values, gradient, resample(influence))
     return both[0], both[1]
 
@@ -177,33 +198,36 @@ class _Predicted(NamedTuple):
     values: Array
     gradient: Array
 
-    @property
-    def log_gradient(self) -> Array:
-        return np.asarray(self.gradient / self.values[:, None])
+    def log(self) -> _Predicted:
+        """Return the logs. A linear model's prediction may be 0 or less, and then has none."""
+        values = np.where(self.values > 0, self.values, np.nan)
+        return _Predicted(np.log(values), self.gradient / values[:, None])
 
     def less(self, other: _Predicted) -> _Predicted:
         return _Predicted(self.values - other.values, self.gradient - other.gradient)
 
-    def log_ratio(self, other: _Predicted) -> _Predicted:
-        return _Predicted(
-            np.log(self.values / other.values), self.log_gradient - other.log_gradient
-        )
-
 
 def _predict(fit: Estimate, x: Array) -> _Predicted:
     linear = x @ fit.params
-    tell(past_horizon(linear, fit))
-    values = fit.kind.link.inverse(linear)
-    return _Predicted(values, (values * fit.kind.link.log_slope(linear))[:, None] * x)
+    tell(impossible(linear, fit))
+    return _Predicted(_snapped(fit, linear), fit.link.gradient(linear)[:, None] * x)
+
+
+def _snapped(fit: Estimate, linear: Array) -> Array:
+    """Return predictions, less the rounding that a linear model leaves in one of 0."""
+    values = fit.link.inverse(linear)
+    if fit.kind.scale == "difference":
+        values[np.abs(values) < ROUNDING * (fit.t0 - fit.start)] = 0
+    return values
 
 
 def _average(fit: Estimate, x: Design, shares: Array) -> tuple[_Predicted, Array]:
     """Return a weighted average of predictions, and each subject's influence on it."""
     counted = shares > 0
     linear = (x @ fit.params)[counted]
-    tell(past_horizon(linear, fit))
+    tell(impossible(linear, fit))
     values, slopes = np.zeros((2, len(shares)))
-    values[counted] = fit.kind.link.inverse(linear)
-    slopes[counted] = values[counted] * fit.kind.link.log_slope(linear)
+    values[counted] = _snapped(fit, linear)
+    slopes[counted] = fit.link.gradient(linear)
     mean = np.atleast_1d(shares @ values)
     return _Predicted(mean, ((shares * slopes) @ x)[None]), shares * (values - mean)

@@ -28,6 +28,9 @@ def ratio_table(
 ) -> RatioTable:
     """Tabulate ratios as journals print them, with a row for each variable and level.
 
+    A mean with the identity link shows differences, in the unit of time. One with the logit link
+    shows ratios of averaged predictions, as ``average="ratio"`` does.
+
     Parameters
     ----------
     *results : QuantInactResults, CohortResults or GridResults
@@ -77,7 +80,7 @@ def ratio_table(
 
 def _fits_in(result: Any) -> list[Any]:
     if isinstance(result, GridResults):
-        return [result[t0, q] for t0 in result.t0 for q in result.q]
+        return [result[place] for place in result.params.index]
     if isinstance(result, BaseResults | QuantInactResultsWrapper):
         return [result]
     raise ValueError(

@@ -124,10 +124,16 @@ CALLS = {
     "model.fit": (DRAWS, PLAN | {"q": 0.4, "method": "irls"}),
     "model.fit_grid": (
         DRAWS | {"q": 0.45},
-        PLAN | {"q": 0.4, "t0": 8, "method": "simplex"},
+        PLAN | {"q": 0.4, "t0": 8, "method": "simplex", "measure": "risk", "link": "log"},
     ),
     "model.fit_risk": (DRAWS, PLAN),
-    "model.fit_mean": (DRAWS, PLAN),
+    "model.fit_mean": (DRAWS, PLAN | {"link": "identity"}),
+    "table.conf_band": ({}, ALPHA | {"measure": "risk", "cause": 1}),
+    "table.test_zero": ({}, {"measure": "risk", "group": 0, "cause": 1}),
+    "table.plot_contrast": (
+        {},
+        ALPHA | {"measure": "risk", "cause": 1, "labels": LABELS},
+    ),
     "model.predict": (
         {"params": [1, 1, 0]},
         {"params": [1, 2, 0], "exog": [[1, 0, 50]], "which": "risk"},

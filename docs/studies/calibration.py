@@ -9,6 +9,7 @@ import sys
 import balance
 import coarse
 import edges
+import effect_curves
 import entry
 import fit_checks
 import horizons
@@ -47,6 +48,9 @@ TABLES = {
     "balance_checks": balance.checks_table,
     "means": means.table,
     "fit_checks": fit_checks.table,
+    "fit_checks_means": fit_checks.means_table,
+    "links": small_samples.links_table,
+    "effect_curves": effect_curves.table,
     "precision": precision.table,
     "precision_coverage": precision.coverage_table,
 }

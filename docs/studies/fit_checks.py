@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from common import N_SAMPLES, percent, simulate, write_table
-from scipy import stats
+from scipy import special, stats
 
 from qinact import quantinact
 
@@ -61,3 +61,55 @@ def table(seed: int = 10) -> None:
     write_table(
         "fit_checks", ["Setting", "n", "q", "Curvature", "Along x", "Along all"], rows
     )
+
+
+# The risk and the mean. Events are uniform over the window, so those with one lose half of it.
+CURVATURE, N_POWER = 0.9, 300
+# For each fit: its options, and the risk at which its linear predictor has a given effect.
+MEANS: dict[str, tuple[dict[str, str], Any]] = {
+    "Risk": ({}, lambda effect: special.expit(-0.3 + 1.5 * effect)),
+    "Mean, log": ({"link": "log"}, lambda effect: 0.35 * np.exp(effect)),
+    "Mean, identity": ({"link": "identity"}, lambda effect: 0.4 * (1 + effect)),
+    "Mean, logit": ({"link": "logit"}, lambda effect: 2 * special.expit(-1.4 + effect)),
+}
+DESIGNS: dict[str, dict[str, str]] = {
+    "plain": {},
+    "50 clusters": {"groups": "centre"},
+    "delayed entry": {"entry": "entry"},
+}
+
+
+def one_mean(
+    rng: np.random.Generator, name: str, design: str, curvature: float, n: int = 500
+) -> bool:
+    """Say whether the test along all variables rejects a fit of the risk or the mean."""
+    link, risk_of = MEANS[name]
+    centre, latent = np.arange(n) % 50, rng.normal(size=n)
+    arm, x = centre % 2, rng.uniform(-1, 1, n)
+    if design == "50 clusters":
+        latent = np.sqrt(0.8) * latent + np.sqrt(0.2) * rng.normal(size=n)[centre]
+    risk = risk_of(-0.3 * arm + 0.3 * x + curvature * (x**2 - 1 / 3))
+    time = T0 * stats.norm.cdf(latent) / risk
+    entry = rng.uniform(-4, 4 + 2 * x).clip(0) * (design == "delayed entry")
+    censoring = entry + rng.exponential(25, n)
+    columns = {"time": np.minimum(time, censoring), "status": time <= censoring}
+    data = pd.DataFrame({**columns, "arm": arm, "x": x, "centre": centre, "entry": entry})
+    model = quantinact(
+        "Surv(time, status) ~ arm + x", data[time > entry], t0=T0, **DESIGNS[design]
+    )
+    fit = model.fit_mean if link else model.fit_risk
+    return fit(**link, n_perturb=199, rng=rng, progress=False).fit_test().pvalue <= 0.05
+
+
+def means_table(seed: int = 11) -> None:
+    """Rejections of true models of the risk and the mean, and of those that lack a square."""
+    rows = []
+    for i, name in enumerate(MEANS):
+        cells = []
+        for j, design in enumerate(DESIGNS):
+            size = simulate(one_mean, N_SAMPLES, [seed, i, j, 0], name, design, 0)
+            power = simulate(one_mean, N_POWER, [seed, i, j, 1], name, design, CURVATURE)
+            cells.append(f"{percent(size.mean())}; {100 * power.mean():.0f}")
+        rows.append([name, *cells])
+        print(*rows[-1], sep=" | ", flush=True)
+    write_table("fit_checks_means", ["Fit", *DESIGNS], rows)

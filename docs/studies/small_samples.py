@@ -23,6 +23,8 @@ CORRELATION, CLUSTER_SIZE, UNEVEN = 0.15, 20, 0.8
 SEEN = 0.39
 Z = stats.norm.isf(0.025)
 MEASURES: dict[Any, str] = {"risk": "risk", "mean": "mean", 0.5: "median"}
+# The mean's other links, which also serve as the names of measures.
+LINKS = {"identity": np.asarray, "logit": lambda mean: special.logit(mean / T0)}
 
 
 def cohort(rng: np.random.Generator, cluster: np.ndarray) -> pd.DataFrame:
@@ -51,28 +53,30 @@ def clustered(rng: np.random.Generator, n_clusters: int, sigma: float) -> pd.Dat
     return cohort(rng, np.arange(n_clusters).repeat(np.ceil(sizes).astype(int)))
 
 
-def truth(measure: Any) -> np.ndarray:
+def truth(measure: Any, t0: float = T0) -> np.ndarray:
     """Return each arm's risk, mean time lost or quantile of it."""
     scale = SCALE / HAZARD_RATIO ** (np.arange(2) / SHAPE)
-    hazard = (T0 / scale) ** SHAPE
+    hazard = (t0 / scale) ** SHAPE
     risk = -np.expm1(-hazard)
     if measure == "risk":
         return risk
-    if measure == "mean":
-        return T0 - scale * special.gamma(1 + 1 / SHAPE) * special.gammainc(
-            1 / SHAPE, hazard
-        )
-    return T0 - scale * (-np.log1p(-(1 - measure) * risk)) ** (1 / SHAPE)
+    if measure == "mean" or measure in LINKS:
+        lived = special.gamma(1 + 1 / SHAPE) * special.gammainc(1 / SHAPE, hazard)
+        return t0 - scale * lived
+    return t0 - scale * (-np.log1p(-(1 - measure) * risk)) ** (1 / SHAPE)
 
 
 def true_slope(measure: Any) -> float:
     """Return the arm's coefficient."""
-    control, treated = (special.logit if measure == "risk" else np.log)(truth(measure))
+    link = LINKS.get(measure, special.logit if measure == "risk" else np.log)
+    control, treated = link(truth(measure))
     return treated - control
 
 
 def fitted(model: Any, measure: Any, **options: Any) -> Any:
     """Fit one measure."""
+    if measure in LINKS:
+        return model.fit_mean(link=measure, progress=False, **options)
     if isinstance(measure, str):
         return getattr(model, f"fit_{measure}")(progress=False, **options)
     return model.fit(measure, progress=False, **options)
@@ -212,6 +216,29 @@ def events_table(seed: int = 61, n_samples: int = N_SAMPLES, n_jobs: int = -1) -
         print(name, size, "refused:", np.isnan(runs[:, 0]).sum())
     header = ["Measure", "Events", "Arm", "Normal", "Skewed", *FIGURES, *JOINT]
     write_table("few_events", header, rows)
+
+
+def with_link(rng: np.random.Generator, design: str) -> np.ndarray:
+    """Return the figures of a fit with each of the mean's other links."""
+    size, what = design.split(maxsplit=1)
+    if what == "events":
+        data, options = cohort(rng, np.arange(round(int(size) / SEEN))), {}
+    else:
+        data, options = clustered(rng, int(size), UNEVEN), {"groups": "cluster"}
+    model = model_of(data, ["arm", "normal", "skewed"], **options)
+    return np.array([one_fit(rng, model, link) for link in LINKS])
+
+
+def links_table(seed: int = 65, n_samples: int = N_SAMPLES) -> None:
+    """Tabulate the identity and logit links, with few events and with few clusters."""
+    rows = []
+    for i, design in enumerate(["30 events", "120 events", "10 uneven clusters"]):
+        runs = simulate(with_link, n_samples, [seed, i], design)
+        for link, own in zip(LINKS, runs.swapaxes(0, 1), strict=True):
+            rows.append([design, link, *describe(own, 3), joint_tests(own, link)[0]])
+        print(design, "refused:", np.isnan(runs[:, :, 0]).sum(axis=0))
+    header = ["Design", "Link", "Arm", "Normal", "Skewed", *FIGURES, "Wald"]
+    write_table("links", header, rows)
 
 
 OPTIONS: dict[str, dict[str, Any]] = {

@@ -115,14 +115,14 @@ def timer(task: Callable[[], Any]) -> Callable[[], float]:
 
 
 def ratios(
-    *timers: Callable[[], float], rounds: int = ROUNDS
+    *timers: Callable[[], float], rounds: int = ROUNDS, least: float = LEAST_SECONDS
 ) -> tuple[float, np.ndarray]:
     """Return the first timer's seconds, and each later one's ratio to it.
 
     The machine's speed drifts, so they take turns, and these are medians over the rounds.
     """
     start, done = time.perf_counter(), []
-    while len(done) < rounds or time.perf_counter() - start < LEAST_SECONDS:
+    while len(done) < rounds or time.perf_counter() - start < least:
         done.append([each() for each in timers])
     times = np.array(done)
     return float(np.median(times[:, 0])), np.median(times[:, 1:] / times[:, :1], axis=0)
@@ -181,10 +181,11 @@ def _fit_once(n: int, k: int, levels: int, has_entry: bool) -> tuple[float, floa
     data = with_entry(data) if has_entry else data
     start = time.perf_counter()
     fit(data, entry="entry" if has_entry else None)
-    return time.perf_counter() - start, _peak()
+    return time.perf_counter() - start, peak_gb()
 
 
-def _peak() -> float:
+def peak_gb() -> float:
+    """Return the most GB that this process has held."""
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
@@ -427,7 +428,7 @@ def _table_once(has_entry: bool, addition: str) -> tuple[float, float]:
     options |= {"by_cause": True} if addition == "five causes" else {"cause": 1}
     status = "status" if addition in ("population", "") else "cause"
     time_lost(f"Surv(time, {status}) ~ x1", data, **options)
-    return time.perf_counter() - start, _peak()
+    return time.perf_counter() - start, peak_gb()
 
 
 def _tables(has_entry: bool, addition: str, baseline: str) -> list[str]:
@@ -450,9 +451,9 @@ def _averages_once(terms: str, kind: str) -> tuple[float, float]:
     data, start = dataset(100_000, 4, levels=200), time.perf_counter()
     model = quantinact(f"Surv(time, status) ~ {terms}", data, t0=5)
     res = getattr(model, kind)(rng=1, progress=False)
-    middle, peak = time.perf_counter(), _peak()
+    middle, peak = time.perf_counter(), peak_gb()
     str(ratio_table(res, average="difference"))
-    return (time.perf_counter() - middle) / (middle - start), _peak() / peak
+    return (time.perf_counter() - middle) / (middle - start), peak_gb() / peak
 
 
 def averages_table() -> None:
@@ -486,7 +487,7 @@ def _many_groups() -> tuple[float, float]:
     data = dataset(1_000_000, 2, levels=200)
     start = time.perf_counter()
     time_lost("Surv(time, status) ~ x_site", data, t0=[4, 7, 10], rng=1, progress=False)
-    return time.perf_counter() - start, _peak()
+    return time.perf_counter() - start, peak_gb()
 
 
 def to_precision(data: pd.DataFrame) -> Callable[[], float]:
@@ -527,7 +528,7 @@ def describe(data: pd.DataFrame, **options: Any) -> Any:
 def _describe_once(n: int) -> tuple[float, float]:
     data, start = dataset(n, 2), time.perf_counter()
     describe(data, precision=PRECISION, rng=1)
-    return time.perf_counter() - start, _peak()
+    return time.perf_counter() - start, peak_gb()
 
 
 @contextmanager

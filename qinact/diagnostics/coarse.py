@@ -148,10 +148,11 @@ def of_cohort(
     if not (step := _wide_step(about, cohort.t0)):
         return
     ratios = []
+    link = kind.link_in(cohort.window)
     for half in _halves(cohort.x @ uncertainty.estimates):
         weights = cohort.weighting.fitted * half
         typical = uncertainty.linear((weights @ cohort.x / weights.sum())[None])
-        error = float((typical.se * kind.link.log_slope(typical.estimates))[0])
+        error = float((typical.se * link.log_slope(typical.estimates))[0])
         if error and weights @ cohort.lost:
             histogram = _histogram(cohort, np.flatnonzero(half), step)
             lost = weights @ cohort.lost / (weights @ cohort.event)

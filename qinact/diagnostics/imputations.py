@@ -126,6 +126,9 @@ def _settings(analysis: Analysis, is_subset: bool) -> Iterator[Setting]:
         yield Setting("their causes", causes, SAME_CAUSES)
         yield Setting("their groups", first.labels, SAME_LEVELS)
         yield Setting("the reference", first.labels[first.reference])
+    else:
+        yield Setting("measure", first.kind.name)
+        yield Setting("link", first.kind.link.name)
     if isinstance(first, QuantileEstimate):
         yield Setting("q", sorted({float(f"{fit.q:.10g}") for fit in records}))
         yield Setting("method", first.method)

@@ -53,7 +53,7 @@ def check_outcome_varies(cohort: Cohort, kind: CohortKind) -> None:
     """Refuse an outcome that is at one end of its range for everyone."""
     t0 = cohort.t0
     y = kind.outcome(cohort)
-    if not y.any() or y.min() == kind.link.highest:
+    if not y.any() or y.min() == kind.link_in(cohort.window).highest:
         raise NotEstimableError(
             f"{'Everyone' if y.any() else 'Nobody'} has the event by t0={t0:g}, so there is "
             f"nothing to model. Times run from {cohort.subjects.time.min():g} to "

@@ -152,7 +152,8 @@ def cohort_doubts(
     if kind.is_time and size >= ENOUGH_DRAWS:
         centre = weights @ cohort.x / weights.sum()
         typical = weights @ cohort.lost / (weights @ cohort.event)
-        error = typical * _spread_at(centre, uncertainty)
+        slope = kind.link.log_slope(centre @ uncertainty.estimates)
+        error = typical * float(slope) * _spread_at(centre, uncertainty)
         yield from coarse.unstated_steps(
             cohort.times[has_event], error, about.resolution, at
         )

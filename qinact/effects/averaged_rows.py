@@ -29,7 +29,8 @@ def effect(
 ) -> Uncertainty:
     """Return the contrast of two designs over weighted subjects: a difference, or a log ratio.
 
-    Without ``average`` it is their mean log ratio, which for most models is everyone's.
+    Without ``average`` it is the mean change in the linear predictor, which for most models is
+    everyone's.
     """
     if average is None:
         return fit.uncertainty.linear(weights @ (x[:] - base[:]) / weights.sum())

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from qinact.effects.row_blocks import Request
 from qinact.effects.rows import Column, Row, RowKind, methods_of
 from qinact.estimation.weights.base import WeightModel
 from qinact.exceptions import listing
@@ -25,18 +26,17 @@ class Fitted(NamedTuple):
     name: str | None = None  # the user's
 
 
-def measure_name(fit: Estimate, average: str | None) -> str:
+def measure_name(fit: Estimate, request: Request) -> str:
     """Name what a fit's column holds."""
-    if average is None:
-        return fit.ratio_name
     ratio, difference = fit.kind.averaged_names
-    return (ratio if average == "ratio" else difference).format(measure=fit.measure)
+    names = {None: fit.kind.effect_name, "ratio": ratio, "difference": difference}
+    return names[request.for_fit(fit).average].format(measure=fit.measure)
 
 
-def columns_of(fits: Sequence[Fitted], average: str | None) -> list[Column]:
+def columns_of(fits: Sequence[Fitted], request: Request) -> list[Column]:
     """Name each fit by the user's name and its kind, and by what else sets it apart."""
     has_horizons = len({each.fit.t0 for each in fits}) > 1
-    kinds = [measure_name(each.fit, average) for each in fits]
+    kinds = [measure_name(each.fit, request) for each in fits]
     names = [
         f"{kind}\nt0 = {each.fit.t0:g}" if has_horizons else kind
         for kind, each in zip(kinds, fits, strict=True)
@@ -57,7 +57,7 @@ def columns_of(fits: Sequence[Fitted], average: str | None) -> list[Column]:
     for (about, fit, rows, *_), kind, name, title in zip(
         fits, kinds, names, titles, strict=True
     ):
-        is_difference = average == "difference"
+        is_difference = request.for_fit(fit).is_difference
         axis_label = f"{kind} {by_horizon(fit.t0, about)}"
         if is_difference and fit.kind.is_time:
             kind = with_unit(kind, about)
@@ -122,34 +122,41 @@ def _sample(about: Description, fit: Estimate) -> str:
     return " ".join(sentences)
 
 
-def meanings(fits: Sequence[Estimate], average: str | None) -> list[str]:
+def meanings(fits: Sequence[Estimate], request: Request) -> list[str]:
     """Say what the effects of these fits are."""
-    sentences = [fit.kind.meaning for fit in fits]
-    if average is not None:
-        sentences = [
-            f"The {fit.measure} is predicted for {fit.kind.averaged}, and averaged."
-            for fit in fits
-        ]
+    has_links = any(fit.kind.scale != "ratio" for fit in fits)
+    sentences = []
+    for fit in fits:
+        link = f", with the {fit.link.name} link," if has_links else ""
+        sentences.append(
+            f"The {fit.measure} is predicted{link} for {fit.kind.averaged}, and averaged."
+            if request.for_fit(fit).average
+            else fit.kind.meaning
+        )
     quantiles = {fit.q for fit in fits if isinstance(fit, QuantileEstimate)}
     if quantiles:
         sentences.append(f"Here q = {', '.join(f'{q:g}' for q in sorted(quantiles))}.")
     return list(dict.fromkeys(sentences))
 
 
-def reading(fits: Sequence[Fitted], average: str | None) -> str:
+def reading(fits: Sequence[Fitted], request: Request) -> str:
     """Say how to read a table with a row for each variable and level."""
-    sentences = meanings([each.fit for each in fits], average)
+    sentences = meanings([each.fit for each in fits], request)
     per = "per unit"
     if any(row.key == "per" for each in fits for row in each.rows):
         per += " or the stated step"
-    if average is None:
+    requests = [request.for_fit(each.fit) for each in fits]
+    scales = dict.fromkeys(each.scale for each in requests if each.average is None)
+    if scales:
         sentences.append(
-            f"Each ratio is against the reference level or {per}, with the other terms held fixed."
+            f"Each {' or '.join(scales)} is against the reference level or {per}, with the other "
+            "terms held fixed."
         )
-    else:
+    if average := next((each.average for each in requests if each.average), None):
         sentences.append(
-            f"Each {average} compares the averages with everyone at a level and at the reference "
-            f"or, for a number, with everyone's value raised ({per}) and as it is."
+            f"Each {average}{' of averages' * bool(scales)} compares the averages with everyone at "
+            f"a level and at the reference or, for a number, with everyone's value raised ({per}) "
+            "and as it is."
         )
     if any(row.overall_df for each in fits for row in each.rows):
         sentences.append("An overall p is the joint Wald test of a term's rows.")

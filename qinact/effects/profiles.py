@@ -13,7 +13,7 @@ from qinact.common.linalg import Array
 from qinact.exceptions import listing, suggestion
 from qinact.inference.survey_bootstrap import SurveyBootstrap
 from qinact.inputs.frames import with_columns
-from qinact.prediction import past_horizon
+from qinact.prediction import impossible
 from qinact.records import Estimate, QuantileEstimate
 from qinact.reporting.fit_plots import Effect
 from qinact.reporting.user_labels import Labels
@@ -161,9 +161,9 @@ def _curve_levels(values: pd.Series, study: Study) -> Any:
 
 def _bands(fit: Estimate, x: Array, alpha: float) -> pd.DataFrame:
     linear = fit.uncertainty.without_scores().linear_with_draws(x)
-    tell(past_horizon(linear.estimates, fit))
+    tell(impossible(linear.estimates, fit))
     lines = np.column_stack(
         [linear.estimates, *linear.limits(alpha), *linear.band(alpha)]
     )
     names = ["estimate", "lower", "upper", "band_lower", "band_upper"]
-    return pd.DataFrame(fit.kind.link.inverse(lines), columns=names)
+    return pd.DataFrame(fit.link.inverse(lines), columns=names)

@@ -119,7 +119,10 @@ class TermRows:
 
     def _level_itself(self, term: Term, heading: Row) -> list[Row]:
         """Return the row of a model that has only an intercept."""
-        note = f"The row of {heading.variable} is not a ratio, but the odds or time lost itself."
+        note = (
+            f"The row of {heading.variable} is not a {self._request.scale}, but the odds or time "
+            "lost itself."
+        )
         row = heading._replace(**everyone(self._study, self._fit), notes=(note,))
         line = Line.linear(row, np.eye(len(self._fit.params))[term.columns[0]], self._fit)
         return row_blocks.estimated([line], self._request)
@@ -295,15 +298,18 @@ class TermRows:
         compared = [name for name in names if name not in within]
         title = TIMES.join(names)
         if len(parts) > 1 and not term.is_basis:
+            scale = self._request.scale
             what = (
-                f"ratios for {compared[0]}" if len(compared) == 1 else "ratios of ratios"
+                f"{scale}s for {compared[0]}"
+                if len(compared) == 1
+                else f"{scale}s of {scale}s"
             )
             if not compared:
                 yield f"The rows of {title} compare each combination with the reference."
             elif within:
                 yield f"The rows of {title} are {what} within each level of {' and '.join(within)}."
             else:
-                yield f"A row of {title} is a ratio of ratios."
+                yield f"A row of {title} is a {scale} of {scale}s."
         others = [each for each in self.terms if each is not term]
         moved = codes - {part.code for part in self._within(parts)} or codes
         partners = dict.fromkeys(

@@ -40,6 +40,7 @@ class Request(NamedTuple):
     alpha: float
     per: dict[Any, float]
     average: str | None
+    scale: str = "ratio"  # of the fit's coefficients
 
     @classmethod
     def of(cls, labels: Any, alpha: Any, per: Any = None, average: Any = None) -> Request:
@@ -57,6 +58,17 @@ class Request(NamedTuple):
             )
         steps = {squeezed(name): float(step) for name, step in per.items()}
         return cls(Labels(labels), checked_alpha(alpha), steps, average)
+
+    def for_fit(self, fit: Estimate) -> Request:
+        """Suit it to a fit. One whose coefficients are hard to read shows ratios of averages."""
+        if fit.kind.scale is None:
+            return self._replace(average=self.average or "ratio")
+        return self._replace(scale=fit.kind.scale)
+
+    @property
+    def is_difference(self) -> bool:
+        """Whether the effects are differences, and not log ratios."""
+        return (self.average or self.scale) == "difference"
 
     def step_of(self, *names: str) -> float | None:
         """Return the step that was given for the first of these names that has one."""
@@ -137,7 +149,7 @@ def parts(study: Study) -> dict[str, Part]:
 
 def estimated(lines: Sequence[Line], request: Request) -> list[Row]:
     """Give each line its estimate, limits and p-value."""
-    is_difference = request.average == "difference"
+    is_difference = request.is_difference
     effects = [line.effect for line in lines if line.effect]
     figures: list[Any] = []
     if effects:
@@ -192,7 +204,7 @@ def per_step(row: Row, step: float | None) -> Row:
 
 def with_step_hint(row: Row, line: Line, name: str, request: Request) -> Row:
     """Suggest a step for a number whose effect cannot be read as it is."""
-    is_ratio = request.average != "difference"
+    is_ratio = not request.is_difference
     is_wild = is_ratio and not 1 / HUGE_RATIO < row.lower <= row.upper < HUGE_RATIO
     is_open = row.method is Method.SCORE and not 0 < row.lower <= row.upper < np.inf
     if not line.effect or is_open or not (is_wild or row.upper - row.lower < NARROW):

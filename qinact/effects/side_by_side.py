@@ -45,7 +45,7 @@ def table(
 ) -> RatioTable:
     """Tabulate some fits, with a row for each variable and level."""
     wanted = None if terms is None else [terms] if isinstance(terms, str) else list(terms)
-    found = [_terms(entry, request) for entry in entries]
+    found = [_terms(entry, request.for_fit(entry.fit)) for entry in entries]
     outlines = [term.outline for each in found for term in each]
     _check_terms(wanted, outlines)
     _check_steps(request, outlines)
@@ -70,9 +70,9 @@ def table(
         raise ValueError(
             "The model has no variable to tabulate. Use summary() or predict()."
         )
-    columns = footnotes.columns_of(fits, request.average)
+    columns = footnotes.columns_of(fits, request)
     notes = [
-        footnotes.reading(fits, request.average),
+        footnotes.reading(fits, request),
         *footnotes.details(fits, columns),
     ]
     warnings = _warnings(entries, told, [column.name for column in columns])

@@ -20,6 +20,7 @@ class Cohort:
     def __init__(self, observation: Observation, t0: float) -> None:
         s = self.subjects = observation.subjects
         self.t0 = t0
+        self.window = t0 - s.start
         rows = self.rows = np.flatnonzero(s.is_known(t0))
         time = s.time[rows]
         self.times = np.minimum(time, t0)

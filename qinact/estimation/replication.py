@@ -55,6 +55,7 @@ class Plan:
     precision: float | None = None
     most: int = MOST_REPLICATES
     small_sample: bool | None = None
+    first_look: int = DEFAULT_SIZE  # with a precision, the most before the first look
 
 
 def plain_size(precision: float) -> int:
@@ -134,7 +135,7 @@ class Run:
         n_shares = 1
         if workers.n_jobs > 1:
             n_pieces = PIECES_PER_WORKER * workers.n_jobs
-            n_refits = sum(not task.is_raw for task in self._tasks)
+            n_refits = max(sum(not task.is_raw for task in self._tasks), 1)
             n_shares = min(ceil(n_pieces / n_blocks), n_refits)
         shares = np.array_split(np.arange(len(self._tasks)), n_shares)
         jobs = [_Job([self._tasks[j] for j in share]) for share in shares]

@@ -188,11 +188,12 @@ class Uncertainty:
             [self.factor, other.factor],
             lambda both: np.subtract(*both),
         )
+        ours, theirs = self.draws, other.draws
         return replace(
             self,
             estimates=self.estimates - other.estimates,
             factor=self.factor - other.factor,
-            draws=None,
+            draws=None if ours is None or theirs is None else ours - theirs,
             correction=correction,
         )
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from qinact.estimation.solvers.links import LINKS
 from qinact.grid import GridResults
 from qinact.model import QuantInact
 from qinact.persistence import (
@@ -30,9 +31,10 @@ def state_of(saved: Any) -> dict[str, Any]:
         content = encode(saved_keys.write_groups(saved.about, saved.estimates))
         return {"version": FORMAT_VERSION, "kind": "time lost", "content": content}
     if isinstance(saved, QuantInact):
-        kind = "risk model" if isinstance(saved.link, type(RISK.link)) else "model"
-        estimates = []
-    elif isinstance(saved, GridResults):
+        link = saved.link.name, saved.link.highest
+        content = encode(saved_keys.write(saved.study, []) | {"link": link})
+        return {"version": FORMAT_VERSION, "kind": "model", "content": content}
+    if isinstance(saved, GridResults):
         kind, estimates = "grid", saved.estimates
     else:
         kind = (
@@ -79,7 +81,10 @@ def restore(state: dict[str, Any]) -> Any:
     if state["version"] <= 2:
         estimates = [migration.completed(estimate, study) for estimate in estimates]
     model = QuantInact.of(study)
-    if state["kind"] == "risk model":
+    if "link" in content:
+        name, highest = content["link"]
+        model.link = LINKS[name](highest)
+    elif state["kind"] == "risk model":  # before version 4
         model.link = RISK.link
     if not estimates:
         return model

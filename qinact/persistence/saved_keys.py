@@ -28,12 +28,12 @@ from qinact.inference.uncertainty import Uncertainty
 from qinact.inputs.sample import Sample
 from qinact.persistence.designs import design_from_state, design_state
 from qinact.records import (
+    CohortEstimate,
     Description,
     Estimate,
     GroupEstimate,
-    MeanEstimate,
     QuantileEstimate,
-    RiskEstimate,
+    kinds,
 )
 from qinact.steps.correct import connected
 from qinact.study import PooledStudy, Study
@@ -48,14 +48,17 @@ WEIGHTED = """t0 start seed weight_model n_late smallest_risk_set doubts n_subje
     n_competing precision small_sample mc_error weight_moments"""
 ESTIMATE = f"""{WEIGHTED} uncertainty n_events n_censored_by_t0 largest_weight
     effective_events sandwich counts dummies censoring_test slopes_test"""
-# For each kind of fit, its record and the keys that it adds.
-KINDS: dict[str, tuple[type[Estimate], str]] = {
-    "quantile": (
-        QuantileEstimate,
-        "q method objective null_objective thin_events scores",
-    ),
-    "risk": (RiskEstimate, "n_known"),
-    "mean": (MeanEstimate, "n_known"),
+# The keys that each record of a fit adds.
+OWN_KEYS = {
+    QuantileEstimate: "q method objective null_objective thin_events scores",
+    CohortEstimate: "n_known",
+}
+KINDS: dict[str, tuple[type[Estimate], kinds.Kind]] = {
+    "quantile": (QuantileEstimate, kinds.QUANTILE),
+    "risk": (CohortEstimate, kinds.RISK),
+    "mean": (CohortEstimate, kinds.MEAN),
+    "mean, identity link": (CohortEstimate, kinds.MEAN_DIFFERENCE),
+    "mean, logit link": (CohortEstimate, kinds.MEAN_SHARE),
 }
 GROUPS = f"""{WEIGHTED} groups labels quantiles uncertainty medians counts
     risk_sizes mean_sizes curve_times incidence reference in_steps factors levels
@@ -190,7 +193,7 @@ def read_estimates(content: dict[str, Any], study: Study) -> list[Any]:
     estimates = [
         _record(
             KINDS[kind][0],
-            stored | {"ipcw": content["ipcw"][stored["t0"]]},
+            stored | {"ipcw": content["ipcw"][stored["t0"]], "kind": KINDS[kind][1]},
             [each[j] for each in members],
         )
         for j, (kind, stored) in enumerate(content["cells"])
@@ -234,8 +237,8 @@ def _record(kind: type, stored: dict[str, Any], members: list[Any]) -> Any:
 
 
 def _write_estimate(estimate: Estimate) -> tuple[str, dict[str, Any]]:
-    (kind,) = (kind for kind, (record, _) in KINDS.items() if type(estimate) is record)
-    return kind, _stored(_unpooled(estimate), f"{ESTIMATE} {KINDS[kind][1]}")
+    (name,) = (name for name, (_, kind) in KINDS.items() if estimate.kind is kind)
+    return name, _stored(_unpooled(estimate), f"{ESTIMATE} {OWN_KEYS[type(estimate)]}")
 
 
 def _stored(record: Any, keys: str) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from qinact.common.doubts import Doubt
 from qinact.common.linalg import Array
 from qinact.estimation.groups.figures import Figures
 from qinact.estimation.score_tests import Null
+from qinact.estimation.solvers.links import Link
 from qinact.estimation.weights.base import WeightModel
 from qinact.inference.hypotheses import HypothesisTest
 from qinact.inference.sandwich import Sandwich
@@ -25,9 +26,9 @@ Record = TypeVar("Record")
 FOOTNOTE = "footnote"
 
 
-def extended(record: Any, kind: type[Record], **added: Any) -> Record:
+def extended(record: Any, subclass: type[Record], /, **added: Any) -> Record:
     """Do as ``dataclasses.replace``, but make a subclass, which has further fields."""
-    return kind(
+    return subclass(
         **{each.name: getattr(record, each.name) for each in fields(record)} | added
     )
 
@@ -139,8 +140,7 @@ class WeightedFit(Weighted):
 class Estimate(WeightedFit):
     """The numbers that any kind of regression produces."""
 
-    kind: ClassVar[kinds.Kind]
-
+    kind: kinds.Kind
     uncertainty: Uncertainty  # of the coefficients, with any correction
     sandwich: Sandwich | None  # that the correction is from. Pooled, it is the members'.
     mc_error: Array  # of their standard errors, as shares
@@ -165,9 +165,14 @@ class Estimate(WeightedFit):
         return self.kind.measure
 
     @property
-    def ratio_name(self) -> str:
-        """What exp(coef) is."""
-        return self.kind.ratio_name.format(measure=self.measure)
+    def link(self) -> Link:
+        """The link between the linear predictor and what is predicted."""
+        return self.kind.link_in(self.t0 - self.start)
+
+    @property
+    def place(self) -> dict[str, float]:
+        """What tells it from the other cells of a grid."""
+        return {"t0": self.t0}
 
     @property
     def slopes_test_name(self) -> str:
@@ -187,8 +192,7 @@ class Estimate(WeightedFit):
 class QuantileEstimate(Estimate):
     """What a quantile fit adds."""
 
-    kind = kinds.QUANTILE
-
+    kind: kinds.Kind = kinds.QUANTILE
     q: float
     method: str
     objective: float
@@ -200,6 +204,11 @@ class QuantileEstimate(Estimate):
     def measure(self) -> str:
         """What is predicted."""
         return "median time lost" if self.q == 0.5 else f"{self.q:g} {self.kind.measure}"
+
+    @property
+    def place(self) -> dict[str, float]:
+        """See :class:`Estimate`."""
+        return {"t0": self.t0, "q": self.q}
 
     @property
     def null(self) -> Null:
@@ -232,8 +241,7 @@ class QuantileEstimate(Estimate):
 class CohortEstimate(Estimate):
     """What a fit on everyone whose state at t0 is known adds."""
 
-    kind: ClassVar[kinds.CohortKind]
-
+    kind: kinds.CohortKind
     n_known: int
 
     def settings(self) -> list[Fact]:
@@ -246,13 +254,13 @@ class CohortEstimate(Estimate):
 
 
 class MeanEstimate(CohortEstimate):
-    """A fit of the mean time lost."""
+    """A fit of the mean time lost, in predictions that 0.2.0 pickled."""
 
     kind = kinds.MEAN
 
 
 class RiskEstimate(CohortEstimate):
-    """A fit of the risk."""
+    """A fit of the risk, in the same."""
 
     kind = kinds.RISK
 

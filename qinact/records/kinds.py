@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import attrgetter
 
 from qinact.common.linalg import Array
 from qinact.estimation.cohort import Cohort
-from qinact.estimation.solvers.links import Link, Log, Logit
+from qinact.estimation.solvers.links import Identity, Link, Log, Logit
 
 
 @dataclass(frozen=True, kw_only=True)
 class Kind:
     """What sets one kind of fit apart. In its wording, ``{measure}`` is filled in."""
 
-    link: Link
+    name: str  # as fit_grid's ``measure`` has it
+    link: Link  # a fit's own also knows its window
     is_time: bool  # predictions are in units of time, and cannot exceed the window
     responses: tuple[str, ...]  # the words for ``which`` that ask for such a prediction
     measure: str  # what is predicted
-    ratio_name: str  # what exp(coef) is
+    # Whether a coefficient gives a "ratio" or a "difference". If neither, tables use averages.
+    scale: str | None = "ratio"
+    effect_name: str  # of that ratio or difference
+    linear: str  # what the linear predictor is
     title: str
     slopes_test: str  # the name of the summary's test of all slopes
     reading: str  # how to read a coefficient, in a summary
@@ -27,6 +31,12 @@ class Kind:
     averaged: str  # whom its predictions are averaged over
     # The names of the ratio of two averages, and of their difference.
     averaged_names: tuple[str, str]
+    # How to get only possible predictions, if this kind can give others.
+    remedy: str = ""
+
+    def link_in(self, window: float) -> Link:
+        """Return the link of a fit whose window has this length."""
+        return self.link.up_to(window) if self.is_time else self.link
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,11 +50,13 @@ class CohortKind(Kind):
 
 
 QUANTILE = Kind(
+    name="quantile",
     link=Log(),
     is_time=True,
     responses=("quantile",),
     measure="quantile of time lost",
-    ratio_name="Ratio of {measure}",
+    effect_name="Ratio of {measure}",
+    linear="log time lost",
     title="Quantile Regression on Inactivity Time",
     slopes_test="score",
     reading=(
@@ -60,6 +72,7 @@ QUANTILE = Kind(
 )
 
 RISK = CohortKind(
+    name="risk",
     link=Logit(),
     outcome=attrgetter("event"),
     is_time=False,
@@ -68,7 +81,8 @@ RISK = CohortKind(
     separated="everyone or nobody",
     responses=("risk", "mean"),
     measure="risk",
-    ratio_name="Odds ratio",
+    effect_name="Odds ratio",
+    linear="log odds",
     title="Logistic Regression of the Risk by t0",
     slopes_test="Wald",
     reading=(
@@ -81,6 +95,7 @@ RISK = CohortKind(
 )
 
 MEAN = CohortKind(
+    name="mean",
     link=Log(),
     outcome=attrgetter("lost"),
     is_time=True,
@@ -89,7 +104,9 @@ MEAN = CohortKind(
     separated="nobody",
     responses=("mean",),
     measure="mean time lost",
-    ratio_name="Ratio of {measure}",
+    effect_name="Ratio of {measure}",
+    linear="log mean time lost",
+    remedy=' With link="logit", every prediction lies in the window.',
     title="Regression of the Mean Time Lost",
     slopes_test="Wald",
     reading=(
@@ -100,3 +117,36 @@ MEAN = CohortKind(
     averaged="all subjects",
     averaged_names=("Ratio of {measure}", "Difference in {measure}"),
 )
+
+MEAN_DIFFERENCE = replace(
+    MEAN,
+    link=Identity(),
+    scale="difference",
+    effect_name="Difference in {measure}",
+    linear="mean time lost",
+    reading=(
+        "coef is the difference in {measure} before t0, in the unit of time and per unit of the "
+        "covariate, over everyone: those without the event lose none. Above 0, more is lost."
+    ),
+    meaning=(
+        "A difference in mean time lost is over everyone, and those with no event lose none."
+    ),
+)
+
+MEAN_SHARE = replace(
+    MEAN,
+    link=Logit(),
+    scale=None,
+    linear="logit of the share of the window lost",
+    reading=(
+        "coef is on the logit of the {measure} as a share of the window, over everyone: those "
+        "without the event lose none. Above 0, more is lost. exp(coef) is not a ratio of times "
+        "lost; ratio_table gives those."
+    ),
+)
+
+# The kinds of each measure, by their links. The first is the default.
+COHORT_KINDS = {
+    "risk": {"logit": RISK},
+    "mean": {"log": MEAN, "identity": MEAN_DIFFERENCE, "logit": MEAN_SHARE},
+}

@@ -49,12 +49,16 @@ class Measure:
         """Return the figures with their limits."""
         return bounded.on_logit_scale(self.figures, self.most)
 
+    def gaps(self, groups: list[int], reference: int) -> Uncertainty:
+        """Return some groups' differences from another, with their replicates and plain limits."""
+        return self.figures[groups] - self.figures[[reference]]
+
     def against(self, groups: list[int], reference: int) -> Contrast:
         """Compare some groups with another. Ratios pool as logs."""
         logs = Uncertainty.pool([each.or_missing().log() for each in self.each])
         with np.errstate(invalid="ignore"):  # the log of 0, less the log of 0
             log_ratio = logs[groups] - logs[[reference]]
-        return Contrast(self.figures[groups] - self.figures[[reference]], log_ratio)
+        return Contrast(self.gaps(groups, reference), log_ratio)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -162,7 +166,7 @@ class Excess(Measure):
             self.expected.against(groups, reference).difference,
             np.hypot(self._unseen[groups], self._unseen[reference]),
         )
-        plain = self.figures[groups] - self.figures[[reference]]
+        plain = self.gaps(groups, reference)
         shares = observed.correction(groups, reference)
         return Contrast(bounded.blended(plain, corrected, shares), None)
 

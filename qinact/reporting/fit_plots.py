@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from qinact.estimation.weights.base import Curves, Observation
-from qinact.records import Description, Estimate
+from qinact.records import Description, Estimate, QuantileEstimate
 from qinact.reporting import canvas
 from qinact.reporting.canvas import COLOURS, LINES, MARKERS, REFERENCE
 from qinact.reporting.summary import SMALLEST_P, format_pvalue
@@ -32,10 +32,10 @@ class Effect(NamedTuple):
 
 
 class FitPanel(NamedTuple):
-    """The shares of events below a fit, along one variable."""
+    """How far the data lie from a fit, along one variable."""
 
     title: str
-    shares: pd.DataFrame  # x, share, lower and upper
+    bins: pd.DataFrame  # x, height, lower and upper
     pvalue: float
 
 
@@ -103,29 +103,35 @@ def effect(
 def lack_of_fit(
     panels: list[FitPanel],
     labels: Labels,
-    q: float,
+    fit: Estimate,
+    about: Description,
     alpha: float,
     ax: Any,
 ) -> Figure:
-    """Draw the weighted share of events below the fit along each variable."""
+    """Draw along each variable the mean residual, or the share of events below a quantile."""
+    if isinstance(fit, QuantileEstimate):
+        centre, height = fit.q, "Share of events below the fit"
+        names = ["Weighted share", f"q = {fit.q:g}"]
+    else:
+        centre, height = 0, f"Observed minus fitted {fit.measure}"
+        height = canvas.wrapped(
+            with_unit(height, about) if fit.kind.is_time else height, 26
+        )
+        names = ["Weighted mean residual", "No lack of fit"]
     figure, axes = canvas.panels(ax, len(panels), (3.2, 2.7), sharey=True)
     for (title, frame, pvalue), panel in zip(panels, axes, strict=True):
         x = frame["x"]
         is_labelled = any(labels.find_level([title], level) for level in x)
         if is_discrete := is_labelled or x.dtype.kind not in "if":
             x = list(map(canvas.literal, labels.levels([title], list(x))))
-        (points,) = panel.plot(x, frame["share"], "o", color=COLOURS[1], markersize=4)
+        (points,) = panel.plot(x, frame["height"], "o", color=COLOURS[1], markersize=4)
         canvas.shade(panel, x, frame["lower"], frame["upper"], "0.3", 0.2, is_discrete)
-        line = panel.axhline(q, **REFERENCE)
+        line = panel.axhline(centre, **REFERENCE)
         panel.set_xlabel(canvas.literal(labels.name(title)))
         panel.set_title(_p(pvalue), fontsize="medium")
         if panel.get_subplotspec() is None or panel.get_subplotspec().is_first_col():
-            panel.set_ylabel("Share of events below the fit")
-    names = [
-        "Weighted share",
-        f"q = {q:g}",
-        f"{canvas.band_names(alpha)[0]} band, if the model holds",
-    ]
+            panel.set_ylabel(height)
+    names.append(f"{canvas.band_names(alpha)[0]} band, if the model holds")
     canvas.legend(axes, [points, line, *canvas.swatches([0.2])], names, ax is None)
     return figure
 

@@ -1,15 +1,16 @@
-"""Figures of a grid: coefficients and predictions over q or t0."""
+"""Figures over q or t0: a grid's coefficients and predictions, and groups' differences."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qinact.inputs import arguments
 from qinact.records import Description
+from qinact.records.kinds import Kind
 from qinact.reporting import canvas
 from qinact.reporting.canvas import COLOURS, MARKERS, REFERENCE
 from qinact.reporting.user_labels import Labels
@@ -21,25 +22,56 @@ if TYPE_CHECKING:
 
 def _directions(
     cells: pd.Index, about: Description, over: str | None
-) -> tuple[str, str, str]:
-    """Return the horizontal variable, its axis label, and the variable of the panels."""
+) -> tuple[str, list[tuple[str, dict[str, float]]]]:
+    """Return the label of the horizontal axis, and each column's title and fixed values."""
+    horizons = canvas.time_label("Horizon t0", about)
+    if "q" not in cells.names:
+        arguments.choice("over", "t0" if over is None else over, ["t0"])
+        return horizons, [("", {})]
     has_quantiles = len(cells.unique("q")) > 1 or len(cells.unique("t0")) == 1
     default = "q" if has_quantiles else "t0"
-    if arguments.choice("over", default if over is None else over, ["q", "t0"]) == "q":
-        return "q", "Quantile q", "t0"
-    return "t0", canvas.time_label("Horizon t0", about), "q"
+    if arguments.choice("over", default if over is None else over, ["q", "t0"]) == "t0":
+        return horizons, [(f"q = {q:g}", {"q": q}) for q in cells.unique("q")]
+    return "Quantile q", [
+        (canvas.literal(f"t0 = {horizon_text(t0, about)}"), {"t0": t0})
+        for t0 in cells.unique("t0")
+    ]
 
 
-def _title(by: str, level: float, about: Description) -> str:
-    return canvas.literal(
-        f"t0 = {horizon_text(level, about)}" if by == "t0" else f"q = {level:g}"
-    )
+def _where(frame: pd.DataFrame, fixed: Mapping[str, Any]) -> pd.DataFrame:
+    for level, value in fixed.items():
+        frame = frame.xs(value, level=level)
+    return frame
+
+
+def _with_bands(panel: Any, band: pd.DataFrame, pointwise: pd.DataFrame) -> list[Any]:
+    """Draw an estimate with both its bands, and return their keys."""
+    shades = [
+        canvas.shade(panel, each.index, each["lower"], each["upper"], COLOURS[0], opacity)
+        for each, opacity in [(band, 0.15), (pointwise, 0.3)]
+    ]
+    line = panel.plot(band.index, band["estimate"], "o-", color=COLOURS[0], markersize=3)
+    return [*line, *shades[::-1]]
+
+
+def _height(kind: Kind, about: Description, is_slope: bool, ratio: bool) -> str:
+    """Say what a coefficient is, as it is drawn."""
+    if kind.scale is None:
+        return kind.linear
+    if kind.scale == "difference":
+        unit = f", in {about.time_unit}" if about.time_unit else ""
+        return f"{'difference in ' * is_slope}{kind.linear}{unit}"
+    what = "time lost" if kind.is_time else "odds"
+    if is_slope:
+        what = "ratio" if kind.name == "quantile" else kind.effect_name.lower()
+    return ("" if ratio else "log ") + what.format(measure=kind.measure)
 
 
 def paths(
     bands: dict[str, pd.DataFrame],
     pointwise: pd.DataFrame,
     about: Description,
+    kind: Kind,
     *,
     over: str | None,
     alpha: float,
@@ -48,10 +80,9 @@ def paths(
     ax: Any,
 ) -> Figure:
     """Draw each coefficient over q or t0."""
-    over, xlabel, by = _directions(pointwise.index, about, over)
+    xlabel, columns = _directions(pointwise.index, about, over)
     names = list(bands)
-    levels = pointwise.index.unique(by)
-    shape = (len(names), len(levels))
+    shape = (len(names), len(columns))
 
     def scale(values: Any) -> Any:
         """Return ratios if they are wanted. An open limit stays open."""
@@ -59,40 +90,57 @@ def paths(
 
     figure, axes = canvas.axes(ax, shape, (3.0, 2.1), sharex=True, sharey="row")
     for (i, j), panel in zip(np.ndindex(shape), axes, strict=True):
-        band = scale(bands[names[i]].xs(levels[j], level=by))
-        point = scale(
-            pointwise.xs((levels[j], names[i]), level=(by, "term"))[["lower", "upper"]]
-        )
-        handles = [
-            canvas.shade(
-                panel, band.index, band["lower"], band["upper"], COLOURS[0], 0.15
-            ),
-            canvas.shade(
-                panel, point.index, point["lower"], point["upper"], COLOURS[0], 0.3
-            ),
-            *panel.plot(
-                band.index, band["estimate"], "o-", color=COLOURS[0], markersize=3
-            ),
-        ]
+        title, fixed = columns[j]
+        point = _where(pointwise, fixed | {"term": names[i]})[["lower", "upper"]]
+        handles = _with_bands(panel, scale(_where(bands[names[i]], fixed)), scale(point))
         is_slope = names[i] not in about.intercepts
         if is_slope:
             panel.axhline(int(ratio), **REFERENCE)
         if i == 0 or ax is not None:
-            panel.set_title(_title(by, levels[j], about), fontsize="medium")
+            panel.set_title(title, fontsize="medium")
         if i == len(names) - 1 or ax is not None:
             panel.set_xlabel(xlabel)
         if j == 0 or ax is not None:
-            what = "ratio" if is_slope else "time lost"
-            what = what if ratio else f"log {what}"
+            what = canvas.wrapped(f"({_height(kind, about, is_slope, ratio)})", 26)
             panel.set_ylabel(
-                f"{canvas.wrapped(labels.get(names[i], names[i]), 24)}\n({what})"
+                f"{canvas.wrapped(labels.get(names[i], names[i]), 24)}\n{what}"
             )
     if ratio:
         for panel in axes:
             canvas.log_scale(panel, "y")
-    canvas.legend(
-        axes, handles[::-1], ["Estimate", *canvas.band_names(alpha)], ax is None
-    )
+    canvas.legend(axes, handles, ["Estimate", *canvas.band_names(alpha)], ax is None)
+    return figure
+
+
+class Curve(NamedTuple):
+    """One group's difference from the reference. The frames are indexed by the horizon."""
+
+    title: str
+    band: pd.DataFrame
+    pointwise: pd.DataFrame
+
+
+def differences(
+    curves: list[Curve],
+    height: str,
+    note: str,
+    about: Description,
+    alpha: float,
+    ax: Any,
+) -> Figure:
+    """Draw each difference over t0, in a panel of its own."""
+    figure, axes = canvas.panels(ax, len(curves), (3.2, 3.0), sharey=True)
+    for (title, band, pointwise), panel in zip(curves, axes, strict=True):
+        handles = _with_bands(panel, band, pointwise)
+        panel.axhline(0, **REFERENCE)
+        panel.set_title(
+            canvas.wrapped(title, 34 if len(curves) > 1 else 60), fontsize="medium"
+        )
+        panel.set_xlabel(canvas.time_label("Horizon t0", about))
+        if panel.get_subplotspec() is None or panel.get_subplotspec().is_first_col():
+            panel.set_ylabel(canvas.wrapped(height, 30))
+    names = ["Estimate", *canvas.band_names(alpha)]
+    canvas.legend(axes, handles, names, ax is None, canvas.wrapped(note, 85) or None)
     return figure
 
 
@@ -118,16 +166,16 @@ def predictions(
     lost: list[pd.DataFrame],
     names: list[str],
     about: Description,
+    kind: Kind,
     over: str | None,
     alpha: float,
     ax: Any,
 ) -> Figure:
-    """Draw predicted time lost for a few profiles. ``lost`` may add lower and upper limits."""
-    over, xlabel, by = _directions(lost[0].columns, about, over)
-    levels = lost[0].columns.unique(by)
-    figure, axes = canvas.axes(ax, (1, len(levels)), (3.0, 3.0), sharey=True)
-    for level, panel in zip(levels, axes, strict=True):
-        lines, *limits = (each.T.xs(level, level=by) for each in lost)
+    """Draw the predictions for a few profiles. ``lost`` may add lower and upper limits."""
+    xlabel, columns = _directions(lost[0].columns, about, over)
+    figure, axes = canvas.axes(ax, (1, len(columns)), (3.0, 3.0), sharey=True)
+    for (title, fixed), panel in zip(columns, axes, strict=True):
+        lines, *limits = (_where(each.T, fixed) for each in lost)
         handles = []
         for j, colour, marker in zip(range(len(names)), COLOURS, MARKERS, strict=False):
             style = {"color": colour, "marker": marker, "markersize": 4}
@@ -141,11 +189,14 @@ def predictions(
                     colour,
                     0.18,
                 )
-        panel.set_title(_title(by, level, about), fontsize="medium")
+        panel.set_title(title, fontsize="medium")
         panel.set_xlabel(xlabel)
     band = f"\nwith {canvas.band_names(alpha)[0]} bands" if len(lost) > 1 else ""
-    axes[0].set_ylabel(canvas.time_label("Time lost", about) + band)
+    height = "Time lost" if kind.name == "quantile" else kind.measure.capitalize()
+    axes[0].set_ylabel(
+        (canvas.time_label(height, about) if kind.is_time else height) + band
+    )
     for panel in axes:
-        panel.set_ylim(bottom=0)
+        panel.set_ylim(bottom=min(panel.dataLim.ymin, 0))
     canvas.legend(axes, handles, list(map(canvas.literal, names)), ax is None)
     return figure

@@ -34,25 +34,16 @@ from qinact.reporting.value_labels import (
     with_unit,
 )
 
-TIDY = [
-    "estimate",
-    "se",
-    "z",
-    "pvalue",
-    "lower",
-    "upper",
-    "ratio",
-    "ratio_lower",
-    "ratio_upper",
-]
+TIDY = ["estimate", "se", "z", "pvalue", "lower", "upper"]
+RATIOS = ["ratio", "ratio_lower", "ratio_upper"]
 TEST_COLUMNS = (2, 3)  # z and its p-value
 DF_COLUMN, SHARE_COLUMN = 6, 7  # of a corrected or a pooled fit
 CENSORING_LEVEL = 0.05
 SMALLEST_P = 0.001
 NO_INFERENCE = "No standard errors or tests of coefficients: n_perturb was 0."
 NO_INTERCEPT = (
-    "The model has no intercept, so its ratios are against a fixed odds or time lost of 1, and "
-    "not between groups of subjects. Add a constant, or take '0 +' out of the formula."
+    "The model has no intercept, so its effects are against a fixed odds or time lost, and not "
+    "between groups of subjects. Add a constant, or take '0 +' out of the formula."
 )
 
 
@@ -66,15 +57,16 @@ class Report(NamedTuple):
 
 
 def tidy(fit: Estimate, names: list[str], alpha: float) -> pd.DataFrame:
-    """Return a row for each coefficient, with its interval and as a ratio."""
+    """Return a row for each coefficient, with its interval and any ratio."""
     coefficients = fit.uncertainty
     params = coefficients.estimates
     limits = coefficients.limits(alpha)
-    with np.errstate(over="ignore"):
-        ratios = np.exp([params, *limits])
     tests = coefficients.statistics, coefficients.pvalues
-    values = np.column_stack([params, coefficients.se, *tests, *limits, *ratios])
+    values = np.column_stack([params, coefficients.se, *tests, *limits])
     frame = pd.DataFrame(values, pd.Index(names, name="term"), TIDY)
+    if fit.kind.scale == "ratio":
+        with np.errstate(over="ignore"):
+            frame[RATIOS] = np.exp([params, *limits]).T
     return frame.assign(**sampling.t_columns(coefficients, fit.small_sample))
 
 
@@ -211,7 +203,7 @@ def intercept_notes(about: Description) -> list[str]:
     if about.has_constant:
         return [
             "The model has no intercept of its own, so the coefficients of the term that stands "
-            "in for it are not ratios. ratio_table gives its ratios."
+            "in for it are not ratios or differences. ratio_table gives those."
         ]
     return [NO_INTERCEPT]
 
@@ -395,14 +387,14 @@ def of_fit2(
 
 def of_grid(
     about: Description,
-    cells: list[QuantileEstimate],
+    cells: Sequence[Estimate],
     names: list[str],
     time_name: str,
     title: str | None,
     alpha: float,
     digits: int | None,
 ) -> Summary:
-    """Summarise a grid as the paper's Tables 3 and 4 do."""
+    """Summarise a grid as the paper's Tables 3 and 4 do: any quantiles down, horizons across."""
     size = cells[0].uncertainty.n_draws
     if size:
         scales = np.median([cell.uncertainty.plain().se for cell in cells], axis=0)
@@ -410,23 +402,30 @@ def of_grid(
         scales = np.median([np.abs(cell.params) / 10 for cell in cells], axis=0)
     places = [decimals(scale) if digits is None else digits for scale in scales]
     marks = limit_methods.marks(_methods(cells))
-    entries = {
-        (cell.t0, cell.q): _entries(cell.uncertainty, places, alpha, marks)
-        for cell in cells
-    }
+    first = cells[0]
     events = {cell.t0: str(cell.n_events) for cell in cells}
-
+    entries = [_entries(cell.uncertainty, places, alpha, marks) for cell in cells]
+    n_blocks = len(cells) // len(events)
     rows = [
-        [f"{q:g}" if j == 0 else "", name, *(entries[t0, q][j] for t0 in events)]
-        for q in sorted({cell.q for cell in cells})
+        [name, *(of_cell[j] for of_cell in entries[block::n_blocks])]
+        for block in range(n_blocks)
         for j, name in enumerate(names)
     ]
-    rows.append(["", "Events by t0", *events.values()])
-    header = ["q", "", *(f"t0 = {horizon_text(t0, about)}" for t0 in events)]
+    rows.append(["Events by t0", *events.values()])
+    header = ["", *(f"t0 = {horizon_text(t0, about)}" for t0 in events)]
+    align = "l" + "r" * len(events)
     rules = range(len(names), len(rows), len(names))
-    table = Table(
-        rows, "ll" + "r" * len(events), header, title or cells[0].kind.title, rules
-    )
+    meaning = first.kind.reading.format(measure=first.measure)
+    if isinstance(first, QuantileEstimate):
+        stubs = [""] * len(rows)
+        stubs[: -1 : len(names)] = [f"{cell.place['q']:g}" for cell in cells[:n_blocks]]
+        rows = [[stub, *row] for stub, row in zip(stubs, rows, strict=True)]
+        header, align = ["q", *header], f"l{align}"
+        meaning = (
+            f"Coefficients of {with_unit('log time lost', about)} among those with the event by "
+            "t0; exp(coef) is a ratio of quantiles."
+        )
+    table = Table(rows, align, header, title or first.kind.title, rules)
 
     inference = NO_INFERENCE
     if size:
@@ -434,9 +433,7 @@ def of_grid(
         inference = f"Pointwise {level_percent(alpha)} intervals from {source}. "
         inference += sampling.mc_error_text(cells)
     reading = (
-        f"Coefficients of {with_unit('log time lost', about)} among those with the event by "
-        f"t0; exp(coef) is a ratio of quantiles. {inference} Dep. variable: "
-        f"{time_name}. Subjects: {about.nobs}. Rows "
+        f"{meaning} {inference} Dep. variable: {time_name}. Subjects: {about.nobs}. Rows "
         f"dropped: {about.n_dropped}. Censoring model: {censoring_model(about, cells[-1])}."
     )
     return Summary(

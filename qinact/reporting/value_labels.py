@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -49,6 +49,11 @@ class Numbers(pd.Index):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return pd.Index(self.to_numpy(), name=self.name).__reduce__()
+
+
+def cell_text(place: Mapping[str, float]) -> str:
+    """Name a cell of a grid, as in "t0=5, q=0.5"."""
+    return ", ".join(f"{name}={value:g}" for name, value in place.items())
 
 
 def level_text(level: Any, digits: int = 6) -> str:

@@ -31,21 +31,22 @@ from qinact.reporting.summary import Report
 from qinact.reporting.tables import Summary, Summary2
 from qinact.reporting.user_labels import Labels
 from qinact.results.base_model import BaseModel
+from qinact.results.fit_checks import FitChecks
 from qinact.results.plots import Plots
 from qinact.results.saveable import SavedResults
 from qinact.results.wald import WaldTests
 
 
-class BaseResults(SavedResults, Plots, WaldTests):
+class BaseResults(SavedResults, Plots, WaldTests, FitChecks):
     """Coefficients, replicates, prediction, comparison, summaries and saving."""
 
     model: BaseModel
 
     def __init__(self, model: BaseModel, estimate: Estimate) -> None:
         # Other tools call model.predict.
-        if type(model.link) is not type(estimate.kind.link):
+        if model.link != estimate.link:
             model = copy.copy(model)
-            model.link = estimate.kind.link
+            model.link = estimate.link
         Results.__init__(self, model, estimate.params.copy())
         self.study = model.study
         self.estimate = estimate
@@ -223,7 +224,7 @@ class BaseResults(SavedResults, Plots, WaldTests):
         return prediction.PredictionResults(self.estimate, x, index, which)
 
     def compare(
-        self, exog: Any, reference: Any, alpha: float = 0.05, *, test: str = "ratio"
+        self, exog: Any, reference: Any, alpha: float = 0.05, *, test: str | None = None
     ) -> pd.DataFrame:
         """Compare the predictions for profiles with that for a reference.
 
@@ -235,9 +236,10 @@ class BaseResults(SavedResults, Plots, WaldTests):
             One profile, or one for each row of ``exog``, paired by position.
         alpha : float
             1 - the confidence level.
-        test : {"ratio", "difference"}
+        test : {"ratio", "difference"}, optional
             Whether ``pvalue`` tests a ratio of 1 or a difference of 0. It agrees with the
-            limits of the one that it tests.
+            limits of the one that it tests. The default is the ratio or, under the identity
+            link, the difference.
 
         Returns
         -------
@@ -246,11 +248,15 @@ class BaseResults(SavedResults, Plots, WaldTests):
             ``difference_lower`` and ``difference_upper``; ``ratio``, with
             ``ratio_lower`` and ``ratio_upper``; and ``pvalue``.
         """
-        arguments.choice("test", test, TESTS)
+        test = self._tested(test)
         x, index = self.study.rows(exog)
         base = self.study.rows(reference)[0]
         contrast = prediction.compare(self.estimate, x, base)
         return pd.DataFrame(contrast.columns(alpha, test), index)
+
+    def _tested(self, test: str | None) -> str:
+        default = self.estimate.kind.scale or "ratio"
+        return arguments.choice("test", default if test is None else test, TESTS)
 
     def compare_average(
         self,
@@ -258,7 +264,7 @@ class BaseResults(SavedResults, Plots, WaldTests):
         reference: Mapping[str, Any],
         alpha: float = 0.05,
         *,
-        test: str = "ratio",
+        test: str | None = None,
     ) -> pd.DataFrame:
         """Compare average predictions, with some variables set for everyone.
 
@@ -279,7 +285,7 @@ class BaseResults(SavedResults, Plots, WaldTests):
         DataFrame
             One row, with the columns of :meth:`compare`. The ratio is of the averages.
         """
-        arguments.choice("test", test, TESTS)
+        test = self._tested(test)
         effects = []
         with recording():
             for study, fit in zip(self.study.each, self.estimate.each, strict=True):
@@ -312,7 +318,8 @@ class BaseResults(SavedResults, Plots, WaldTests):
             and exp(estimate) as ``ratio``, ``ratio_lower`` and ``ratio_upper``. ``z`` is the
             statistic of ``pvalue``, so it may be a t or a score test's. A survey, a pooled fit and
             ``small_sample=True`` add ``df``, the degrees of freedom. A pooled fit also has
-            ``missing_share``, the share of the variance that is due to missing data.
+            ``missing_share``, the share of the variance that is due to missing data. A mean
+            with the identity or the logit link has no ratio columns.
         """
         return summary.tidy(self.estimate, self.model.exog_names, alpha)
 
@@ -396,7 +403,7 @@ class BaseResults(SavedResults, Plots, WaldTests):
         """
         self.estimate = self.estimate_without_data()
         self.model = self.model.without_data()
-        self.model.link = self.estimate.kind.link
+        self.model.link = self.estimate.link
         self.study = self.model.study
 
 

@@ -1,30 +1,47 @@
-"""The variables along which a quantile fit is checked, and its shares below the fit."""
+"""The test and the plot of lack of fit, which any kind of fit has."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qinact.common.linalg import Array
-from qinact.estimation.lack_of_fit import Path, merged_bins
-from qinact.estimation.quantiles import Horizon
+from qinact.effects.ratio_rows import checked_labels
+from qinact.estimation import lack_of_fit
+from qinact.estimation.lack_of_fit import Path, Residuals, merged_bins
+from qinact.estimation.replication import MOST_REPLICATES, Plan, quantile_size
+from qinact.estimation.weights.base import Weighting
 from qinact.exceptions import listing, suggestion
+from qinact.inference.hypotheses import NOTHING_TO_TEST, HypothesisTest
 from qinact.inputs import columns
 from qinact.inputs.frames import DataRows
+from qinact.records import Estimate, QuantileEstimate
+from qinact.reporting import fit_plots
 from qinact.study import Study
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # The name that asks for the fitted value, unless the model has a variable of that name.
 FITTED = "fitted"
-# The plot groups the events into up to this many bins, of about this many each or more.
+# The plot has up to this many bins, with about this many events or more for each.
 MOST_PLOT_BINS = 10
 EVENTS_PER_PLOT_BIN = 25
 
 
+class Checked(NamedTuple):
+    """The rows of a fit, with their weights and their residuals."""
+
+    weighting: Weighting
+    residuals: Residuals
+
+
 class Variable(NamedTuple):
-    """The counted events' values of something that a fit is checked along."""
+    """The values, in a fit's rows, of something that it is checked along."""
 
     title: str
     values: pd.Series
@@ -35,13 +52,115 @@ class Variable(NamedTuple):
         return np.where(codes < 0, codes.max() + 1, codes)
 
 
-def variables(study: Study, horizon: Horizon, params: Array, name: Any) -> list[Variable]:
-    """Return one variable or, for None, each covariate and the fitted value."""
-    rows = horizon.subjects.rows[horizon.rows]
+class FitChecks:
+    """Cumulates a fit's weighted residuals along its variables."""
+
+    study: Study
+    estimate: Estimate
+
+    def _checked(self) -> Checked:
+        raise NotImplementedError
+
+    def fit_test(self, name: Any = None) -> HypothesisTest:
+        """Test for lack of fit along one variable, or along all.
+
+        If the model holds, then at every value of every variable a share q of the events lies
+        below a quantile's fit, and the residuals of a risk or a mean average 0. The test refits
+        each replicate, so it costs about as much as the fit.
+
+        Parameters
+        ----------
+        name : str or array_like, optional
+            A variable of the model, ``"fitted"`` for the fitted value, or a value for each
+            subject. The default tests all the model's variables and the fitted value at once.
+
+        Returns
+        -------
+        HypothesisTest
+            The p-value is at least 1 / (replicates + 1). It has ``df=0`` and ``pvalue=1``
+            if the model has a coefficient for each of the variable's values.
+        """
+        paths = [path for _, path in self._paths(self._checked(), name)]
+        return lack_of_fit.test(paths) if paths else NOTHING_TO_TEST
+
+    def plot_fit(
+        self,
+        name: Any = None,
+        *,
+        labels: Mapping[Any, str] | None = None,
+        alpha: float = 0.05,
+        ax: Any = None,
+    ) -> Figure:
+        """Draw how far the data lie from the fit, in bins of a variable.
+
+        A quantile shows the weighted share of events below the fit, against q. Where that is
+        below the band, the model predicts too little time lost. A risk or a mean shows the
+        weighted mean residual. Where that is above the band, the model predicts too little.
+
+        Parameters
+        ----------
+        name : str or array_like, optional
+            See :meth:`fit_test`. The default gives a panel for each variable that can be
+            tested. Each panel shows its own p-value.
+        labels : dict, optional
+            See :func:`ratio_table`.
+        alpha : float
+            1 - the level of the pointwise band, which is where points lie if the model holds.
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw: one for each panel.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        checked, fit = self._checked(), self.estimate
+        found = self._paths(checked, name)
+        if not found:
+            raise ValueError(
+                "There is no lack of fit to draw: the model has a coefficient for every value."
+            )
+        panels = [
+            fit_plots.FitPanel(
+                variable.title,
+                _binned(path, variable.values, checked.weighting.fitted, fit, alpha),
+                lack_of_fit.test([path]).pvalue,
+            )
+            for variable, path in found
+        ]
+        given = checked_labels(self.study, labels)
+        return fit_plots.lack_of_fit(panels, given, fit, self.study.about, alpha, ax)
+
+    def _paths(self, checked: Checked, name: Any) -> list[tuple[Variable, Path]]:
+        """Return each variable that can be tested, with its path."""
+        fit = self.estimate
+        assert fit.seed is not None
+        size = len(fit.uncertainty.require_draws())
+        if fit.precision is not None:
+            size = max(size, min(quantile_size(fit.precision), MOST_REPLICATES))
+        weighting, residuals = checked
+        rows = weighting.subjects.rows[weighting.rows]
+        variables = _variables(self.study, fit, rows, name)
+        ranks = [each.ranks() for each in variables]
+        paths = lack_of_fit.paths(weighting, residuals, ranks, Plan(size, fit.seed))
+        return [
+            (variable, path)
+            for variable, path in zip(variables, paths, strict=True)
+            if path.is_testable
+        ]
+
+
+def _fitted(study: Study, fit: Estimate, rows: Array) -> Variable:
+    linear = (study.data.columns["exog"] @ fit.params)[rows]
     # Rounded, so that equal rows tie whatever BLAS does.
-    fitted = Variable(
-        "Fitted time lost", pd.Series(np.exp(horizon.fitted(params).round(10)))
-    )
+    unit = fit.t0 - fit.start if fit.kind.scale == "difference" else 1
+    values = fit.link.inverse((linear / unit).round(10) * unit)
+    title = "time lost" if isinstance(fit, QuantileEstimate) else fit.measure
+    return Variable(f"Fitted {title}", pd.Series(values))
+
+
+def _variables(study: Study, fit: Estimate, rows: Array, name: Any) -> list[Variable]:
+    """Return one variable or, for None, each covariate and the fitted value."""
+    fitted = _fitted(study, fit, rows)
     covariates = study.covariates()
     if name is None:
         varying = [
@@ -84,33 +203,31 @@ def _check_indexed_by_id(study: Study, values: Any) -> None:
         )
 
 
-def shares(
-    path: Path, values: pd.Series, weights: Array, q: float, alpha: float
+def _binned(
+    path: Path, values: pd.Series, weights: Array, fit: Estimate, alpha: float
 ) -> pd.DataFrame:
-    """Return, in a few bins, ``x`` and the weighted ``share`` below the fit.
+    """Return, in a few bins, ``x`` and the ``height``: a mean residual, or a share below the fit.
 
-    ``lower`` and ``upper`` are the limits of the share, if the model holds.
+    ``lower`` and ``upper`` are the limits of the height, if the model holds.
     """
     counts = np.bincount(path.bins)
     is_number = values.dtype.kind in "if"
     groups = np.arange(len(counts))
     if is_number and len(counts) > MOST_PLOT_BINS:
-        size = int(np.clip(len(values) // EVENTS_PER_PLOT_BIN, 2, MOST_PLOT_BINS))
+        size = int(np.clip(fit.n_events // EVENTS_PER_PLOT_BIN, 2, MOST_PLOT_BINS))
         groups = merged_bins(counts, size)
-    of_event = groups[path.bins]
-    totals = np.bincount(of_event, weights / weights.mean())
+    of_row = groups[path.bins]
+    totals = np.bincount(of_row, weights / weights.mean())
     is_member = np.arange(len(totals))[:, None] == groups
-    shortfalls = path.sums.linear(is_member / totals[:, None])
-    under_null = replace(shortfalls, estimates=np.full(len(totals), q))
-    lower, upper = under_null.limits(alpha).clip(0, 1)
+    means = path.sums.linear(is_member / totals[:, None])
+    heights = means.estimates
+    limits = replace(means, estimates=np.zeros(len(totals))).limits(alpha)
+    if isinstance(fit, QuantileEstimate):
+        heights, limits = fit.q - heights, (fit.q + limits).clip(0, 1)
 
-    by_group = values.reset_index(drop=True).groupby(of_event)
+    by_group = values.reset_index(drop=True).groupby(of_row)
     x = by_group.median() if is_number else by_group.first().astype(object)
+    lower, upper = limits
     return pd.DataFrame(
-        {
-            "x": x.to_numpy(),
-            "share": q - shortfalls.estimates,
-            "lower": lower,
-            "upper": upper,
-        }
+        {"x": x.to_numpy(), "height": heights, "lower": lower, "upper": upper}
     )

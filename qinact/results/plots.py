@@ -42,7 +42,7 @@ class Plots:
         alpha: float = 0.05,
         ax: Axes | None = None,
     ) -> Figure:
-        """Draw a forest plot of the ratios, with the rows of :func:`ratio_table`.
+        """Draw a forest plot of the effects, with the rows of :func:`ratio_table`.
 
         Parameters
         ----------

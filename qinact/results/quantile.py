@@ -1,10 +1,10 @@
-"""What a quantile fit adds: q, the check loss, score tests and checks of fit."""
+"""What a quantile fit adds: q, the check loss and score tests."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,24 +12,19 @@ import pandas as pd
 from qinact.common.doubts import Doubt, silenced, tell
 from qinact.common.linalg import Array, constant_columns, dependent_columns
 from qinact.diagnostics.reliability import score_doubts, skewed_replicates
-from qinact.effects.ratio_rows import TermRows, checked_labels
+from qinact.effects.ratio_rows import TermRows
 from qinact.effects.row_blocks import Request
 from qinact.estimation import lack_of_fit, score_tests
 from qinact.estimation.quantiles import Horizon
-from qinact.estimation.replication import MOST_REPLICATES, Plan, quantile_size
-from qinact.inference.hypotheses import NOTHING_TO_TEST, HypothesisTest
+from qinact.inference.hypotheses import HypothesisTest
 from qinact.inputs import arguments
 from qinact.inputs.formula.terms import positions
 from qinact.prediction import labelled
 from qinact.records import QuantileEstimate
-from qinact.reporting import fit_plots
-from qinact.results import fit_checks
 from qinact.results.base import BaseResults
 from qinact.results.base_model import BaseModel
+from qinact.results.fit_checks import Checked
 from qinact.steps.correct import connected
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 class QuantInactResults(BaseResults):
@@ -84,91 +79,9 @@ class QuantInactResults(BaseResults):
         )
         return labelled(resid, self.study.index, "resid")
 
-    def fit_test(self, name: Any = None) -> HypothesisTest:
-        """Test for lack of fit along one variable, or along all.
-
-        If the model holds, a share q of the events lies below the fit at every value of
-        every variable. The test refits each replicate, so it costs about as much as the fit.
-
-        Parameters
-        ----------
-        name : str or array_like, optional
-            A variable of the model, ``"fitted"`` for the fitted value, or a value for each
-            subject. The default tests all the model's variables and the fitted value at once.
-
-        Returns
-        -------
-        HypothesisTest
-            The p-value is at least 1 / (replicates + 1). It has ``df=0`` and ``pvalue=1``
-            if the model has a coefficient for each of the variable's values.
-        """
-        paths = [path for _, path in self._paths(self._horizon(), name)]
-        return lack_of_fit.test(paths) if paths else NOTHING_TO_TEST
-
-    def plot_fit(
-        self,
-        name: Any = None,
-        *,
-        labels: Mapping[Any, str] | None = None,
-        alpha: float = 0.05,
-        ax: Any = None,
-    ) -> Figure:
-        """Draw the weighted share of events below the fit along a variable, against q.
-
-        Where the share is below the band, the model predicts too little time lost.
-
-        Parameters
-        ----------
-        name : str or array_like, optional
-            See :meth:`fit_test`. The default gives a panel for each variable that can be
-            tested. Each panel shows its own p-value.
-        labels : dict, optional
-            See :func:`ratio_table`.
-        alpha : float
-            1 - the level of the pointwise band, which is where shares lie if the model holds.
-        ax : matplotlib.axes.Axes or array of them, optional
-            Where to draw: one for each panel.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
+    def _checked(self) -> Checked:
         horizon = self._horizon()
-        found = self._paths(horizon, name)
-        if not found:
-            raise ValueError(
-                "There is no lack of fit to draw: the model has a coefficient for every value."
-            )
-        panels = [
-            fit_plots.FitPanel(
-                variable.title,
-                fit_checks.shares(path, variable.values, horizon.weights, self.q, alpha),
-                lack_of_fit.test([path]).pvalue,
-            )
-            for variable, path in found
-        ]
-        return fit_plots.lack_of_fit(
-            panels, checked_labels(self.study, labels), self.q, alpha, ax
-        )
-
-    def _paths(
-        self, horizon: Horizon, name: Any
-    ) -> list[tuple[fit_checks.Variable, lack_of_fit.Path]]:
-        """Return each variable that can be tested, with its path."""
-        assert self.seed is not None
-        size = len(self.estimate.uncertainty.require_draws())
-        if (precision := self.estimate.precision) is not None:
-            size = max(size, min(quantile_size(precision), MOST_REPLICATES))
-        plan = Plan(size, self.seed)
-        variables = fit_checks.variables(self.study, horizon, self.params, name)
-        paths = lack_of_fit.paths(
-            horizon, self.q, [each.ranks() for each in variables], plan
-        )
-        return [
-            (variable, path)
-            for variable, path in zip(variables, paths, strict=True)
-            if path.is_testable
-        ]
+        return Checked(horizon.weighting, lack_of_fit.OfQuantile(horizon, self.q))
 
     def score_test(self, params: Any = None) -> HypothesisTest:
         """Test values of the coefficients with the estimating equation.

@@ -25,6 +25,7 @@ from qinact.reporting.sampling import t_columns
 from qinact.reporting.tables import Summary
 from qinact.reporting.user_labels import Labels
 from qinact.reporting.value_labels import Numbers, label
+from qinact.results.over_horizons import OverHorizons
 from qinact.results.saveable import SavedResults
 
 if TYPE_CHECKING:
@@ -46,7 +47,7 @@ Columns = dict[str, Array]  # of a frame, each with a value for each group
 Names = str | Sequence[str] | None
 
 
-class TimeLost(SavedResults):
+class TimeLost(SavedResults, OverHorizons):
     """Risk and time lost by group, from :func:`time_lost`.
 
     Its frames are indexed by ``t0``, ``group`` and ``measure``. The measures are

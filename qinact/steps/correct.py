@@ -51,11 +51,12 @@ def of_cohort(
     if not (always or kind.needs_subject_leverage or is_uneven):
         return None
     linear = cohort.x @ params
-    slopes = kind.link.slope(linear.copy(), slice(None))
+    link = kind.link_in(cohort.window)
+    slopes = link.gradient(linear)
     slopes = np.maximum(slopes, LEAST_CURVATURE * slopes.max())
 
     def scores() -> Array:
-        residuals = kind.outcome(cohort) - kind.link.inverse(linear)
+        residuals = kind.outcome(cohort) - link.inverse(linear)
         return _by_unit(s, weighting.widened_influence(cohort.x * residuals[:, None]))
 
     rows = Rows.of(cohort.x, weighting.fitted * slopes, weighting.fitted)

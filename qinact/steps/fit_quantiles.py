@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,18 +15,14 @@ from qinact.estimation.controls import OfQuantile
 from qinact.estimation.quantiles import Cell, Horizon, Replicates, regressions, tasks_of
 from qinact.estimation.replication import Plan
 from qinact.estimation.solvers.regression import IrlsRegression, Rows
-from qinact.exceptions import NotEstimableError
 from qinact.records import QuantileEstimate, extended
 from qinact.steps import correct
 from qinact.steps.replicate import Errors, Target, replicate
-from qinact.steps.weigh import Observed, describe_fit, observe
+from qinact.steps.weigh import Observed, describe_fit, naming_cell, observe
 from qinact.study import Study
 
 # QuantReg is slow, so its blocks are small enough to report progress.
 IRLS_BLOCK = 8
-
-# Given t0 and q, a context in which errors are about that cell.
-Naming = Callable[[float, float], AbstractContextManager[None]]
 
 
 @recording()
@@ -42,16 +37,15 @@ def fit_quantiles(
     is_grid: bool,
 ) -> list[QuantileEstimate]:
     """Fit every cell on the same draws, and warn once of each doubt."""
-    naming: Naming = _naming_cell if is_grid else _naming_nothing
     least = precision.least_size(study.subjects, plan, is_grid)
     observations = []
     grid = []
     for t0 in horizons:
-        with naming(t0, quantiles[0]):
+        with naming_cell(is_grid, t0=t0, q=quantiles[0]):
             observed = observe(study, t0)
             horizon = Horizon(observed.observation, t0)
         observations.append(observed)
-        grid.append(_solve(study, horizon, quantiles, method, start, naming))
+        grid.append(_solve(study, horizon, quantiles, method, start, is_grid))
     results = _perturb(study, grid, plan, least, is_grid)
 
     estimates: list[QuantileEstimate] = []
@@ -101,31 +95,17 @@ def _perturb(
     }
 
 
-@contextmanager
-def _naming_cell(t0: float, q: float) -> Iterator[None]:
-    try:
-        yield
-    except NotEstimableError as error:
-        raise NotEstimableError(
-            f"The cell t0={t0:g}, q={q:g} cannot be fitted. {error}"
-        ) from None
-
-
-def _naming_nothing(t0: float, q: float) -> AbstractContextManager[None]:
-    return nullcontext()
-
-
 def _solve(
     study: Study,
     horizon: Horizon,
     quantiles: list[float],
     method: str,
     start: Array | None,
-    naming: Naming,
+    is_grid: bool,
 ) -> list[Cell]:
     """Fit each quantile at one horizon, or say why it can't be fitted."""
     t0 = horizon.t0
-    with naming(t0, quantiles[0]), entry.explaining(study, t0):
+    with naming_cell(is_grid, t0=t0, q=quantiles[0]), entry.explaining(study, t0):
         refusals.check_events(horizon, study.about)
         try:
             rows = Rows(horizon.x, horizon.response, horizon.weights, overwrite=True)
@@ -136,7 +116,7 @@ def _solve(
             Cell(horizon, each) for each in regressions(rows, quantiles, method, start)
         ]
     for cell in cells:
-        with naming(t0, cell.q):
+        with naming_cell(is_grid, t0=t0, q=cell.q):
             refusals.check_not_zero(cell)
     return cells
 

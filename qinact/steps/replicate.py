@@ -86,7 +86,7 @@ def replicate(
 
 def first_size(plan: Plan, n_subjects: int) -> int:
     """Return the fewest replicates that a run to a precision has."""
-    return max(plan.n_perturb, min(FIRST_ELEMENTS // n_subjects, DEFAULT_SIZE))
+    return max(plan.n_perturb, min(FIRST_ELEMENTS // n_subjects, plan.first_look))
 
 
 def _to_precision(

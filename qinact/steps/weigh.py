@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,8 +18,10 @@ from qinact.estimation.quantiles import effective_size
 from qinact.estimation.replication import Plan
 from qinact.estimation.subjects import CENSORED
 from qinact.estimation.weights.base import DEFAULTS, Observation, Weighting
+from qinact.exceptions import NotEstimableError
 from qinact.inference.hypotheses import HypothesisTest
 from qinact.records import Weighted, WeightedFit, extended
+from qinact.reporting.value_labels import cell_text
 from qinact.steps import count
 from qinact.study import Study
 
@@ -28,6 +32,19 @@ class Observed(NamedTuple):
     t0: float
     observation: Observation
     censoring_test: HypothesisTest
+
+
+@contextmanager
+def naming_cell(is_grid: bool, **place: float) -> Iterator[None]:
+    """In a grid, say which cell an error is about."""
+    try:
+        yield
+    except NotEstimableError as error:
+        if not is_grid:
+            raise
+        raise NotEstimableError(
+            f"The cell {cell_text(place)} cannot be fitted. {error}"
+        ) from None
 
 
 def observe(study: Study, t0: float) -> Observed:

@@ -125,7 +125,7 @@ def test_a_table_that_0_3_0_pickled_plots_its_warnings(df):
 
 
 def test_a_bug_in_a_subgroups_fit_is_not_passed_off_as_not_estimable(df, monkeypatch):
-    def broken(*args):
+    def broken(*args, **options):
         raise ValueError("operands could not be broadcast")
 
     monkeypatch.setattr(refitting, "fit_cohort", broken)

@@ -181,6 +181,8 @@ means <- function(case, d, terms, t0, cause = 1, w = rep(1, nrow(d)), by = NULL,
                                       weights = ipcw, control = glm.control(1e-14, 100)))
   keep(paste0("risk_", case), fit("event", quasibinomial), t0)
   keep(paste0("mean_", case), fit("lost", quasipoisson), t0)
+  keep(paste0("identity_", case), fit("lost", gaussian), t0)
+  keep(paste0("logit_", case), fit(paste("I(lost /", t0, ")"), quasibinomial), t0)
 }
 means("plain", rotterdam, short, 10)
 means("months", months, short, 120)
@@ -196,6 +198,15 @@ keep("mets_risk", setNames(risk$se.coef, 1:3))
 lost <- resmeanIPCW(Event(time, status) ~ node_positive, causes, cause = 1, time = 10,
                     cens.model = ~ strata(node_positive), model = "exp")
 keep("mets_mean", setNames(lost$se.coef, 1:2))
+lost <- resmeanIPCW(Event(time, status) ~ node_positive, causes, cause = 1, time = 10,
+                    cens.model = ~ strata(node_positive), model = "lin")
+keep("mets_identity", setNames(lost$se.coef, 1:2))
+# With a number in the model the two equations differ, by more the more is censored before t0.
+for (t0 in c(5, 10)) {
+  lost <- resmeanIPCW(Event(time, status) ~ node_positive + age, causes, cause = 1, time = t0,
+                      cens.model = ~ strata(node_positive), model = "lin")
+  keep(paste0("mets_adjusted_", t0), setNames(lost$se.coef, 1:3))
+}
 
 # The product limit on the age scale, from 45 to 80, within each level of a factor.
 late <- transform(aged[aged$time > 45, ], entry = pmax(entry, 45))

@@ -22,28 +22,48 @@ PATIENT = {"age": 50, "size": ">50", "node_positive": 1}
 FITS = ["fit_risk", "fit_mean"]
 
 
+def fit_of(model, kind, **options):
+    if kind in ("identity", "logit"):
+        return model.fit_mean(link=kind, **options)
+    return getattr(model, f"fit_{kind}")(**options)
+
+
 @quiet
-@pytest.mark.parametrize("kind", ["risk", "mean"])
+@pytest.mark.parametrize("kind", ["risk", "mean", "identity", "logit"])
 @pytest.mark.parametrize("case", ["plain", "months", "all", "death"])
 def test_regressions_match_weighted_glm_in_r(kind, case):
     expected = from_r(f"{kind}_{case}")
     model = model_of(*CASES[case], expected["t0"].iloc[0])
-    params = getattr(model, f"fit_{kind}")(n_perturb=0).params
+    params = fit_of(model, kind, n_perturb=0).params
     assert_allclose(params, expected["value"], rtol=0, atol=1e-8)
 
 
 @quiet
 @pytest.mark.parametrize(
-    ("kind", "terms", "strata"),
-    [("risk", "node_positive + age", None), ("mean", "node_positive", "node_positive")],
+    ("case", "kind", "terms", "strata"),
+    [
+        ("risk", "risk", "node_positive + age", None),
+        ("mean", "mean", "node_positive", "node_positive"),
+        ("identity", "identity", "node_positive", "node_positive"),
+    ],
 )
-def test_standard_errors_agree_with_mets(df, kind, terms, strata):
+def test_standard_errors_agree_with_mets(df, case, kind, terms, strata):
     formula = f"Surv(years, death * (2 - recur)) ~ {terms}"
     model = quantinact(formula, df, t0=10, cause=1, censor_strata=strata)
-    bse = getattr(model, f"fit_{kind}")(n_perturb=2000, rng=1).bse
-    assert_allclose(
-        bse, from_r(f"mets_{kind}")["value"], rtol=0.05
-    )  # 3 Monte Carlo errors
+    bse = fit_of(model, kind, n_perturb=2000, rng=1).bse
+    # That is 3 Monte Carlo errors.
+    assert_allclose(bse, from_r(f"mets_{case}")["value"], rtol=0.05)
+
+
+@quiet
+@pytest.mark.parametrize(("t0", "agreeing"), [(5, [0, 1, 2]), (10, [1])])
+def test_an_adjusted_differences_error_agrees_with_mets(df, t0, agreeing):
+    """mets solves another equation. Under heavy censoring, only the stratifier's error agrees."""
+    formula = "Surv(years, death * (2 - recur)) ~ node_positive + age"
+    model = quantinact(formula, df, t0=t0, cause=1, censor_strata="node_positive")
+    bse = model.fit_mean(link="identity", precision=0.005, rng=1).bse
+    expected = from_r(f"mets_adjusted_{t0}")["value"]
+    assert_allclose(bse.iloc[agreeing], expected.iloc[agreeing], rtol=0.015)
 
 
 @pytest.mark.parametrize("kind", ["risk", "mean"])

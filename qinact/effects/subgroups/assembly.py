@@ -45,6 +45,7 @@ def table(
 ) -> RatioTable:
     """Tabulate an effect in everyone, and then in each variable's subgroups."""
     fit.uncertainty.require()
+    request = request.for_fit(fit)
     maker, by_arm, told = _rows(study, fit, wanted, request)
     names, levels = maker.exposure.part.names, maker.exposure.part.levels
     arms = request.labels.levels(names, levels)
@@ -145,7 +146,7 @@ def _column(
 ) -> Column:
     if len(arms) > 2:
         fitted = fitted._replace(name=f"{arms[arm]} vs {arms[reference]}")
-    (column,) = footnotes.columns_of([fitted], request.average)
+    (column,) = footnotes.columns_of([fitted], request)
     return column._replace(arms=(arm, reference) if arms else ())
 
 
@@ -173,7 +174,7 @@ def _reading(
         if part.code not in not_adjusted_for
     )
     sentences = [
-        *footnotes.meanings([fit], request.average),
+        *footnotes.meanings([fit], request),
         f"Each effect is {compared}"
         + (f", adjusted for {', '.join(adjusted)}." if adjusted else "."),
         "A variable's rows come from the model with its interaction added, and its p is the Wald "

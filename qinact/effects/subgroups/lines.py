@@ -28,10 +28,16 @@ NOT_ESTIMABLE = (
     "A subgroup is not estimable if one of its arms has no subjects or no events or, for a risk, "
     "nobody who is known to be free of the event. Such an arm is left out of that variable's fit."
 )
-VARIES = (
-    "In this model the ratio differs between subjects, so a row is its geometric mean over the "
-    "subgroup."
-)
+VARIES = {
+    "ratio": (
+        "In this model the ratio differs between subjects, so a row is its geometric mean over "
+        "the subgroup."
+    ),
+    "difference": (
+        "In this model the difference varies between subjects, so a row is its mean over the "
+        "subgroup."
+    ),
+}
 
 
 class Subgrouped(NamedTuple):
@@ -202,7 +208,8 @@ class SubgroupLines:
                     if self._request.average is None and not np.allclose(
                         changes, changes[0]
                     ):
-                        row = row._replace(notes=(*row.notes, VARIES))
+                        note = VARIES[self._request.scale]
+                        row = row._replace(notes=(*row.notes, note))
                     designs = x[:, refit.used], base[:, refit.used]
                     average = self._request.average
                     yield Line(

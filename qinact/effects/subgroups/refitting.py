@@ -85,7 +85,7 @@ def refit(
         )
     else:
         assert isinstance(fit, CohortEstimate)
-        again = fit_cohort(reduced, type(fit), plan)
+        (again,) = fit_cohort(reduced, fit.kind, [fit.t0], plan, is_grid=False)
     return Refit(reduced, again, kept, whole, used, redundant)
 
 

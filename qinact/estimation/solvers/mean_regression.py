@@ -1,4 +1,4 @@
-"""A weighted logistic or quasi-Poisson regression."""
+"""A weighted logistic, quasi-Poisson or least-squares regression."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from qinact.common.linalg import Array, column_lengths, orthogonaliser
 from qinact.estimation.solvers.links import Link
-from qinact.estimation.solvers.newton import newton_on
+from qinact.estimation.solvers.newton import NARROW, newton_on
 from qinact.estimation.solvers.sparse_design import if_sparse
 from qinact.exceptions import NotEstimableError
 
@@ -39,24 +39,26 @@ class MeanRegression:
         self._newton = newton_on(x, link, np.arange(len(x)), sparse, self._transform)
         self._unit = weights.mean()
         weights = weights[None] / self._unit
+        self._is_direct = link.is_linear and sparse is None and x.shape[1] <= NARROW
         average = float((weights @ y)[0]) / len(y)
-        self._outcomes = y[:, None] * x
+        outcomes = y[:, None] * x
         noise = float(np.linalg.norm(weights * (y - average)))
         self._tolerance = REPLICATE_TOLERANCE * noise
 
         start = link.link(average) * x.mean(axis=0)
         typical = self._newton.hessians(start[None], weights)[0]
         (self._anchor,), _ = self._newton.solve(
-            weights, weights @ self._outcomes, start, typical, ESTIMATE_TOLERANCE * noise
+            weights, weights @ outcomes, start, typical, ESTIMATE_TOLERANCE * noise
         )
         with np.errstate(all="ignore"):
             self._hessian = self._newton.hessians(self._anchor[None], weights)[0]
             fitted = link.mean(x @ self._anchor, slice(None))
-            self.pull = fitted[:, None] * x - self._outcomes  # each row's gradient
+            self._terms = np.hstack([outcomes, fitted[:, None] * x - outcomes])
+            self.pull = self._terms[:, x.shape[1] :]  # each row's gradient
             values, vectors = np.linalg.eigh(self._hessian)
             step = vectors @ ((weights @ self.pull)[0] @ vectors / values)
         is_flat = values[0] < FLAT * np.trace(typical)
-        if is_flat or not np.abs(x @ step).max() < RUNAWAY_STEP:
+        if not link.is_linear and (is_flat or not np.abs(x @ step).max() < RUNAWAY_STEP):
             direction = vectors[:, 0] if is_flat else step
             parts = np.abs(self._transform @ direction) * lengths
             raise SeparationError(np.flatnonzero(parts > 0.1 * parts.max()).tolist())
@@ -64,13 +66,14 @@ class MeanRegression:
 
     def __call__(self, weights: Array) -> Array:
         """Return (B, k + 1): each weighting's estimate, then whether it converged."""
-        weights = weights / self._unit
-        params, converged = self._newton.solve(
-            weights,
-            weights @ self._outcomes,
-            self._anchor,
-            self._hessian,
-            self._tolerance,
-            weights @ self.pull,
-        )
+        target, gradient = np.hsplit(weights @ self._terms, 2)
+        if self._is_direct:
+            steps = np.linalg.solve(self._newton.grams(weights), gradient[:, :, None])
+            params, converged = self._anchor - steps[:, :, 0], np.ones(len(weights))
+        else:
+            # Scaling these two spares a pass over the weights.
+            hessian, tolerance = self._unit * self._hessian, self._unit * self._tolerance
+            params, converged = self._newton.solve(
+                weights, target, self._anchor, hessian, tolerance, gradient
+            )
         return np.column_stack([params @ self._transform.T, converged])

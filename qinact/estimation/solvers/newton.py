@@ -69,6 +69,18 @@ class Newton:
                     hessian += (x.T * slope) @ x
         return total
 
+    def grams(self, weights: Array) -> Array:
+        """Return the (B, k, k) Hessians of a narrow regression whose mean is linear."""
+        k = self.x.shape[1]
+        first, second = np.triu_indices(k)
+        upper = np.zeros((len(weights), len(first)))
+        for rows in self._chunks(len(first)):
+            x = self.x[rows].T.copy()
+            upper += weights[:, rows] @ (x[first] * x[second]).T
+        total = np.empty((len(weights), k, k))
+        total[:, first, second] = total[:, second, first] = upper
+        return total
+
     def solve(
         self,
         weights: Array,

@@ -68,11 +68,15 @@ class KaplanMeier(CensoringModel):
         remaining[..., self._emptied] = 1
         return at_risk, remaining
 
-    def inverse_survival(self, mass: Array, paths: Paths) -> Array:
-        """See :class:`CensoringModel`."""
+    def inverse_curve(self, mass: Array) -> Array:
+        """Return 1 / G at each slot, refitted on (B, rows) weights."""
         steps, remaining = self._counts(mass)
         steps /= remaining
-        curve = self.sets.curve(steps, np.multiply)
+        return self.sets.curve(steps, np.multiply)
+
+    def inverse_survival(self, mass: Array, paths: Paths) -> Array:
+        """See :class:`CensoringModel`."""
+        curve = self.inverse_curve(mass)
         inverse = curve.take(paths.ends, axis=-1, mode="clip")
         if paths.begins is not None:
             inverse /= curve.take(paths.begins, axis=-1)
