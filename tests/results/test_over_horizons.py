@@ -11,7 +11,8 @@ from qinact import datasets, life_table, pool, quantinact, time_lost
 
 pytestmark = pytest.mark.filterwarnings("ignore::qinact.QuantInactWarning")
 DF = datasets.load_rotterdam()[::2].assign(
-    cause=lambda df: df["death"] * (2 - df["recur"])
+    cause=lambda df: df["death"] * (2 - df["recur"]),
+    years=lambda df: df["years"] + df["pid"] * 1e-7,  # so that no tie orders the draws
 )
 HORIZONS = [1, 3, 5, 8]
 LIMITS = ["difference_lower", "difference_upper"]
