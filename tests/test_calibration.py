@@ -1,6 +1,7 @@
 """Small seeded runs of docs/studies/calibration.py."""
 
 import coarse
+import effect_curves
 import entry
 import fit_checks
 import horizons
@@ -93,3 +94,16 @@ def test_the_test_of_fit_holds_its_size_and_finds_curvature():
         ).mean()
         > 0.7
     )
+
+
+def test_bands_over_the_horizon_cover_for_every_measure_and_link():
+    runs = simulate(effect_curves.one_sample, 60, [0], "400 subjects", 100, n_jobs=1)
+    assert_rate(runs[:, :, 0], 0.95)
+    assert (runs[:, :-1, 2].mean(axis=0) > 0.4).all()
+
+
+@pytest.mark.parametrize("name", fit_checks.MEANS)
+def test_a_means_test_of_fit_holds_its_size_and_finds_a_missing_square(name):
+    assert_rate(simulate(fit_checks.one_mean, N, [0], name, "plain", 0, n_jobs=1), 0.05)
+    runs = simulate(fit_checks.one_mean, 10, [0], name, "plain", 0.9, 2000, n_jobs=1)
+    assert runs.mean() > 0.7

@@ -79,6 +79,7 @@ def test_a_record_of_options_has_the_defaults_of_its_call(call, record):
             assert defaults[name] == parameter.default, name
 
 
+@pytest.mark.slow
 def test_modules_are_attributes_after_a_plain_import():
     code = "import qinact; print(qinact.datasets.__name__, qinact.persistence.restore.__name__)"
     output = subprocess.check_output([sys.executable, "-c", code], text=True)

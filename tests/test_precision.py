@@ -66,6 +66,7 @@ def test_a_precision_keeps_the_estimate_and_adds_the_usual_replicates(precise, r
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("precision", [None, 0.02])
+@pytest.mark.slow
 def test_mc_error_is_the_variation_over_seeds(kind, precision):
     data = simulation.weibull_trial(200, rng=0)
     fit = getattr(quantinact("Surv(time, status) ~ group", data, t0=6), kind)
@@ -113,6 +114,7 @@ def beside_a_gap(z, n=401):
 
 
 @pytest.mark.parametrize("route", ["fit", "time_lost"])
+@pytest.mark.slow
 def test_a_fit_does_not_stop_before_it_draws_the_rare_jump_across_a_gap(route):
     """One replicate in 600 jumps, so half of the seeds have no jump in their first 400."""
     data, lost = beside_a_gap(3)
@@ -143,6 +145,7 @@ def test_a_jump_that_is_too_rare_to_measure_is_warned_of(monkeypatch):
     assert fit.mc_error.iloc[1] > 0.2
 
 
+@pytest.mark.slow
 def test_contrasts_of_paired_groups_reach_the_precision_too():
     first = real_data("gbsg").reset_index(names="patient").assign(arm=0)
     factors = np.exp(np.random.default_rng(0).normal(0.02, 0.05, len(first)))
@@ -261,6 +264,7 @@ def test_pooling_uses_each_fits_covariance(df):
     assert "Precision asked: 2%" in said(pooled)
 
 
+@pytest.mark.slow
 def test_a_pooled_mc_error_allows_for_the_noise_that_one_seed_shares(df):
     df, rng = df[::6], np.random.default_rng(0)
     sets = [df.assign(age=rng.permutation(df["age"])) for _ in range(8)]

@@ -161,6 +161,7 @@ qinact.time_lost("Surv(time) ~ 1", {"time": [5.0, 6.0]}, t0=1, n_perturb=0)
         (["-Werror", "-Wignore:Nobody"], False, False),
     ],
 )
+@pytest.mark.slow
 def test_pythons_w_option_applies_to_our_warnings(options, fails, is_shown):
     run = subprocess.run(
         [sys.executable, *options, "-c", SCRIPT], capture_output=True, text=True

@@ -60,6 +60,7 @@ def test_a_backend_that_cannot_stream_blocks_works_too(model, res):
         )
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_replicates(model, res):
     from distributed import Client, LocalCluster
 
@@ -206,6 +207,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_two_jobs_inside_a_worker_process_are_two_threads(tmp_path):
     (script := tmp_path / "script.py").write_text(IN_A_WORKER)
     done = subprocess.run([sys.executable, script], capture_output=True, text=True)

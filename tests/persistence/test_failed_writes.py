@@ -75,6 +75,7 @@ class Trickle(io.RawIOBase):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on a file's size")
+@pytest.mark.slow
 def test_a_full_disk_is_an_error_that_spares_the_old_file_and_the_data(df, tmp_path):
     path = os.pathsep.join(map(os.path.abspath, sys.path))
     output = subprocess.check_output(

@@ -46,6 +46,7 @@ def test_at_visits_entries_and_split_rows_are_exact(df):
         assert_allclose(time_lost(formula, rows, **options).summary_frame(), whole)
 
 
+@pytest.mark.slow
 def test_the_risk_at_visits_is_covered_and_a_biased_mean_warns():
     runs = simulate(edges.at_visits, 12, [0], 2.0, "falling", n_jobs=1)
     (error, se, warns), mean = runs[:, 0].T, runs[:, 1].T

@@ -115,6 +115,7 @@ def test_a_risks_size_allows_only_for_what_the_time_left_could_add(leaving):
 
 
 @pytest.mark.filterwarnings("ignore:.*remaining uncensored")
+@pytest.mark.slow
 def test_few_followed_to_t0_do_not_cost_a_mean_its_finding():
     """Its p-value in R's survfit is 0.002 to 0.003 throughout."""
     from_r = real_data("restricted_means").query("data == 'gbsg' and start == 0")
@@ -166,6 +167,7 @@ def test_the_default_is_one_method_with_few_events_and_the_other_with_many(event
     assert_allclose(default.contrasts(), fixed.contrasts())
 
 
+@pytest.mark.slow
 def test_no_change_of_method_moves_a_width_far():
     data = trials.real_trials()["myeloid, by treatment"]
     assert trials.switches(data, n_horizons=100).max() < 0.1
@@ -312,6 +314,7 @@ def test_two_groups_with_no_events_do_not_differ():
     )
 
 
+@pytest.mark.slow
 def test_a_null_contrast_with_a_small_group_is_seldom_significant():
     runs = simulate(edges.null_contrast, 60, [0], (200, 25), 0.05, True, n_jobs=1)
     assert np.nanmean(runs[:, :2]) <= 0.075

@@ -298,6 +298,7 @@ def test_covariates_that_add_up_to_the_age_at_entry_are_refused_or_doubted(seed)
     assert "The weights cannot be balanced" in heard[0]
 
 
+@pytest.mark.slow
 def test_entry_that_depends_on_an_interaction_does_not_bias_an_additive_fit():
     name = "z rises with entry if x is 1, else falls"
     res = fit("x + z", cohort(150_000, name=name), "fit_mean", n_perturb=30)
