@@ -164,6 +164,14 @@ def test_an_impossible_prediction_names_the_link_that_has_none():
     assert_allclose(limits, [[0, 0], [5, 5]], atol=1e-6)
 
 
+@pytest.mark.parametrize("terms", ["few", "I(1 - few)", "C(few) * meno", "0 + C(few)"])
+def test_a_level_with_no_events_has_a_difference_but_warns_of_its_limits(terms):
+    few = DF.index.isin(DF.query("years > 7").index[::9])
+    with pytest.warns(QuantInactWarning, match="nobody has the event in some level"):
+        res = model(terms, DF.assign(few=1 * few)).fit_mean(link="identity", **DRAWS)
+    assert_allclose(res.fittedvalues[few], 0, atol=1e-12)
+
+
 def test_a_negative_prediction_has_a_difference_but_no_ratio():
     res = model("nodes").fit_mean(link="identity", **DRAWS)
     with pytest.warns(QuantInactWarning, match="negative"):
