@@ -110,6 +110,18 @@ class Study:
                 self._tests[key] = censoring_score(observation, t0)
         return self._tests[key]
 
+    def tie_to_observation(
+        self, t0: float, saved: WeightModel, x: Array
+    ) -> HypothesisTest:
+        """Test whether censoring or entry depends on other columns, given the weights' model."""
+        observation = self.observation(t0, saved)
+        if not isinstance(observation, HazardModels):  # Cox models of the design stand in
+            s = observation.subjects
+            observation = HazardModels(
+                replace(s, censor_exog=s.exog()), self.about.ties, t0
+            )
+        return censoring_score(observation, t0, as_if_independent=True, x=x)
+
     def horizon(self, t0: float, saved: WeightModel | None = None) -> Horizon:
         """Return the counted events at t0, with their weights."""
         return Horizon(self.observation(t0, saved), t0)

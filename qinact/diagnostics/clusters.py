@@ -19,19 +19,27 @@ def doubts(
     small_sample: bool | None,
     t0: float,
     of: str,
+    is_eventless: bool = False,
 ) -> Iterator[Doubt]:
-    """Yield the doubts about some estimates, as the default would correct them."""
+    """Yield the doubts about some estimates, as the default would correct them.
+
+    ``is_eventless`` says that some level has no events, which leaves no limits either.
+    """
     at = f"At t0={t0:g}, for the {of}"
     if (is_lone := np.isinf(corrected.se)).any():
         lone = listing(np.array(names)[is_lone])
         outcome = "there are no limits and no p-value"
         if small_sample is False:
             outcome = "the plain limits are far too narrow"
+        what, fix = "a single cluster or subject", "merge levels"
+        if is_eventless:
+            what = "a level with no events"
+            fix += ", choose a later t0, or use time_lost, whose limits allow for that"
         yield Doubt(
             "one cluster",
             f"{of}: {lone}",
-            f"{at}, a single cluster or subject decides {lone}, and its chance variation cannot "
-            f"be seen. So {outcome}. If you need them, merge levels.",
+            f"{at}, {what} decides {lone}, and its chance variation cannot be seen. So {outcome}. "
+            f"If you need them, {fix}.",
             t0=t0,
         )
     is_few = (corrected.corrected_shares == 1) & ~is_lone

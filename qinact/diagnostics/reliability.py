@@ -9,7 +9,7 @@ from enum import Enum, auto
 import numpy as np
 
 from qinact.common.doubts import Doubt
-from qinact.common.linalg import Array, dependent_columns
+from qinact.common.linalg import Array
 from qinact.diagnostics import clusters, coarse, survey_doubts
 from qinact.estimation.cohort import Cohort
 from qinact.estimation.groups.figures import Figures
@@ -123,8 +123,7 @@ def cohort_doubts(
 ) -> Iterator[Doubt]:
     """Yield the doubts about a fit of the risk or the mean."""
     size = uncertainty.n_draws
-    names = about.exog_names
-    k = len(names)
+    k = len(about.exog_names)
     weights = cohort.weighting.fitted
     at = f"At t0={cohort.t0:g}"
     if not size:
@@ -148,16 +147,6 @@ def cohort_doubts(
                 f"{at}, in effect only {count:.0f} subjects {what}, "
                 f"which is too few for {k} coefficients. Standard errors are unreliable.",
             )
-    # Under any other link, such a fit has no finite estimate.
-    if kind.link.is_linear and (empty := dependent_columns(cohort.x[has_event])):
-        yield Doubt(
-            "level without events",
-            at,
-            f"{at}, nobody has the event in some level that {listing(names[j] for j in empty)} "
-            "compares. Replicates cannot show an outcome that nobody had, so the limits are far "
-            "too narrow. Choose a later t0, merge that level, or use time_lost, which allows for "
-            "that.",
-        )
     if size >= ENOUGH_DRAWS:
         yield from coarse.of_cohort(cohort, kind, uncertainty, about)
     if kind.is_time and size >= ENOUGH_DRAWS:

@@ -31,6 +31,7 @@ from qinact.study import Study
 # narrower than the last places that are printed.
 HUGE_RATIO = 1e4
 NARROW = 1.5 * 10.0**-MOST_PLACES
+NO_RATIO = "An average of 0 or less has no ratio."
 
 
 class Request(NamedTuple):
@@ -172,6 +173,10 @@ def estimated(lines: Sequence[Line], request: Request) -> list[Row]:
             row = row._replace(
                 value=value, lower=lower, upper=upper, pvalue=pvalue, method=method
             )
+            if np.isnan(value):
+                row = row._replace(
+                    kind=RowKind.NOT_ESTIMABLE, notes=(*row.notes, NO_RATIO)
+                )
         elif row.kind is RowKind.EFFECT:
             row = row._replace(
                 kind=RowKind.REFERENCE, value=0.0 if is_difference else 1.0

@@ -132,22 +132,29 @@ def _at_least(variance: Array, plain: Array) -> Array:
 
 
 def censoring_score(
-    observation: HazardModels, t0: float, as_if_independent: bool = False
+    observation: HazardModels,
+    t0: float,
+    as_if_independent: bool = False,
+    x: Array | None = None,
 ) -> HypothesisTest:
-    """Test adding the covariates to the hazards of censoring and entry before t0.
+    """Test adding the covariates, or some other x, to the hazards of censoring and entry before t0.
 
     The variance is the information, or a sandwich with weights, clusters or entry.
     """
     s = observation.subjects
     entry = observation.entry
     is_plain = s.are_independent and s.weights is None and entry is None
-    by_row = s.exog(slice(None) if observation.owners is None else observation.owners)
+
+    def added(rows: Array | slice) -> Array:
+        return s.exog(rows) if x is None else x[s.rows[rows]]
+
+    by_row = added(slice(None) if observation.owners is None else observation.owners)
     score, spread = _added(observation.censoring, by_row, s.before(t0), is_plain)
     if is_plain:
         return _test(s, score, spread, np.inf)
     influence = observation.by_subject(spread)
     if entry is not None:
-        entry_score, spread = _added(entry, s.exog(), s.before(t0), False)
+        entry_score, spread = _added(entry, added(slice(None)), s.before(t0), False)
         score = np.r_[score, entry_score]
         influence = np.vstack([influence, spread])
     if as_if_independent:

@@ -56,6 +56,8 @@ def _with_bands(panel: Any, band: pd.DataFrame, pointwise: pd.DataFrame) -> list
 
 def _height(kind: Kind, about: Description, is_slope: bool, ratio: bool) -> str:
     """Say what a coefficient is, as it is drawn."""
+    if is_slope and not about.intercepts:  # it may stand in for the intercept
+        return "exp(coefficient)" if ratio else "coefficient"
     if kind.scale is None:
         return kind.linear
     if kind.scale == "difference":

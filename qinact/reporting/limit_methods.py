@@ -30,7 +30,9 @@ WHERE = {
     Method.SANDWICH: "an estimate rests on few clusters or subjects",
     Method.SCORE: "an estimate rests on few clusters or a thin tail",
 }
-UNBOUNDED = "An estimate that rests on one cluster or subject has no limits."
+UNBOUNDED = (
+    "An estimate that rests on one cluster or subject, or on no event, has no limits."
+)
 
 
 def marks(methods: Collection[Method]) -> dict[Method, str]:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from qinact.common.doubts import warn
 from qinact.common.linalg import Array
 from qinact.effects.ratio_rows import checked_labels
 from qinact.estimation import lack_of_fit
@@ -31,6 +32,8 @@ FITTED = "fitted"
 # The plot has up to this many bins, with about this many events or more for each.
 MOST_PLOT_BINS = 10
 EVENTS_PER_PLOT_BIN = 25
+# A variable is cut into this many parts, and their tie to censoring is tested at this level.
+TIE_PARTS, TIE_LEVEL = 4, 0.01
 
 
 class Checked(NamedTuple):
@@ -41,10 +44,11 @@ class Checked(NamedTuple):
 
 
 class Variable(NamedTuple):
-    """The values, in a fit's rows, of something that it is checked along."""
+    """The subjects' values of something that a fit is checked along."""
 
     title: str
     values: pd.Series
+    is_outside: bool = False  # of the design
 
     def ranks(self) -> Array:
         """Return codes in the order of the values, with missing ones last."""
@@ -139,7 +143,11 @@ class FitChecks:
             size = max(size, min(quantile_size(fit.precision), MOST_REPLICATES))
         weighting, residuals = checked
         rows = weighting.subjects.rows[weighting.rows]
-        variables = _variables(self.study, fit, rows, name)
+        variables = []
+        for each in _variables(self.study, fit, name):
+            if each.is_outside:
+                _check_untied(self.study, fit, each)
+            variables.append(each._replace(values=each.values.iloc[rows]))
         ranks = [each.ranks() for each in variables]
         paths = lack_of_fit.paths(weighting, residuals, ranks, Plan(size, fit.seed))
         return [
@@ -149,8 +157,26 @@ class FitChecks:
         ]
 
 
-def _fitted(study: Study, fit: Estimate, rows: Array) -> Variable:
-    linear = (study.data.columns["exog"] @ fit.params)[rows]
+def _check_untied(study: Study, fit: Estimate, variable: Variable) -> None:
+    """Warn if the weights are wrong along a variable, which would pass for lack of fit."""
+    ranks = variable.ranks()
+    parts = merged_bins(np.bincount(ranks), TIE_PARTS)[ranks]
+    if not parts.any():
+        return
+    x = np.eye(parts.max() + 1)[parts, 1:]
+    if study.tie_to_observation(fit.t0, fit.weight_model, x).pvalue < TIE_LEVEL:
+        warn(
+            "check along a tied variable",
+            variable.title,
+            f"{variable.title!r} is tied to censoring{' or entry' * bool(fit.n_late)}, which the "
+            "weights do not allow for. So the test of fit along it may reject a model that is "
+            "right. Add it to censor_strata= or censor_formula=, if all its values are seen up to "
+            "t0. Otherwise it cannot be checked.",
+        )
+
+
+def _fitted(study: Study, fit: Estimate) -> Variable:
+    linear = study.data.columns["exog"] @ fit.params
     # Rounded, so that equal rows tie whatever BLAS does.
     unit = fit.t0 - fit.start if fit.kind.scale == "difference" else 1
     values = fit.link.inverse((linear / unit).round(10) * unit)
@@ -158,13 +184,13 @@ def _fitted(study: Study, fit: Estimate, rows: Array) -> Variable:
     return Variable(f"Fitted {title}", pd.Series(values))
 
 
-def _variables(study: Study, fit: Estimate, rows: Array, name: Any) -> list[Variable]:
+def _variables(study: Study, fit: Estimate, name: Any) -> list[Variable]:
     """Return one variable or, for None, each covariate and the fitted value."""
-    fitted = _fitted(study, fit, rows)
+    fitted = _fitted(study, fit)
     covariates = study.covariates()
     if name is None:
         varying = [
-            Variable(str(title), values.iloc[rows])
+            Variable(str(title), values)
             for title, values in covariates.items()
             if values.nunique() > 1
         ]
@@ -174,11 +200,12 @@ def _variables(study: Study, fit: Estimate, rows: Array, name: Any) -> list[Vari
         given = DataRows(study.data.index, study.about.is_pandas).take_vector(
             name, "values"
         )
-        return [Variable(str(given.name), columns.plain(given).iloc[rows])]
+        return [Variable(str(given.name), columns.plain(given), is_outside=True)]
 
-    covariates = pd.concat([covariates, study.other_variables()], axis=1)
+    others = study.other_variables()
+    covariates = pd.concat([covariates, others], axis=1)
     if name in covariates:
-        return [Variable(name, covariates[name].iloc[rows])]
+        return [Variable(name, covariates[name], name in others)]
     if name == FITTED:
         return [fitted]
     hint = (

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from qinact.common.linalg import WIDE, Array, GroupSums
+from qinact.common.linalg import WIDE, Array, GroupSums, dependent_columns
 from qinact.diagnostics import clusters
 from qinact.diagnostics.reliability import FEW_EVENTS
 from qinact.estimation.cohort import Cohort
@@ -42,10 +42,30 @@ CLUSTER_CAUTION = 1.5
 Fit = TypeVar("Fit", bound=Estimate)
 
 
+def eventless(cohort: Cohort, kind: CohortKind) -> Array:
+    """Return, as columns, the changes of the coefficients that move no event's fit.
+
+    A level with no events makes one. Only a linear model then has a finite estimate.
+    """
+    k = cohort.x.shape[1]
+    if not kind.link.is_linear:
+        return np.empty((k, 0))
+    x = cohort.x[cohort.event > 0]
+    dependent = dependent_columns(x)
+    changes = np.eye(k)[:, dependent]
+    if dependent:
+        kept = np.delete(np.arange(k), dependent)
+        changes[kept] = -np.linalg.lstsq(x[:, kept], x[:, dependent], rcond=None)[0]
+    return changes
+
+
 def of_cohort(
-    cohort: Cohort, kind: CohortKind, params: Array, always: bool
+    cohort: Cohort, kind: CohortKind, params: Array, always: bool, unseen: Array
 ) -> Sandwich | None:
-    """Return the correction of a fit of the risk or the mean."""
+    """Return the correction of a fit of the risk or the mean.
+
+    No replicate varies along the ``unseen`` changes, just as if one cluster decided them.
+    """
     s, weighting = cohort.subjects, cohort.weighting
     is_uneven = s.are_clustered or s.weights is not None
     if not (always or kind.needs_subject_leverage or is_uneven):
@@ -60,7 +80,19 @@ def of_cohort(
         return _by_unit(s, weighting.widened_influence(cohort.x * residuals[:, None]))
 
     rows = Rows.of(cohort.x, weighting.fitted * slopes, weighting.fitted)
-    return _sandwich(s, rows, s.units[cohort.rows], float(always), scores=scores)
+    units = s.units[cohort.rows]
+    if not unseen.size:
+        return _sandwich(s, rows, units, float(always), scores=scores)
+    sandwich = _sandwich(s, rows, units, 1.0, scores=scores)
+    assert sandwich is not None
+    lone = np.linalg.qr(np.linalg.solve(rows.transform, unseen))[0].T
+    codes = np.full(len(lone), sandwich.lone_clusters.max(initial=-1) + 1)
+    return replace(
+        sandwich,
+        lone=np.vstack([sandwich.lone, lone]),
+        lone_clusters=np.r_[sandwich.lone_clusters, codes],
+        least_share=float(always),
+    )
 
 
 def of_quantile(cell: Cell, always: bool) -> Sandwich | None:
@@ -86,7 +118,7 @@ def scores_of(cell: Cell) -> Scores:
     return Scores(cell.params, np.linalg.norm(cell.regression.rows.transform, axis=1))
 
 
-def applied(fit: Fit, study: Study) -> Fit:
+def applied(fit: Fit, study: Study, is_eventless: bool = False) -> Fit:
     """Return a new fit's record with its correction, or with a doubt if that was declined."""
     corrected = connected(fit, study)
     if fit.sandwich is None:
@@ -95,7 +127,12 @@ def applied(fit: Fit, study: Study) -> Fit:
     doubts = [
         *fit.doubts,
         *clusters.doubts(
-            figures, study.about.exog_names, fit.small_sample, fit.t0, fit.measure
+            figures,
+            study.about.exog_names,
+            fit.small_sample,
+            fit.t0,
+            fit.measure,
+            is_eventless,
         ),
     ]
     if fit.small_sample is False:

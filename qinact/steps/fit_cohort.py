@@ -88,10 +88,11 @@ class _Cell:
     ) -> CohortEstimate:
         """Correct the errors, check the fit, and record it."""
         study, kind, cohort = self._study, self._kind, self.cohort
+        unseen = correct.eventless(cohort, kind)
         sandwich = None
         if plan.n_perturb:
             sandwich = correct.of_cohort(
-                cohort, kind, self.regression.params, bool(plan.small_sample)
+                cohort, kind, self.regression.params, bool(plan.small_sample), unseen
             )
 
         n_unconverged = int(np.sum(fits[:, -1] == 0))
@@ -118,7 +119,7 @@ class _Cell:
             mc_error=errors.mc_error,
             n_known=len(cohort.rows),
         )
-        return correct.applied(fit, study)
+        return correct.applied(fit, study, is_eventless=unseen.size > 0)
 
 
 def _solve(cohort: Cohort, kind: CohortKind, about: Description) -> MeanRegression:

@@ -165,11 +165,45 @@ def test_an_impossible_prediction_names_the_link_that_has_none():
 
 
 @pytest.mark.parametrize("terms", ["few", "I(1 - few)", "C(few) * meno", "0 + C(few)"])
-def test_a_level_with_no_events_has_a_difference_but_warns_of_its_limits(terms):
-    few = DF.index.isin(DF.query("years > 7").index[::9])
-    with pytest.warns(QuantInactWarning, match="nobody has the event in some level"):
-        res = model(terms, DF.assign(few=1 * few)).fit_mean(link="identity", **DRAWS)
-    assert_allclose(res.fittedvalues[few], 0, atol=1e-12)
+def test_a_level_with_no_events_has_a_difference_but_no_limits(terms):
+    data = DF.assign(few=1 * DF.index.isin(DF.query("years > 7").index[::9]))
+    with pytest.warns(QuantInactWarning, match="a level with no events decides"):
+        res = model(terms, data).fit_mean(link="identity", **DRAWS)
+    gap = res.compare({"few": 0, "meno": 1}, {"few": 1, "meno": 1}).iloc[0]
+    assert gap["difference"] > 0.5
+    assert (gap["difference_lower"], gap["difference_upper"]) == (-np.inf, np.inf)
+    assert np.isnan(gap["pvalue"])
+    assert np.isfinite(res.get_prediction({"few": 0, "meno": 1}).conf_int()).all()
+
+
+@quiet
+def test_levels_with_no_events_leave_other_effects_their_limits_and_test_no_rounding():
+    is_late = DF["years"] > 7
+    data = DF.assign(site=np.where(is_late & (DF["pid"] % 20 < 2), DF["pid"] % 20, 9))
+    res = model("C(site) + chemo", data).fit_mean(link="identity", **DRAWS)
+    table = ratio_table(res).to_frame().droplevel("fit")
+    grid = model("C(site)", data).fit_grid(measure="mean", link="identity", **DRAWS)
+    assert np.isnan(grid.test_zero("C(site)[T.1]").pvalue)
+    assert "Not estimable" in said(ratio_table(grid, average="ratio"))
+    assert table.loc["site", "pvalue"].isna().all()
+    others = model("chemo", data.query("site == 9")).fit_mean(link="identity", rng=1)
+    assert res.bse["chemo"] == pytest.approx(others.bse["chemo"], rel=0.35)
+
+
+@pytest.mark.parametrize("kind", ["fit", "fit_risk"])
+def test_a_test_of_fit_along_what_decides_who_is_seen_warns(kind):
+    with pytest.warns(QuantInactWarning, match="'year' is tied to censoring"):
+        getattr(model("chemo", t0=9), kind)(**DRAWS).fit_test(DF["year"])
+    res = getattr(model(left="begin, years, death"), kind)(**DRAWS)
+    with pytest.warns(QuantInactWarning, match="'begin' is tied to censoring or entry"):
+        res.plot_fit(DF["begin"])
+    stratified = model("chemo", censor_strata=(DF["year"] > 1988).rename("late"))
+    assert getattr(stratified, kind)(**DRAWS).fit_test(DF["year"] > 1988).df is None
+
+
+def test_a_grid_with_no_intercept_does_not_call_its_levels_ratios():
+    grid = model("0 + size").fit_grid(measure="risk", t0=[3, 6], **DRAWS)
+    assert "ratio" not in texts(grid.plot())
 
 
 def test_a_negative_prediction_has_a_difference_but_no_ratio():

@@ -104,15 +104,18 @@ class Refinements:
     def _steps(self) -> list[Array]:
         """Return the steps of numbers that are tied to time, and their clearest products.
 
-        Where a number's steps are tied, another covariate's tie may differ between them.
+        Another covariate's tie may differ between a number's steps. That is looked for where
+        the steps are tied, and where the product of the two is.
         """
         found, crossed = [], []
+        tied = [{*pair} for pair in np.transpose(self._pairs)[self._tied].tolist()]
         for (j, score), cuts in product(enumerate(self._scores), [FIFTHS, TAILS]):
             steps = 1.0 * (score[:, None] > cuts)
-            if self._timing.ties_of(steps).max() > CLEAR_TIE:
+            if are_tied := self._timing.ties_of(steps).max() > CLEAR_TIE:
                 found += list(steps.T)
-                others = self._simple[:j] + self._simple[j + 1 :]
-                crossed += [(steps, other[:, None]) for other in others]
+            for i, other in enumerate(self._simple):
+                if i != j and (are_tied or {i, j} in tied):
+                    crossed.append((steps, other[:, None]))
         ties = np.array([self._timing.ties_of(a * b).max() for a, b in crossed])
         for position in _highest(ties)[:MOST_CROSSED_STEPS]:
             if ties[position] > CLEAR_TIE:
