@@ -104,7 +104,7 @@ class Curves:
         For one curve, it rejects just when the band leaves 0.
         """
         least = np.fmin.reduce(pvalues[:, chosen], axis=None)
-        largest = float(-special.ndtri(np.maximum(least, LEAST_P) / 2))
+        largest = float(abs(special.ndtri(np.maximum(least, LEAST_P) / 2)))
         draws = self._draws_of(chosen)
         if draws.shape[1] < 2:
             return HypothesisTest(largest, float(least), None)

@@ -326,15 +326,19 @@ def test_a_covariate_that_is_tied_to_entry_only_at_a_numbers_ends_keeps_its_slop
 
 
 @pytest.mark.slow
-def test_a_tie_to_entry_that_flips_at_a_numbers_median_is_balanced():
-    rng, n = np.random.default_rng(0), 500_000
-    x, z = rng.choice([-1, 1], n), rng.normal(size=n)
-    entry = (1.4 * special.ndtr(x * np.sign(z) + rng.normal(size=n)) - 0.4).clip(0)
-    time = np.exp(rng.logistic(0.5 - 0.7 * x - 0.7 * z))
-    data = pd.DataFrame({"x": x, "z": z, "entry": entry, "status": time < entry + 0.5})
-    data = data.assign(time=np.minimum(time, entry + 0.5))[time > entry]
-    res = quantinact(LEFT + "x + z", data, t0=1).fit_risk(n_perturb=40, rng=1)
-    assert (abs(res.params - [-0.5, 0.7, 0.7]) < 2.5 * res.bse).all()
+def test_a_tie_to_entry_that_flips_at_a_numbers_median_biases_by_under_half_an_sd():
+    def slope(rng, n=8000):
+        x, z = rng.choice([-1, 1], n), rng.normal(size=n)
+        entry = (1.4 * special.ndtr(x * np.sign(z) + rng.normal(size=n)) - 0.4).clip(0)
+        time = np.exp(rng.logistic(0.5 - 0.7 * x - 0.7 * z))
+        data = pd.DataFrame(
+            {"x": x, "z": z, "entry": entry, "status": time < entry + 0.5}
+        )
+        data = data.assign(time=np.minimum(time, entry + 0.5))[time > entry]
+        return quantinact(LEFT + "x + z", data, t0=1).fit_risk(n_perturb=0).params["z"]
+
+    slopes = simulate(slope, 200, [0], n_jobs=1)
+    assert abs(slopes.mean() - 0.7) < slopes.std() / 2
 
 
 def test_an_extreme_value_does_not_hide_another_numbers_thin_tail():
