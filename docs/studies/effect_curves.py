@@ -54,7 +54,10 @@ def _figures(
 ) -> list[float]:
     """Say whether a band covers, how much wider than pointwise it is, and whether it finds."""
     misses = (true < band["lower"]) | (band["upper"] < true)
-    wider = np.nanmedian((band["upper"] - band["lower"]).to_numpy() / np.asarray(widths))
+    with np.errstate(invalid="ignore"):  # both may be infinite
+        wider = np.nanmedian(
+            (band["upper"] - band["lower"]).to_numpy() / np.asarray(widths)
+        )
     return [not misses.any(), wider, pvalue <= 0.05]
 
 
