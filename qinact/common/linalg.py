@@ -253,6 +253,15 @@ def dependent_columns(x: Array, lengths: Array | None = None) -> list[int]:
     return dependent
 
 
+def redundancy(x: Array) -> tuple[Array, Array]:
+    """Mark the columns that earlier ones do not span, and write the others in terms of those."""
+    used = np.ones(x.shape[1], bool)
+    used[dependent_columns(x)] = False
+    if used.all():
+        return used, np.empty((len(used), 0))
+    return used, np.linalg.lstsq(x[:, used], x[:, ~used], rcond=None)[0]
+
+
 def orthogonaliser(x: Array, n_rows: int | None = None) -> Array:
     """Return the upper triangular T that makes x @ T orthogonal, of mean square 1.
 

@@ -68,6 +68,11 @@ def quantile_size(precision: float) -> int:
     return max(ceil(round(0.3 / precision**2, 6)), DEFAULT_SIZE)
 
 
+def least_draws(precision: float | None) -> int:
+    """Return the draws that a later band or resampled test needs, for a fit's precision."""
+    return 0 if precision is None else min(quantile_size(precision), MOST_REPLICATES)
+
+
 class Task(NamedTuple):
     """What to refit, on the replicates of which weights."""
 

@@ -23,7 +23,6 @@ class Kind:
     # Whether a coefficient gives a "ratio" or a "difference". If neither, tables use averages.
     scale: str | None = "ratio"
     effect_name: str  # of that ratio or difference
-    linear: str  # what the linear predictor is
     title: str
     slopes_test: str  # the name of the summary's test of all slopes
     reading: str  # how to read a coefficient, in a summary
@@ -56,7 +55,6 @@ QUANTILE = Kind(
     responses=("quantile",),
     measure="quantile of time lost",
     effect_name="Ratio of {measure}",
-    linear="log time lost",
     title="Quantile Regression on Inactivity Time",
     slopes_test="score",
     reading=(
@@ -82,7 +80,6 @@ RISK = CohortKind(
     responses=("risk", "mean"),
     measure="risk",
     effect_name="Odds ratio",
-    linear="log odds",
     title="Logistic Regression of the Risk by t0",
     slopes_test="Wald",
     reading=(
@@ -105,7 +102,6 @@ MEAN = CohortKind(
     responses=("mean",),
     measure="mean time lost",
     effect_name="Ratio of {measure}",
-    linear="log mean time lost",
     remedy=' With link="logit", every prediction lies in the window.',
     title="Regression of the Mean Time Lost",
     slopes_test="Wald",
@@ -123,7 +119,6 @@ MEAN_DIFFERENCE = replace(
     link=Identity(),
     scale="difference",
     effect_name="Difference in {measure}",
-    linear="mean time lost",
     reading=(
         "coef is the difference in {measure} before t0, in the unit of time and per unit of the "
         "covariate, over everyone: those without the event lose none. Above 0, more is lost."
@@ -137,7 +132,6 @@ MEAN_SHARE = replace(
     MEAN,
     link=Logit(),
     scale=None,
-    linear="logit of the share of the window lost",
     reading=(
         "coef is on the logit of the {measure} as a share of the window, over everyone: those "
         "without the event lose none. Above 0, more is lost. exp(coef) is not a ratio of times "

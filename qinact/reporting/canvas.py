@@ -74,6 +74,11 @@ def panels(
     return figure, made[:count]
 
 
+def is_leftmost(panel: Any) -> bool:
+    """Say whether a panel begins its row, or stands alone, and so needs a vertical label."""
+    return panel.get_subplotspec() is None or bool(panel.get_subplotspec().is_first_col())
+
+
 def legend(
     on: Any,
     handles: list[Any],

@@ -129,7 +129,7 @@ def lack_of_fit(
         line = panel.axhline(centre, **REFERENCE)
         panel.set_xlabel(canvas.literal(labels.name(title)))
         panel.set_title(_p(pvalue), fontsize="medium")
-        if panel.get_subplotspec() is None or panel.get_subplotspec().is_first_col():
+        if canvas.is_leftmost(panel):
             panel.set_ylabel(height)
     names.append(f"{canvas.band_names(alpha)[0]} band, if the model holds")
     canvas.legend(axes, [points, line, *canvas.swatches([0.2])], names, ax is None)

@@ -59,10 +59,10 @@ def _height(kind: Kind, about: Description, is_slope: bool, ratio: bool) -> str:
     if is_slope and not about.intercepts:  # it may stand in for the intercept
         return "exp(coefficient)" if ratio else "coefficient"
     if kind.scale is None:
-        return kind.linear
+        return "logit of the share of the window lost"
     if kind.scale == "difference":
         unit = f", in {about.time_unit}" if about.time_unit else ""
-        return f"{'difference in ' * is_slope}{kind.linear}{unit}"
+        return f"{'difference in ' * is_slope}{kind.measure}{unit}"
     what = "time lost" if kind.is_time else "odds"
     if is_slope:
         what = "ratio" if kind.name == "quantile" else kind.effect_name.lower()
@@ -139,7 +139,7 @@ def differences(
             canvas.wrapped(title, 34 if len(curves) > 1 else 60), fontsize="medium"
         )
         panel.set_xlabel(canvas.time_label("Horizon t0", about))
-        if panel.get_subplotspec() is None or panel.get_subplotspec().is_first_col():
+        if canvas.is_leftmost(panel):
             panel.set_ylabel(canvas.wrapped(height, 30))
     names = ["Estimate", *canvas.band_names(alpha)]
     canvas.legend(axes, handles, names, ax is None, canvas.wrapped(note, 85) or None)

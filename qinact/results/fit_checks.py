@@ -14,7 +14,7 @@ from qinact.common.linalg import Array
 from qinact.effects.ratio_rows import checked_labels
 from qinact.estimation import lack_of_fit
 from qinact.estimation.lack_of_fit import Path, Residuals, merged_bins
-from qinact.estimation.replication import MOST_REPLICATES, Plan, quantile_size
+from qinact.estimation.replication import Plan, least_draws
 from qinact.estimation.weights.base import Weighting
 from qinact.exceptions import listing, suggestion
 from qinact.inference.hypotheses import NOTHING_TO_TEST, HypothesisTest
@@ -138,9 +138,7 @@ class FitChecks:
         """Return each variable that can be tested, with its path."""
         fit = self.estimate
         assert fit.seed is not None
-        size = len(fit.uncertainty.require_draws())
-        if fit.precision is not None:
-            size = max(size, min(quantile_size(fit.precision), MOST_REPLICATES))
+        size = max(len(fit.uncertainty.require_draws()), least_draws(fit.precision))
         weighting, residuals = checked
         rows = weighting.subjects.rows[weighting.rows]
         variables = []

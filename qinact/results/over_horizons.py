@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qinact.common.linalg import Array
-from qinact.estimation.replication import MOST_REPLICATES, quantile_size
+from qinact.estimation.replication import least_draws
 from qinact.exceptions import listing
 from qinact.inference.contrasts import Contrast
 from qinact.inference.hypotheses import HypothesisTest
@@ -37,14 +37,10 @@ class _Differences:
         self.measure = measures[0]
         sides = first.others, first.reference
         self.contrasts: list[Contrast] = [each.against(*sides) for each in measures]
-        # A precision may stop at too few replicates for a critical value.
-        least = 0
-        if first.precision is not None:
-            least = min(quantile_size(first.precision), MOST_REPLICATES)
         self.curves = Curves(
             [each.difference for each in self.contrasts],
             [each.gaps(*sides) for each in measures],
-            least,
+            least_draws(first.precision),
         )
 
     def columns(self, limits: Array) -> list[dict[str, Array]]:

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from qinact.common.linalg import WIDE, Array, GroupSums, dependent_columns
+from qinact.common.linalg import WIDE, Array, GroupSums, redundancy
 from qinact.diagnostics import clusters
 from qinact.diagnostics.reliability import FEW_EVENTS
 from qinact.estimation.cohort import Cohort
@@ -50,12 +50,9 @@ def eventless(cohort: Cohort, kind: CohortKind) -> Array:
     k = cohort.x.shape[1]
     if not kind.link.is_linear:
         return np.empty((k, 0))
-    x = cohort.x[cohort.event > 0]
-    dependent = dependent_columns(x)
-    changes = np.eye(k)[:, dependent]
-    if dependent:
-        kept = np.delete(np.arange(k), dependent)
-        changes[kept] = -np.linalg.lstsq(x[:, kept], x[:, dependent], rcond=None)[0]
+    used, redundant = redundancy(cohort.x[cohort.event > 0])
+    changes = np.eye(k)[:, ~used]
+    changes[used] = -redundant
     return changes
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from qinact.common.linalg import Array, constant_columns, dependent_columns
+from qinact.common.linalg import Array, constant_columns, redundancy
 from qinact.effects import row_blocks
 from qinact.effects.exposures import Exposure
 from qinact.effects.subgroups.groupings import Subgrouping
@@ -69,9 +69,7 @@ def refit(
     rows = s.rows[
         s.counted(fit.t0) if isinstance(fit, QuantileEstimate) else s.in_window(fit.t0)
     ]
-    used = np.ones(x.shape[1], bool)
-    used[dependent_columns(x[rows])] = False
-    redundant = np.linalg.lstsq(x[rows][:, used], x[rows][:, ~used], rcond=None)[0]
+    used, redundant = redundancy(x[rows])
     reduced = whole
     if not used.all():
         assert isinstance(whole.design, design.FormulaDesign)
