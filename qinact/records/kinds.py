@@ -33,6 +33,10 @@ class Kind:
     # How to get only possible predictions, if this kind can give others.
     remedy: str = ""
 
+    def __deepcopy__(self, memo: dict[int, object]) -> Kind:
+        """Stay the one object of its kind, by which a file names it."""
+        return self
+
     def link_in(self, window: float) -> Link:
         """Return the link of a fit whose window has this length."""
         return self.link.up_to(window) if self.is_time else self.link

@@ -107,7 +107,7 @@ class _ContrastTests(ContrastResults):
             sd=plain.sd,
             df_denom=np.reshape(df, shape) if np.ndim(df) else df,
         )
-        self.pvalue = pvalues.reshape(shape)
+        self.pvalue = np.squeeze(pvalues)  # as statsmodels has it
         self._contrasts = contrasts
 
     def conf_int(self, alpha: float = 0.05) -> Array:

@@ -45,12 +45,12 @@ Fit = TypeVar("Fit", bound=Estimate)
 def eventless(cohort: Cohort, kind: CohortKind) -> Array:
     """Return, as columns, the changes of the coefficients that move no event's fit.
 
-    A level with no events makes one. Only a linear model then has a finite estimate.
+    A level with no events before t0 makes one. Only a linear model then has a finite estimate.
     """
     k = cohort.x.shape[1]
     if not kind.link.is_linear:
         return np.empty((k, 0))
-    used, redundant = redundancy(cohort.x[cohort.event > 0])
+    used, redundant = redundancy(cohort.x[kind.outcome(cohort) > 0])
     changes = np.eye(k)[:, ~used]
     changes[used] = -redundant
     return changes

@@ -1,5 +1,6 @@
 """The mean under each link, and the tools that the risk and the mean share with the quantile."""
 
+import copy
 import pickle
 
 import numpy as np
@@ -252,6 +253,30 @@ def test_fits_models_and_grids_keep_their_link_when_saved_and_pooled(kind):
     assert said(loaded) == expected[0]
     assert_allclose(loaded.conf_band("age"), expected[1])
     assert_allclose(loaded.predict(DF[:2]), expected[2])
+
+
+@pytest.mark.parametrize("kind", [{}, *KINDS])
+def test_a_deep_copy_can_be_saved(kind):
+    grid = model().fit_grid(t0=[3, 6], **kind, **DRAWS)
+    assert said(pickle.loads(pickle.dumps(copy.deepcopy(grid)))) == said(grid)
+
+
+@pytest.mark.parametrize("kind", ["fit", "fit_risk", "fit_mean"])
+def test_a_corrected_t_test_of_one_row_prints(kind):
+    res = getattr(model(), kind)(small_sample=True, **DRAWS)
+    test = res.t_test("chemo = 0")
+    assert np.ndim(test.pvalue) == 0
+    assert f"{res.pvalues['chemo']:.3f}" in str(test)
+
+
+def test_an_event_at_t0_loses_no_time_and_so_gives_its_level_no_limits():
+    few = DF.query("years > 7").index[::9]
+    data = DF.assign(few=1 * DF.index.isin(few))
+    data.loc[few[0], ["years", "death"]] = 6, 1
+    with pytest.warns(QuantInactWarning) as heard:
+        res = model("few", data).fit_mean(link="identity", **DRAWS)
+    assert any("a level with no events" in str(each.message) for each in heard)
+    assert np.isinf(res.bse["few"])
 
 
 def test_other_links_and_measures_are_not_pooled():
