@@ -23,6 +23,7 @@ from qinact.prediction import impossible
 from qinact.records import Estimate
 from qinact.reporting import grid_plots, summary
 from qinact.reporting.canvas import COLOURS
+from qinact.reporting.cautions import is_brief
 from qinact.reporting.tables import Summary
 from qinact.reporting.user_labels import Labels
 from qinact.reporting.value_labels import Numbers, cell_text, label
@@ -165,6 +166,7 @@ class GridResults(SavedResults):
         title: str | None = None,
         alpha: float = 0.05,
         digits: int | None = None,
+        notes: str = "full",
     ) -> Summary:
         """Tabulate estimates and intervals: rows by quantile, columns by horizon.
 
@@ -178,6 +180,8 @@ class GridResults(SavedResults):
             1 - the confidence level of the pointwise intervals.
         digits : int, optional
             Decimal places. The default is 2, or more for a small coefficient.
+        notes : {"full", "brief"}
+            See :func:`ratio_table`.
 
         Returns
         -------
@@ -189,7 +193,7 @@ class GridResults(SavedResults):
         about = self.study.about
         time_name = Labels(labels).name(about.time_name)
         return summary.of_grid(
-            about, self.estimates, names, time_name, title, alpha, digits
+            about, self.estimates, names, time_name, title, alpha, digits, is_brief(notes)
         )
 
     def conf_band(self, name: str, alpha: float = 0.05) -> pd.DataFrame:

@@ -25,6 +25,7 @@ def ratio_table(
     alpha: float = 0.05,
     title: str | None = None,
     digits: int | None = None,
+    notes: str = "full",
 ) -> RatioTable:
     """Tabulate ratios as journals print them, with a row for each variable and level.
 
@@ -54,12 +55,16 @@ def ratio_table(
         A caption.
     digits : int, optional
         Decimal places. The default is 2, or more for a narrow interval.
+    notes : {"full", "brief"}
+        Brief notes are for a journal. They leave out the seed, the replicates, the Monte Carlo
+        error, the largest weight and all advice. A doubt becomes a short caution, with a letter
+        on the figures that it bears on.
 
     Returns
     -------
     RatioTable
     """
-    request = Request.of(labels, alpha, per, average)
+    request = Request.of(labels, alpha, per, average, notes)
     if not results:
         raise ValueError("ratio_table needs at least one fit.")
     fits = [_fits_in(each) for each in results]

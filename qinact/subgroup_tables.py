@@ -28,6 +28,7 @@ def subgroup_table(
     data: Any = None,
     n_jobs: int | None = 1,
     progress: bool | None = None,
+    notes: str = "full",
 ) -> RatioTable:
     """Tabulate a variable's effect within subgroups, with the tests of interaction.
 
@@ -44,7 +45,7 @@ def subgroup_table(
     by : str or list of str
         Columns of the data, which need not be in the model, or expressions such as
         ``"pd.cut(age, [0, 50, 99])"``.
-    labels, per, alpha, title, digits
+    labels, per, alpha, title, digits, notes
         See :func:`ratio_table`.
     average : {"ratio", "difference"}, optional
         Compare predictions that are averaged over each subgroup's own subjects. The test
@@ -65,7 +66,7 @@ def subgroup_table(
             f"subgroup_table takes one fit, not {type(result).__name__}. Pass model.fit(), or a "
             "cell of a grid such as grid[t0, q]."
         )
-    request = Request.of(labels, alpha, per, average)
+    request = Request.of(labels, alpha, per, average, notes)
     wanted = Wanted(
         name,
         [str(each) for each in dict.fromkeys(arguments.listed("by", by))],

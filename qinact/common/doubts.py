@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import inspect
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
@@ -29,11 +29,17 @@ class Doubt(NamedTuple):
     rounded: str = ""  # what is kept without the data, if that quotes a subject's value
     t0: float | None = None  # given only if one telling serves all horizons
     is_mild: bool = False  # tables note it, but Python does not warn
+    # If it bears on only some figures: their coefficients, or (group, measure) pairs.
+    places: tuple[object, ...] = ()
 
     @property
     def key(self) -> tuple[str, str]:
         """What repeats have in common."""
         return self.code, self.subject
+
+    def bears_on(self, places: Collection[object]) -> bool:
+        """Say whether it is about a whole fit, or about one of these places in it."""
+        return not self.places or any(place in places for place in self.places)
 
     def adding(self, sentence: str) -> Doubt:
         """Return the doubt with one more sentence."""
@@ -120,11 +126,12 @@ def pooled(by_imputation: Sequence[Sequence[Doubt]]) -> list[Doubt]:
         first, m = repeats[0], len(by_imputation)
         if len(repeats) < m:
             first = first.adding(f"This is so in {len(repeats)} of the {m} imputations.")
-        if len(set(repeats)) > 1:
+        if len(set(anywhere(repeats))) > 1:
             first = first.adding(
                 "The details differ between imputations, so see each fit's own warning."
             )
-        found.append(first)
+        places = dict.fromkeys(place for doubt in repeats for place in doubt.places)
+        found.append(first._replace(places=tuple(places)))
     return found
 
 
@@ -133,6 +140,11 @@ def _by_key(doubts: Iterable[Doubt]) -> Iterable[list[Doubt]]:
     for doubt in doubts:
         groups.setdefault(doubt.key, []).append(doubt)
     return groups.values()
+
+
+def anywhere(doubts: Iterable[Doubt]) -> list[Doubt]:
+    """Return doubts as if each bore on all of its fit."""
+    return [doubt._replace(places=()) for doubt in doubts]
 
 
 def without_data(doubts: Iterable[Doubt]) -> list[Doubt]:

@@ -12,18 +12,22 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeGuard
 
+from qinact.exceptions import ArgumentError
+
 
 def write(content: bytes, target: Any) -> None:
     """Write all of the content to a path or an open binary file, or raise.
 
     A file at the path is replaced in one step, so a failure leaves it as it was.
     """
-    if not (_is_path(target) or hasattr(target, "write")):
-        raise TypeError(
+    if not can_write_to(target):
+        raise ArgumentError(
             f"Give a path or an open binary file to write to, not {target!r:.60}."
         )
     if isinstance(target, io.TextIOBase):
-        raise TypeError(f"{name_of(target)} is open for text. Open it with mode 'wb'.")
+        raise ArgumentError(
+            f"{name_of(target)} is open for text. Open it with mode 'wb'."
+        )
     try:
         if _is_path(target):
             _write_path(content, Path(os.fsdecode(target)))
@@ -34,6 +38,11 @@ def write(content: bytes, target: Any) -> None:
             raise
         # The system names our temporary file, or none.
         raise OSError(error.errno, error.strerror, os.fsdecode(target)) from None
+
+
+def can_write_to(target: Any) -> bool:
+    """Say whether something is a path or an open file."""
+    return _is_path(target) or hasattr(target, "write")
 
 
 def name_of(file: Any) -> str:

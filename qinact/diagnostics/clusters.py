@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -41,6 +42,7 @@ def doubts(
             f"{at}, {what} decides {lone}, and its chance variation cannot be seen. So {outcome}. "
             f"If you need them, {fix}.",
             t0=t0,
+            places=tuple(compress(names, is_lone)),
         )
     is_few = (corrected.corrected_shares == 1) & ~is_lone
     if small_sample is False and is_few.any():
@@ -51,6 +53,7 @@ def doubts(
             f"{at}, too few clusters or events inform {few} for plain limits, which may be too "
             "narrow. Leave out small_sample=False.",
             t0=t0,
+            places=tuple(compress(names, is_few)),
         )
 
 

@@ -20,6 +20,8 @@ from qinact.inference.hypotheses import HypothesisTest
 from qinact.records import Description
 from qinact.study import Study
 
+# No trial is planned on a table that has a doubt with this code.
+PAST_FOLLOW_UP = "past follow-up"
 LOW_SURVIVAL = 0.05
 # Below this p-value, the censoring test is warned of without being asked for.
 CLEAR_DEPENDENCE = 0.001
@@ -145,7 +147,7 @@ def _short_strata(study: Study, s: Subjects, t0: float) -> Iterator[Doubt]:
         f"seen, so the estimates are biased. Choose an earlier t0.{cut}"
         for each in (parts, rounded_parts)
     )
-    yield Doubt("past follow-up", f"{t0:g}", message, rounded)
+    yield Doubt(PAST_FOLLOW_UP, f"{t0:g}", message, rounded)
 
 
 class _Scale(NamedTuple):

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +13,30 @@ from qinact.common.linalg import Array
 from qinact.diagnostics.reliability import FEW_EVENTS
 from qinact.exceptions import listing
 from qinact.inputs.formula.covariates import Covariate, crossed_factors
+from qinact.inputs.formula.terms import terms_of
 from qinact.study import Study
+
+
+class _Rare(NamedTuple):
+    """A level or a cell with few subjects."""
+
+    factors: list[Covariate]
+    row: int  # of one subject in it
+
+    @property
+    def name(self) -> str:
+        """Its levels, in words."""
+        return " with ".join(factor.describe(self.row) for factor in self.factors)
+
+    def coefficients(self, study: Study) -> Iterator[str]:
+        """Name the coefficients that compare it with others."""
+        names = {factor.name for factor in self.factors}
+        for term in terms_of(study.design):
+            if names & {*term.factors, *term.titles, *term.variables}:
+                values = study.data.columns["exog"][self.row, term.columns]
+                has_own = len(term.factors) == 1 and values.any()  # it is no reference
+                columns = compress(term.columns, values) if has_own else term.columns
+                yield from (study.design.names[j] for j in columns)
 
 
 def rare(study: Study, rows: Array, t0: float, who: str) -> Iterator[Doubt]:
@@ -25,7 +50,8 @@ def rare(study: Study, rows: Array, t0: float, who: str) -> Iterator[Doubt]:
     if not any(cells.values()):
         cells["dummies"] = _rare_patterns(list(factors.values()), rows)
     if found := {term: rare for term, rare in cells.items() if rare}:
-        named = dict.fromkeys(name for rare in found.values() for name in rare)
+        named = {cell.name: cell for rare in found.values() for cell in rare}
+        places = (name for cell in named.values() for name in cell.coefficients(study))
         yield Doubt(
             "rare level",
             f"{who}: {list(found)}",
@@ -33,23 +59,23 @@ def rare(study: Study, rows: Array, t0: float, who: str) -> Iterator[Doubt]:
             f"{listing(named)}, so the standard errors that compare them are "
             "unreliable. Merge rare levels.",
             t0=t0,
+            places=tuple(dict.fromkeys(places)),
         )
 
 
-def _rare_cells(factors: list[Covariate], rows: Array) -> list[str]:
+def _rare_cells(factors: list[Covariate], rows: Array) -> list[_Rare]:
     cells = np.zeros(len(rows), np.intp)
     for factor in factors:
         cells = cells * (len(factor.levels or ()) + 1) + factor.values[rows] + 1
     counts = np.bincount(cells)
-    members = (
-        rows[np.argmax(cells == j)]
+    return [
+        _Rare(factors, rows[np.argmax(cells == j)])
         for j in np.flatnonzero(counts)
         if counts[j] < FEW_EVENTS
-    )
-    return [" with ".join(factor.describe(row) for factor in factors) for row in members]
+    ]
 
 
-def _rare_patterns(factors: list[Covariate], rows: Array) -> list[str]:
+def _rare_patterns(factors: list[Covariate], rows: Array) -> list[_Rare]:
     """Find the rare rows of dummies that the user made, such as their reference level."""
     binary = [each for each in factors if len(each.levels or ()) == 2]
     if len(binary) < 2:
@@ -68,5 +94,5 @@ def _rare_patterns(factors: list[Covariate], rows: Array) -> list[str]:
     for i in np.flatnonzero(np.einsum("ij,ij->i", pull, x) > 1.001 / FEW_EVENTS):
         moved = np.flatnonzero(np.abs(pull[i, 1:]) > 0.5 / FEW_EVENTS)
         if len(moved):
-            found.append(" with ".join(binary[j].describe(rows[i]) for j in moved[:4]))
+            found.append(_Rare([binary[j] for j in moved[:4]], rows[i]))
     return found

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator
 from enum import Enum, auto
+from itertools import compress
 
 import numpy as np
 
@@ -102,6 +103,7 @@ def cell_doubts(
             f"{listing(np.array(names)[stuck > STUCK_SHARE])}: the times are too heavily "
             "tied, or the events too few, for standard errors and p-values to be "
             f"reliable. {coarse.STATE_THE_STEP}",
+            places=tuple(compress(names, stuck > STUCK_SHARE)),
         )
     elif size >= ENOUGH_DRAWS:
         h = cell.horizon
@@ -223,6 +225,9 @@ def _thin_groups(
         names, quantiles = zip(*found[fault], strict=True)
         return listing(dict.fromkeys(names)), listing(sorted(set(quantiles)))
 
+    def places(fault: Thin) -> tuple[tuple[str, str], ...]:
+        return tuple((name, f"q{q}") for name, q in found[fault])
+
     if found[Thin.ON_ONE_SIDE]:
         groups, quantiles = listed(Thin.ON_ONE_SIDE)
         yield Doubt(
@@ -231,6 +236,7 @@ def _thin_groups(
             f"{_where(fit)}, there are too few events in {groups} for reliable intervals of the "
             f"quantiles: in effect, under {FEW_EVENTS} lie on one side of q={quantiles}. Raise t0, "
             "or report the risk and the mean alone, with q=[].",
+            places=places(Thin.ON_ONE_SIDE),
         )
     if found[Thin.BELOW_A_LOW_ONE]:
         groups, quantiles = listed(Thin.BELOW_A_LOW_ONE)
@@ -240,6 +246,7 @@ def _thin_groups(
             f"{_where(fit)}, in effect under {EVENTS_BELOW} events lie below q={quantiles} in "
             f"{groups}, so its interval is a little too narrow. Raise q or t0, or fit that "
             "quantile with quantinact, which gives score limits.",
+            places=places(Thin.BELOW_A_LOW_ONE),
         )
 
 
@@ -251,7 +258,9 @@ def of_measures(observed: Figures, fit: GroupEstimate) -> Iterator[Doubt]:
         for doubt in clusters.doubts(
             each.figures, fit.labels, fit.small_sample, fit.t0, of
         ):
-            by_code.setdefault(doubt.code, doubt)
+            first = by_code.setdefault(doubt.code, doubt._replace(places=()))
+            places = ((group, each.name) for group in doubt.places)
+            by_code[doubt.code] = first._replace(places=(*first.places, *places))
     yield from by_code.values()
     if fit.small_sample is not False:
         return
@@ -268,6 +277,11 @@ def of_measures(observed: Figures, fit: GroupEstimate) -> Iterator[Doubt]:
             f"{FEW_EVENTS} subjects without one, once censoring, weights and clusters are allowed "
             f"for. The plain limits of the {' and the '.join(names)} may be far too narrow, and "
             "their p-values too small. Leave out small_sample=False, or choose another t0.",
+            places=tuple(
+                (group, name)
+                for name in names
+                for group in compress(fit.labels, is_few[name])
+            ),
         )
 
 
@@ -295,18 +309,20 @@ def skewed_replicates(fit: QuantileEstimate, about: Description) -> Iterator[Dou
         return
     plain = shown.pvalues
     is_plain = (shown.methods == Method.PLAIN) & ~np.isin(names, about.intercepts)
-    found = []
+    found = {}
     for j in np.flatnonzero(is_plain & _are_at_odds(plain, shown.percentile_pvalues)):
         (profile,) = fit.scores.profiles_of(np.eye(len(names))[[j]])
         score = profile and two_sided_pvalues(np.array(profile.statistic(fit.params[j])))
         if score is not None and _are_at_odds(plain[j], score):
-            found.append(f"{listing([names[j]])} has p = {score:.2g}, not {plain[j]:.2g}")
+            name = about.exog_names[j]
+            found[name] = f"{name!r} has p = {score:.2g}, not {plain[j]:.2g}"
     if found:
         yield Doubt(
             "skewed replicates",
             f"{fit.t0:g}, {fit.q:g}",
             "Some replicates are skewed, which a standard error cannot show. By the score test, "
-            f"{'; '.join(found)}. Trust that test, whose limits small_sample=True gives.",
+            f"{'; '.join(found.values())}. Trust that test, whose limits small_sample=True gives.",
+            places=tuple(found),
         )
 
 

@@ -73,7 +73,9 @@ def columns_of(fits: Sequence[Fitted], request: Request) -> list[Column]:
     return columns
 
 
-def _setting(about: Description, fit: Estimate, horizons: Sequence[float]) -> str:
+def _setting(
+    about: Description, fit: Estimate, horizons: Sequence[float], is_brief: bool
+) -> str:
     *earlier, last = horizons
     facts = ["t0 = " + ", ".join([*map(number_text, earlier), horizon_text(last, about)])]
     if fit.start:
@@ -93,7 +95,10 @@ def _setting(about: Description, fit: Estimate, horizons: Sequence[float]) -> st
         facts.append(f"a survey with {sampling.survey_text(about, fit)}")
     elif about.named("groups"):
         facts.append(f"clusters: {about.named('groups')}")
-    facts.append(sampling.replicates_text(fit, with_seed=False))
+    if is_brief:
+        facts.append(f"standard errors from {sampling.resampling_name(about)}")
+    else:
+        facts.append(sampling.replicates_text(fit, with_seed=False))
     return "; ".join(facts) + "."
 
 
@@ -163,12 +168,17 @@ def reading(fits: Sequence[Fitted], request: Request) -> str:
     return " ".join(sentences)
 
 
-def method_note(fits: Sequence[Estimate], columns: Sequence[Column]) -> str:
+def method_note(
+    fits: Sequence[Estimate], columns: Sequence[Column], is_brief: bool
+) -> str:
     """Name the methods of the limits."""
     asked = {fit.small_sample for fit in fits}
     uses_t = any(fit.uncertainty.uses_t for fit in fits)
     note = limit_methods.note(
-        methods_of(columns), asked.pop() if len(asked) == 1 else None, uses_t
+        methods_of(columns),
+        asked.pop() if len(asked) == 1 else None,
+        uses_t,
+        is_brief=is_brief,
     )
     rows = (row for column in columns for row in column.rows)
     has_tests = any(row.overall_df or row.kind is RowKind.JOINT for row in rows)
@@ -182,13 +192,17 @@ def method_note(fits: Sequence[Estimate], columns: Sequence[Column]) -> str:
     return note.strip()
 
 
-def details(fits: Sequence[Fitted], columns: Sequence[Column]) -> list[str]:
+def details(
+    fits: Sequence[Fitted], columns: Sequence[Column], is_brief: bool
+) -> list[str]:
     """Describe the rows, the samples and the settings. What only some fits have is named."""
     fits_with: dict[str, list[str]] = {}
     horizons = sorted({each.fit.t0 for each in fits})
-    settings = [_setting(each.about, each.fit, horizons) for each in fits]
+    settings = [_setting(each.about, each.fit, horizons, is_brief) for each in fits]
     if len(set(settings)) > 1:
-        settings = [_setting(each.about, each.fit, [each.fit.t0]) for each in fits]
+        settings = [
+            _setting(each.about, each.fit, [each.fit.t0], is_brief) for each in fits
+        ]
     for each, column, setting in zip(fits, columns, settings, strict=True):
         notes = [note for row in each.rows for note in row.notes]
         if each.hidden:

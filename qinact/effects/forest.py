@@ -8,7 +8,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from qinact.common.linalg import Array
-from qinact.effects.rows import Column, Row, RowKind, Sheet, aligned, effect_texts
+from qinact.effects.rows import (
+    Column,
+    Row,
+    RowKind,
+    Sheet,
+    aligned,
+    count_text,
+    effect_texts,
+)
 from qinact.inference.uncertainty import Method
 from qinact.reporting import canvas
 from qinact.reporting.canvas import COLOURS, REFERENCE
@@ -152,11 +160,7 @@ def _lines(stubs: list[Row]) -> Lines:
 def _counts(sheet: Sheet, rows: list[Any]) -> Texts:
     if sheet.arms:
         return [(_heading(name), texts) for name, texts in sheet.counts()[0]]
-    texts = [
-        f"{row.events:.0f}/{row.subjects:.0f}" if row and row.subjects >= 0 else ""
-        for row in rows
-    ]
-    return [("Events/N", texts)]
+    return [("Events/N", [count_text(row, "Events/N") for row in rows])]
 
 
 def _merged(first: Texts, second: Texts) -> Texts | None:

@@ -331,7 +331,12 @@ class TermRows:
             ):
                 yield (
                     f"{self._labels.name(name)} is in several terms, which cannot change apart, so "
-                    "their rows are not its effect. average= or plot_effect shows that."
+                    "their rows are not its effect."
+                    + (
+                        ""
+                        if self._request.is_brief
+                        else " average= or plot_effect shows that."
+                    )
                 )
         yield from dummy_notes(term.name, self._fit, self._parts, self._labels)
 

@@ -5,22 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from qinact.common.doubts import PREFIX
-from qinact.effects import forest
+from qinact.effects import forest, sheet_layout
 from qinact.effects.rows import (
     Row,
     RowKind,  # noqa: F401 (tables that 0.2.0 pickled name it here)
     Sheet,
-    aligned,
-    effect_texts,
 )
-from qinact.reporting.summary import pvalue_cell
-from qinact.reporting.tables import Summary, Table
+from qinact.reporting.tables import Summary
 from qinact.reporting.user_labels import Labels
-from qinact.reporting.value_labels import level_percent
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,7 +40,8 @@ class RatioTable(Summary):
         self._names = [column.name for column in sheet.columns]
         self._parts_of = [_frame(sheet, j) for j in range(len(sheet.columns))]
         super().__init__(
-            [_table(sheet)], [*notes, *filter(None, [sheet.method_note]), *sheet.warnings]
+            [sheet_layout.table(sheet)],
+            [*notes, *filter(None, [sheet.method_note]), *sheet.warnings],
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -126,61 +122,3 @@ def _frame(sheet: Sheet, j: int) -> pd.DataFrame:
             frame[f"{side}_events"] = [row.by_arm[arm][1] for row in rows]
         frame["interaction_pvalue"] = [row.overall_pvalue for row in rows]
     return frame
-
-
-def _table(sheet: Sheet) -> Table:
-    stubs, parts = aligned(sheet.columns)
-    is_first = [i == 0 or row.term != stubs[i - 1].term for i, row in enumerate(stubs)]
-    cells = [
-        [
-            row.variable if first else ""
-            for row, first in zip(stubs, is_first, strict=True)
-        ],
-        [row.level for row in stubs],
-    ]
-    header = ["Variable", "Level"]
-    joined: list[int] = []
-    tests = {}  # for each column of p-values, the rows of its fit
-    for column, rows, counts in zip(sheet.columns, parts, sheet.counts(), strict=True):
-        first = len(header)
-        header += [name for name, _ in counts]
-        cells += [texts for _, texts in counts]
-        header.append(f"{column.heading}\n({level_percent(sheet.alpha)} CI)")
-        cells.append(effect_texts(rows, column, sheet))
-        if sheet.arms is None:
-            tests[len(header)] = rows
-            header.append("p")
-            cells.append([pvalue_cell(row.pvalue) if row else "" for row in rows])
-        joined += range(first + 1, len(header))
-    if sheet.arms is not None:
-        joined.append(len(header))
-        header.append("p for\ninteraction")
-        cells.append(
-            [
-                pvalue_cell(row.overall_pvalue) if first else ""
-                for row, first in zip(stubs, is_first, strict=True)
-            ]
-        )
-    lines = [list(line) for line in zip(*cells, strict=True)]
-    lines = _with_overall_tests(lines, stubs, tests)
-    return Table(
-        lines, "ll" + "r" * (len(header) - 2), header, sheet.title, joined=joined
-    )
-
-
-def _with_overall_tests(
-    lines: list[list[str]], stubs: list[Row], tests: dict[int, list[Row | None]]
-) -> list[list[str]]:
-    """Add a line below each term that is also tested as a whole."""
-    out = []
-    overall: dict[int, float] = {}
-    for i, line in enumerate(lines):
-        out.append(line)
-        for j, rows in tests.items():
-            if (row := rows[i]) and row.overall_df:
-                overall[j] = row.overall_pvalue
-        if overall and (i == len(lines) - 1 or stubs[i + 1].term != stubs[i].term):
-            out.append([pvalue_cell(overall.get(j, np.nan)) for j in range(len(line))])
-            out[-1][1] = "Overall"
-            overall = {}
-    return out

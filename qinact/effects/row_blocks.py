@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qinact.common.doubts import tell
+from qinact.common.doubts import Doubt, tell
 from qinact.common.linalg import Array
 from qinact.diagnostics.reliability import joint_doubts
 from qinact.effects.rows import Row, RowKind
@@ -21,7 +21,9 @@ from qinact.inference.uncertainty import Method, Uncertainty
 from qinact.inputs import arguments
 from qinact.inputs.formula.expressions import bare_name, called, function_nodes, tree
 from qinact.inputs.formula.parts import Part, parts_of
+from qinact.inputs.formula.terms import terms_of
 from qinact.records import Estimate
+from qinact.reporting.cautions import Cautions, is_brief
 from qinact.reporting.numbers import MOST_PLACES
 from qinact.reporting.user_labels import Labels, squeezed
 from qinact.reporting.value_labels import number_text
@@ -42,9 +44,17 @@ class Request(NamedTuple):
     per: dict[Any, float]
     average: str | None
     scale: str = "ratio"  # of the fit's coefficients
+    is_brief: bool = False
 
     @classmethod
-    def of(cls, labels: Any, alpha: Any, per: Any = None, average: Any = None) -> Request:
+    def of(
+        cls,
+        labels: Any,
+        alpha: Any,
+        per: Any = None,
+        average: Any = None,
+        notes: Any = "full",
+    ) -> Request:
         """Check the arguments."""
         if average is not None:
             arguments.choice("average", average, ["ratio", "difference"])
@@ -58,7 +68,9 @@ class Request(NamedTuple):
                 f"{per!r}."
             )
         steps = {squeezed(name): float(step) for name, step in per.items()}
-        return cls(Labels(labels), checked_alpha(alpha), steps, average)
+        return cls(
+            Labels(labels), checked_alpha(alpha), steps, average, is_brief=is_brief(notes)
+        )
 
     def for_fit(self, fit: Estimate) -> Request:
         """Suit it to a fit. One whose coefficients are hard to read shows ratios of averages."""
@@ -97,6 +109,7 @@ class Line(NamedTuple):
     def linear(cls, row: Row, weights: Array, fit: Estimate) -> Line:
         """Return the line of a combination of the coefficients. All zeros is a reference."""
         effect = fit.uncertainty.linear(weights)
+        row = row._replace(columns=tuple(np.flatnonzero(weights).tolist()))
         return cls(row, effect if weights.any() else None, weights)
 
 
@@ -200,6 +213,20 @@ def with_overall(
     return [row._replace(overall_pvalue=test.pvalue, overall_df=df) for row in rows]
 
 
+def lettered(
+    row: Row, cautions: Cautions, doubts: list[Doubt], study: Study, variables: list[str]
+) -> Row:
+    """Give a row the letters of its doubts. It is about some variables of a study."""
+    if row.kind not in (RowKind.EFFECT, RowKind.JOINT):
+        return row
+    terms = (
+        term for term in terms_of(study.design) if set(variables) & set(term.variables)
+    )
+    columns = row.columns or [j for term in terms for j in term.columns]
+    places = [study.design.names[j] for j in columns]
+    return row._replace(letters=cautions.marks(doubts, places))
+
+
 def per_step(row: Row, step: float | None) -> Row:
     """Say in a number's row what its step is, if one was given."""
     return (
@@ -209,6 +236,8 @@ def per_step(row: Row, step: float | None) -> Row:
 
 def with_step_hint(row: Row, line: Line, name: str, request: Request) -> Row:
     """Suggest a step for a number whose effect cannot be read as it is."""
+    if request.is_brief:
+        return row
     is_ratio = not request.is_difference
     is_wild = is_ratio and not 1 / HUGE_RATIO < row.lower <= row.upper < HUGE_RATIO
     is_open = row.method is Method.SCORE and not 0 < row.lower <= row.upper < np.inf

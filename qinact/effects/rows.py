@@ -44,6 +44,10 @@ class Row(NamedTuple):
     notes: tuple[str, ...] = ()  # what a reader must know of it
     warnings: tuple[str, ...] = ()  # only in tables that 0.3.0 pickled
     method: Method = Method.PLAIN  # of its limits and its p-value
+    columns: tuple[
+        int, ...
+    ] = ()  # of the coefficients that it combines, if it is that simple
+    letters: str = ""  # of the cautions, in brief notes
 
 
 class Column(NamedTuple):
@@ -59,6 +63,11 @@ class Column(NamedTuple):
 
 
 Counts = list[tuple[str, list[str]]]  # some columns, each with its heading
+COUNTS = {
+    "Subjects": "{subjects:.0f}",
+    "Events": "{events:.0f}",
+    "Events/N": "{events:.0f}/{subjects:.0f}",
+}
 
 
 class Sheet(NamedTuple):
@@ -78,7 +87,7 @@ class Sheet(NamedTuple):
         """The methods of the limits that are shown."""
         return methods_of(self.columns)
 
-    def counts(self) -> list[Counts]:
+    def counts(self, *, as_pairs: bool = False) -> list[Counts]:
         """Return the counts to show before each fit. Those that the next fits share stand once."""
         stubs, parts = aligned(self.columns)
         shown: list[Counts] = [[] for _ in parts]
@@ -87,14 +96,14 @@ class Sheet(NamedTuple):
                 texts = [f"{row.by_arm[arm][1]}/{row.by_arm[arm][0]}" for row in stubs]
                 shown[0].append((f"{name}\nevents/N", texts))
             return shown
-        for what in ("subjects", "events"):
+        for heading in ["Events/N"] if as_pairs else ["Subjects", "Events"]:
             latest: list[str] = []
             for rows, counts in zip(parts, shown, strict=True):
-                texts = [_count_text(getattr(row, what, np.nan)) for row in rows]
+                texts = [count_text(row, heading) for row in rows]
                 pairs = list(zip(latest, texts, strict=False))
                 if not latest or any(a and b and a != b for a, b in pairs):
                     latest = texts
-                    counts.append((what.capitalize(), latest))
+                    counts.append((heading, latest))
                 else:
                     latest[:] = [a or b for a, b in pairs]
         return shown
@@ -106,8 +115,11 @@ def methods_of(columns: Sequence[Column]) -> set[Method]:
     return {row.method for row in rows if row.kind is RowKind.EFFECT}
 
 
-def _count_text(count: float) -> str:
-    return "" if np.isnan(count) else f"{count:.0f}"
+def count_text(row: Row | None, heading: str) -> str:
+    """Write a row's counts, as they go under one of the headings of ``COUNTS``."""
+    if row is None or np.isnan(row.subjects):
+        return ""
+    return COUNTS[heading].format(subjects=row.subjects, events=row.events)
 
 
 def aligned(columns: Sequence[Column]) -> tuple[list[Row], list[list[Row | None]]]:
@@ -129,11 +141,14 @@ def effect_texts(rows: Sequence[Row | None], column: Column, sheet: Sheet) -> li
     marks = limit_methods.marks(sheet.methods)
 
     def text(row: Row | None) -> str:
-        if row is None or row.kind is RowKind.JOINT:
+        if row is None:
             return ""
+        if row.kind is RowKind.JOINT:
+            return row.letters
         if row.kind is not RowKind.EFFECT:
             return row.kind.value.capitalize()
-        values, mark = (row.value, row.lower, row.upper), marks.get(row.method, "")
+        values = row.value, row.lower, row.upper
+        mark = marks.get(row.method, "") + row.letters
         if column.is_difference:
             return difference_text(*values, column.least_places, sheet.digits) + mark
         return ratio_text(*values, sheet.digits) + mark

@@ -13,10 +13,16 @@ from qinact.effects.footnotes import Fitted
 from qinact.effects.ratio_rows import TermRows
 from qinact.effects.ratio_table import RatioTable
 from qinact.effects.row_blocks import Block, Request
-from qinact.effects.rows import Sheet
+from qinact.effects.rows import Row, Sheet
 from qinact.exceptions import listing, suggestion
 from qinact.records import Estimate
-from qinact.reporting.summary import NO_INTERCEPT, doubts_of
+from qinact.reporting.cautions import Cautions
+from qinact.reporting.summary import (
+    ADD_INTERCEPT,
+    NO_INTERCEPT,
+    doubts_of,
+    readers_doubts,
+)
 from qinact.reporting.user_labels import Labels, squeezed
 from qinact.study import Study
 
@@ -36,6 +42,13 @@ class _Term(NamedTuple):
     make: Callable[[], Block]
 
 
+class _Made(NamedTuple):
+    """A term's rows, and the doubts that came up in making them."""
+
+    block: Block
+    doubts: list[Doubt]
+
+
 def table(
     entries: Sequence[Entry],
     request: Request,
@@ -51,38 +64,82 @@ def table(
     _check_steps(request, outlines)
     _check_labels(request, [entry.study for entry in entries])
 
-    fits, told = [], []
+    chosen = [_chosen(each, wanted) for each in found]
     with recording():
-        for (study, fit, name), each in zip(entries, found, strict=True):
-            chosen = _chosen(each, wanted)
-            with recording() as doubts:
-                rows = [row for j in chosen for row in each[j].make().rows]
-                if not study.about.has_constant:
-                    warn("no intercept", "", NO_INTERCEPT)
-            hidden = [
-                term.outline.rows[0].variable
-                for j, term in enumerate(each)
-                if j not in chosen
-            ]
-            fits.append(Fitted(study.about, fit, rows, hidden, name))
-            told.append(doubts)
-    if not any(each.rows for each in fits):
+        made = [
+            [_made(each[j]) for j in places]
+            for each, places in zip(found, chosen, strict=True)
+        ]
+        with recording() as shared:  # each fit that lacks one has this doubt
+            if not all(entry.study.about.has_constant for entry in entries):
+                warn("no intercept", "", f"{NO_INTERCEPT} {ADD_INTERCEPT}")
+    added = [[] if entry.study.about.has_constant else shared for entry in entries]
+    rows = [[row for term in terms for row in term.block.rows] for terms in made]
+    if not any(rows):
         raise ValueError(
             "The model has no variable to tabulate. Use summary() or predict()."
         )
+    if request.is_brief:
+        rows, warnings = _with_cautions(entries, made, added)
+    fits = [
+        Fitted(study.about, fit, of_fit, _hidden(each, places), name)
+        for (study, fit, name), of_fit, each, places in zip(
+            entries, rows, found, chosen, strict=True
+        )
+    ]
     columns = footnotes.columns_of(fits, request)
     notes = [
         footnotes.reading(fits, request),
-        *footnotes.details(fits, columns),
+        *footnotes.details(fits, columns, request.is_brief),
     ]
-    warnings = _warnings(entries, told, [column.name for column in columns])
-    methods = footnotes.method_note([each.fit for each in fits], columns)
+    if not request.is_brief:
+        told = [
+            [*(doubt for term in terms for doubt in term.doubts), *own]
+            for terms, own in zip(made, added, strict=True)
+        ]
+        warnings = _warnings(entries, told, [column.name for column in columns])
+    methods = footnotes.method_note(
+        [each.fit for each in fits], columns, request.is_brief
+    )
     sheet = Sheet(columns, request.alpha, title or "", digits, None, warnings, methods)
 
     def relabel(labels: Labels) -> RatioTable:
         return table(entries, request._replace(labels=labels), terms, title, digits)
 
     return RatioTable(sheet, list(dict.fromkeys(notes)), relabel)
+
+
+def _made(term: _Term) -> _Made:
+    with recording() as doubts:
+        return _Made(term.make(), doubts)
+
+
+def _hidden(terms: Sequence[_Term], chosen: list[int]) -> list[str]:
+    """Return the labels of the terms that are not shown."""
+    return [t.outline.rows[0].variable for j, t in enumerate(terms) if j not in chosen]
+
+
+def _with_cautions(
+    entries: Sequence[Entry], made: list[list[_Made]], added: list[list[Doubt]]
+) -> tuple[list[list[Row]], list[str]]:
+    """Give each fit's rows the letters of their doubts, and return the notes that explain them."""
+    with recording():  # so that fits of one model warn once
+        by_fit = [
+            [*readers_doubts(study.about, [fit])[0], *own]
+            for (study, fit, _), own in zip(entries, added, strict=True)
+        ]
+    cautions = Cautions(by_fit)
+    rows = [
+        [
+            row_blocks.lettered(
+                row, cautions, [*of_fit, *of_term], study, block.variables
+            )
+            for block, of_term in terms
+            for row in block.rows
+        ]
+        for (study, *_), terms, of_fit in zip(entries, made, by_fit, strict=True)
+    ]
+    return rows, cautions.notes()
 
 
 def _warnings(

@@ -168,7 +168,9 @@ def _group_cell(cell: dict[str, Any]) -> dict[str, Any]:
     cell = _with_subjects(cell)
     sizes = cell.pop("effective_sizes")
     cell |= {"small_sample": None, "risk_sizes": sizes, "mean_sizes": sizes}
-    cell |= {"sandwiches": None, "expected_sandwiches": None, "weight_moments": None}
+    cell |= dict.fromkeys(
+        ["sandwiches", "expected_sandwiches", "weight_moments", "competing_curves"]
+    )
     return cell | {"members": list(map(_group_cell, cell["members"]))}
 
 
@@ -184,6 +186,7 @@ def _with_subjects(record: dict[str, Any]) -> dict[str, Any]:
             message,
             rounded,
             record["t0"] if topic else None,
+            (),
         )
 
     return record | {"doubts": [doubt(*each) for each in record["doubts"]]}

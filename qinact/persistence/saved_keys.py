@@ -63,7 +63,7 @@ KINDS: dict[str, tuple[type[Estimate], kinds.Kind]] = {
 GROUPS = f"""{WEIGHTED} groups labels quantiles uncertainty medians counts
     risk_sizes mean_sizes curve_times incidence reference in_steps factors levels
     competing risk_times at_risk follow_up cause is_one_cause expected expected_curves
-    sandwiches expected_sandwiches"""
+    sandwiches expected_sandwiches competing_curves"""
 UNCERTAINTY = "estimates factor df draws n_imputations"
 TEST = "statistic pvalue df df_denom"
 SANDWICH = """transform root is_exact of_clusters of_tail lone lone_clusters caution
@@ -136,8 +136,10 @@ TEST_FORM = Form(
 FORMS = {
     "weight_model": Form(lambda model: model.value, WeightModel),
     "doubts": Form(
-        lambda doubts: [(d.code, d.subject, d.message, d.rounded, d.t0) for d in doubts],
-        lambda stored: [Doubt(*fields) for fields in stored],
+        lambda doubts: [
+            (d.code, d.subject, d.message, d.rounded, d.t0, d.places) for d in doubts
+        ],
+        lambda stored: [Doubt(*each[:-1])._replace(places=each[-1]) for each in stored],
     ),
     "uncertainty": Form(_write_uncertainty, _read_uncertainty),
     "incidence": Form(_write_uncertainty, _read_uncertainty),

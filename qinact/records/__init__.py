@@ -282,6 +282,7 @@ class GroupEstimate(Weighted):
     medians: Array
     counts: Array  # (G, 4): subjects, events, followed at t0, and the largest weight
     competing: Array | None  # each group's competing events
+    competing_curves: Array | None  # their incidence at even steps, if there are any
     risk_times: Array | None  # some round times
     at_risk: Array | None  # (G, times)
     # Each group's sorted (2, n) entries and exits, until the data is removed.

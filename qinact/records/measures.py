@@ -208,21 +208,29 @@ def measures_of(fit: GroupEstimate, has_competing: bool = False) -> dict[str, Me
 def observed_measures(fit: GroupEstimate) -> Figures:
     """Return the risk, the mean and the quantiles, with what their limits rest on."""
     named = _named(fit, [_parts(each.uncertainty, each.sandwiches) for each in fit.each])
-    risks = named.risk.figures.estimates
     # Without replicates there are no limits to correct.
     small_sample = fit.small_sample if fit.uncertainty.is_known else False
-
-    def average(measure: Measure, sizes: Array, at_most: Array) -> Average:
-        events = np.min([risks * sizes, fit.n_events, at_most], axis=0)
-        return extended(
-            measure, Average, sizes=sizes, events=events, small_sample=small_sample
-        )
-
-    # A risk also rests on those who are free of the event. A mean needs only enough subjects.
+    counts = named.risk.figures.estimates, fit.n_events
     return Figures(
-        average(named.risk, fit.risk_sizes, (1 - risks) * fit.risk_sizes),
-        average(named.mean, fit.mean_sizes, fit.mean_sizes / 2),
+        as_average(named.risk, fit.risk_sizes, *counts, small_sample),
+        as_average(named.mean, fit.mean_sizes, *counts, small_sample),
         [extended(q, Quantile, is_single=fit.n_events == 1) for q in named.quantiles],
+    )
+
+
+def as_average(
+    measure: Measure,
+    sizes: Array,
+    risks: Array,
+    n_events: Array,
+    small_sample: bool | None,
+) -> Average:
+    """Give a risk or a mean what its small-sample limits rest on."""
+    # A risk also rests on those who are free of the event. A mean needs only enough subjects.
+    at_most = sizes / 2 if measure.is_time else (1 - risks) * sizes
+    events = np.min([risks * sizes, n_events, at_most], axis=0)
+    return extended(
+        measure, Average, sizes=sizes, events=events, small_sample=small_sample
     )
 
 

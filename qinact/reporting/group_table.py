@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from qinact.common.doubts import merged, warning_notes
+from qinact.common.doubts import Doubt, merged, warning_notes
 from qinact.common.linalg import Array
 from qinact.inference.uncertainty import Method, Uncertainty
 from qinact.records import FOOTNOTE, Description, GroupEstimate
 from qinact.reporting import limit_methods
+from qinact.reporting.cautions import Cautions, for_readers
 from qinact.reporting.numbers import (
     RISK_PLACES,
     difference_text,
@@ -21,7 +22,7 @@ from qinact.reporting.numbers import (
     ratio_text,
     time_places,
 )
-from qinact.reporting.sampling import mc_error_text, replicates_text
+from qinact.reporting.sampling import source_text
 from qinact.reporting.summary import NO_INFERENCE, design_notes, pvalue_cell
 from qinact.reporting.tables import Summary, Table
 from qinact.reporting.user_labels import Labels
@@ -33,6 +34,8 @@ from qinact.reporting.value_labels import (
 )
 
 SCALES = "on the logit scale for a group's figure and the log scale for a ratio"
+# The measures that follow from another, and so share its doubts.
+RESTS_ON = {"rmst": "mean", "excess_mean": "mean", "excess_risk": "risk"}
 
 
 class Intervals(NamedTuple):
@@ -43,6 +46,7 @@ class Intervals(NamedTuple):
     upper: Array
     methods: Array  # of the limits
     pvalues: Array | None = None
+    letters: Sequence[str] = ()  # of the cautions, in brief notes
 
     @classmethod
     def of(cls, figures: Uncertainty, alpha: float) -> Intervals:
@@ -54,6 +58,7 @@ class Intervals(NamedTuple):
 class Row(NamedTuple):
     """What is shown of one measure. Contrasts are of the groups other than the reference."""
 
+    name: str
     title: str
     is_time: bool
     by_group: Intervals
@@ -115,6 +120,7 @@ def summary(
     labels: Labels,
     title: str | None,
     alpha: float,
+    is_brief: bool,
 ) -> Summary:
     """Tabulate the figures: a block for each horizon and cause, and a column for each group.
 
@@ -130,11 +136,13 @@ def summary(
     is_pair = len(names) == 2
     methods = _methods_shown(measures)
     marks = limit_methods.marks(methods)
+    if is_brief:
+        measures, warnings = _with_cautions(about, fits, measures)
     blocks = []
     contrast_blocks = []
     for fit, rows in zip(fits, measures, strict=True):
         blanks = [""] * len(contrast_header) * is_pair
-        block = [row + blanks for row in _counts(about, fit)]
+        block = [row + blanks for row in _counts(about, fit, is_brief)]
         contrasts = []
         for row in rows:
             name = with_unit(row.title, about) if row.is_time else row.title
@@ -164,15 +172,56 @@ def summary(
             _stacked(stubs, contrast_blocks, header, 2, f"Against {reference}", True)
         )
     doubts = [*about.doubts, *(doubt for fit in fits for doubt in fit.doubts)]
+    slight = [doubt.message for doubt in merged(doubts) if doubt.code == FOOTNOTE]
+    if not is_brief:
+        warnings = warning_notes(doubt for doubt in doubts if doubt.code != FOOTNOTE)
     notes = [
-        _reading(about, totals, reference if len(names) > 1 else None, alpha),
-        *_method_notes(first, methods),
+        _reading(about, totals, reference if len(names) > 1 else None, alpha, is_brief),
+        *_method_notes(first, methods, is_brief),
         *_comparisons(about, totals),
-        *(doubt.message for doubt in merged(doubts) if doubt.code == FOOTNOTE),
+        *(_dropped(about) if is_brief else slight),
         *design_notes(about, totals),
-        *warning_notes(doubt for doubt in doubts if doubt.code != FOOTNOTE),
+        *warnings,
     ]
     return Summary(tables, notes)
+
+
+def _dropped(about: Description) -> list[str]:
+    count = about.n_dropped
+    return (
+        [f"{count} {'row was' if count == 1 else 'rows were'} dropped."] if count else []
+    )
+
+
+def _with_cautions(
+    about: Description, fits: list[GroupEstimate], measures: list[list[Row]]
+) -> tuple[list[list[Row]], list[str]]:
+    """Give each figure the letters of its doubts, and return the notes that explain them."""
+    of_data = for_readers(about.doubts)
+    by_fit = []
+    for fit in fits:
+        if not fit.is_one_cause:
+            shared = [*of_data, *(doubt for doubt in fit.doubts if not doubt.places)]
+        by_fit.append([*shared, *fit.doubts])
+    cautions = Cautions(by_fit)
+
+    def lettered(row: Row, fit: GroupEstimate, doubts: list[Doubt]) -> Row:
+        name = RESTS_ON.get(row.name, row.name)
+        places = [(group, name) for group in fit.labels]
+        own = [cautions.marks(doubts, [place]) for place in places]
+        pairs = ([places[j], places[fit.reference]] for j in fit.others)
+        both = [cautions.marks(doubts, pair) for pair in pairs]
+        return row._replace(
+            by_group=row.by_group._replace(letters=own),
+            differences=row.differences._replace(letters=both),
+            ratios=row.ratios._replace(letters=both),
+        )
+
+    marked = [
+        [lettered(row, fit, doubts) for row in rows]
+        for fit, rows, doubts in zip(fits, measures, by_fit, strict=True)
+    ]
+    return marked, cautions.notes()
 
 
 def _stacked(
@@ -203,7 +252,7 @@ def _stacked(
     return Table(rows, align, header, title, rules, joined)
 
 
-def _counts(about: Description, fit: GroupEstimate) -> list[list[str]]:
+def _counts(about: Description, fit: GroupEstimate, is_brief: bool) -> list[list[str]]:
     subjects, events, followed, largest_weight = fit.counts.T
     if fit.is_one_cause:
         return [["Events by t0", *(f"{count:.0f}" for count in events)]]
@@ -212,7 +261,8 @@ def _counts(about: Description, fit: GroupEstimate) -> list[list[str]]:
         counts["Competing events"] = fit.competing
     counts["Followed at t0"] = followed
     rows = [[name, *(f"{count:.0f}" for count in each)] for name, each in counts.items()]
-    return [*rows, ["Largest weight", *(f"{weight:.2f}" for weight in largest_weight)]]
+    weights = ["Largest weight", *(f"{weight:.2f}" for weight in largest_weight)]
+    return rows if is_brief else [*rows, weights]
 
 
 def _places(row: Row, least: int) -> int:
@@ -233,9 +283,12 @@ def _marked(
     marks: dict[Method, str],
 ) -> list[str]:
     columns = figures.values, figures.lower, figures.upper, figures.methods
+    letters = figures.letters or [""] * len(figures.values)
     return [
-        "n/a" if np.isnan(value) else write(value, lower, upper) + marks.get(method, "")
-        for value, lower, upper, method in zip(*columns, strict=True)
+        "n/a"
+        if np.isnan(value)
+        else write(value, lower, upper) + marks.get(method, "") + own
+        for value, lower, upper, method, own in zip(*columns, letters, strict=True)
     ]
 
 
@@ -267,25 +320,32 @@ def _methods_shown(measures: list[list[Row]]) -> set[Method]:
     }
 
 
-def _method_notes(fit: GroupEstimate, methods: set[Method]) -> list[str]:
-    note = limit_methods.note(methods, fit.small_sample, fit.uncertainty.uses_t, SCALES)
+def _method_notes(fit: GroupEstimate, methods: set[Method], is_brief: bool) -> list[str]:
+    note = limit_methods.note(
+        methods, fit.small_sample, fit.uncertainty.uses_t, SCALES, is_brief=is_brief
+    )
     if Method.UNSEEN in methods and any(any(each.sandwiches or []) for each in fit.each):
         note += " The beta limits also allow for few clusters, by CR2 and t."
     return [note] if note else []
 
 
 def _reading(
-    about: Description, fits: list[GroupEstimate], reference: str | None, alpha: float
+    about: Description,
+    fits: list[GroupEstimate],
+    reference: str | None,
+    alpha: float,
+    is_brief: bool,
 ) -> str:
     sentences = [
         "Risk is the share with the event by t0. Mean time lost is over everyone, and those "
         "without the event lose none."
     ]
     if has_competing(about, fits[-1]):
-        sentences.append(
-            "It is the time lost to this cause alone. For the restricted mean survival time, make "
-            "every cause the event."
-        )
+        sentences.append("It is the time lost to this cause alone.")
+        if not is_brief:
+            sentences.append(
+                "For the restricted mean survival time, make every cause the event."
+            )
     else:
         window = "t0 - start" if fits[0].start else "t0"
         sentences.append(
@@ -299,9 +359,8 @@ def _reading(
             f"reference, {reference}, and each p tests the one before it."
         )
     if fits[0].uncertainty.n_draws:
-        source = replicates_text(fits[0])
-        sentences.append(f"{level_percent(alpha)} intervals from {source}.")
-        sentences.append(mc_error_text(fits))
+        source = source_text(about, fits, is_brief)
+        sentences.append(f"{level_percent(alpha)} intervals from {source}")
     else:
         sentences.append(NO_INFERENCE)
     return " ".join(sentences)

@@ -17,7 +17,7 @@ EXPLANATIONS = {
         "small-sample limits, which allow for an outcome that nobody had: beta limits with half a "
         "subject added for a group, and Newcombe's combination of those for a contrast and its p"
     ),
-    Method.PERCENTILE: "percentiles of the replicates, at an end of the range",
+    Method.PERCENTILE: "percentiles from resampling, at an end of the range",
     Method.SANDWICH: (
         "small-sample t limits, whose errors allow for leverage (CR2), each with its own degrees "
         "of freedom"
@@ -44,21 +44,24 @@ def note(
     methods: Collection[Method],
     small_sample: bool | None,
     uses_t: bool,
-    of_plain: str = "from the replicates",
+    scales: str = "",
+    *,
+    is_brief: bool = False,
 ) -> str:
     """Name the method of a table's limits, and explain the marks of any others."""
     marked = marks(methods)
     sentences = []
     if Method.PLAIN in methods:
         whose = "Unmarked limits" if marked else "Limits"
-        sentences.append(f"{whose} are {'t' if uses_t else 'normal'} ones, {of_plain}.")
+        how = scales or f"from the {'standard errors' if is_brief else 'replicates'}"
+        sentences.append(f"{whose} are {'t' if uses_t else 'normal'} ones, {how}.")
     for method in (each for each in EXPLANATIONS if each in methods):
         whose = f"{marked[method]} These" if marked else "All"
         sentences.append(f"{whose} are {EXPLANATIONS[method]}.")
-        if small_sample is None and method in WHERE:
+        if small_sample is None and method in WHERE and not is_brief:
             sentences.append(f"They are phased in where {WHERE[method]}.")
     if Method.UNBOUNDED in methods:
         sentences.append(UNBOUNDED)
-    if sentences and small_sample is not None:
+    if sentences and small_sample is not None and not is_brief:
         sentences.append(f"The method was fixed by small_sample={small_sample}.")
     return " ".join(sentences)

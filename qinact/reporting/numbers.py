@@ -21,6 +21,11 @@ def places_for(step: float, least: int, most: int) -> int:
         return int(np.clip(np.nan_to_num(np.ceil(-np.log10(step / 3))), least, most))
 
 
+def expected_text(count: float) -> str:
+    """Write an expected count, with a decimal place if it is small."""
+    return f"{count:,.0f}" if count >= 9.95 else f"{count:.1f}"
+
+
 def written(value: float, style: str) -> str:
     """Format a number, which may be an open limit."""
     return format(value, style).replace("inf", "\N{INFINITY}")

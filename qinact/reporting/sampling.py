@@ -47,6 +47,18 @@ def replicates_text(fit: Any, with_seed: bool = True) -> str:
     return f"{text}, seed {fit.seed}" if with_seed and fit.seed is not None else text
 
 
+def resampling_name(about: Description) -> str:
+    """Name the source of the standard errors, for a reader who needs no more."""
+    return "a survey bootstrap" if about.is_survey else "perturbation resampling"
+
+
+def source_text(about: Description, fits: Sequence[Any], is_brief: bool) -> str:
+    """End a sentence that says what some intervals are from."""
+    if is_brief:
+        return f"{resampling_name(about)}."
+    return f"{replicates_text(fits[0])}. {mc_error_text(fits)}"
+
+
 def largest_mc_error(fits: Sequence[Any]) -> str:
     """Write the largest Monte Carlo error of any standard error."""
     largest = max(np.nan_to_num(fit.mc_error).max() for fit in fits)
@@ -70,10 +82,10 @@ def survey_text(about: Description, fit: Any) -> str:
     )
 
 
-def facts(about: Description, fit: Any) -> list[tuple[Fact, Fact]]:
+def facts(about: Description, fit: Any, is_brief: bool) -> list[tuple[Fact, Fact]]:
     """Return the lines that replicates, a survey or pooling add to the heading of a summary."""
     lines = []
-    if fit.uncertainty.is_known:
+    if fit.uncertainty.is_known and not is_brief:
         asked = "none" if fit.precision is None else f"{100 * fit.precision:g}%"
         error = "Largest MC error:", largest_mc_error([fit])
         lines.append((error, ("Precision asked:", asked)))

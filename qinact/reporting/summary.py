@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -21,10 +22,12 @@ from qinact.inference.uncertainty import Method, Uncertainty
 from qinact.records import (
     Description,
     Estimate,
+    Fact,
     QuantileEstimate,
     Weighted,
 )
 from qinact.reporting import limit_methods, sampling
+from qinact.reporting.cautions import Cautions, for_readers
 from qinact.reporting.numbers import decimals, difference_text, written
 from qinact.reporting.tables import Summary, Summary2, Table
 from qinact.reporting.value_labels import (
@@ -43,8 +46,9 @@ SMALLEST_P = 0.001
 NO_INFERENCE = "No standard errors or tests of coefficients: n_perturb was 0."
 NO_INTERCEPT = (
     "The model has no intercept, so its effects are against a fixed odds or time lost, and not "
-    "between groups of subjects. Add a constant, or take '0 +' out of the formula."
+    "between groups of subjects."
 )
+ADD_INTERCEPT = "Add a constant, or take '0 +' out of the formula."
 
 
 class Report(NamedTuple):
@@ -54,6 +58,7 @@ class Report(NamedTuple):
     estimate: Estimate
     slopes: HypothesisTest | None  # the test of all of them
     slope_doubts: list[Doubt]
+    is_brief: bool = False
 
 
 def tidy(fit: Estimate, names: list[str], alpha: float) -> pd.DataFrame:
@@ -132,12 +137,18 @@ def _test_facts(label: str, test: HypothesisTest | None) -> list[tuple[str, str]
 def _facts(report: Report, yname: str | None) -> list[list[str]]:
     about = report.about
     estimate = report.estimate
+
+    def in_full(*facts: Fact) -> tuple[Fact, ...]:
+        return () if report.is_brief else facts
+
     left = [
         ("Dep. Variable:", yname or about.time_name),
         ("Horizon (t0):", horizon_text(estimate.t0, about)),
         *estimate.settings(),
-        ("Replicates:", str(estimate.uncertainty.n_draws)),
-        ("Seed:", sampling.seed_text(estimate)),
+        *in_full(
+            ("Replicates:", str(estimate.uncertainty.n_draws)),
+            ("Seed:", sampling.seed_text(estimate)),
+        ),
         estimate.quality(),
         ("Effective events:", f"{estimate.effective_events:.1f}"),
         *_test_facts(f"{estimate.slopes_test_name.capitalize()} test", report.slopes),
@@ -149,12 +160,14 @@ def _facts(report: Report, yname: str | None) -> list[list[str]]:
         ("Censored:", f"{about.n_censored / about.n_weighted:.1%}"),
         ("Censored before t0:", f"{estimate.n_censored_by_t0 / about.n_weighted:.1%}"),
         ("Censoring model:", censoring_model(about, estimate)),
-        ("Ties:", about.ties),
-        ("Largest weight:", _number(estimate.largest_weight, 2)),
+        *in_full(
+            ("Ties:", about.ties),
+            ("Largest weight:", _number(estimate.largest_weight, 2)),
+        ),
         *_test_facts("Censoring test", estimate.censoring_test),
     ]
-    lines = [*zip(left, right, strict=True), *sampling.facts(about, estimate)]
-    return [[*a, *b] for a, b in lines]
+    added = sampling.facts(about, estimate, report.is_brief)
+    return [[*a, *b] for a, b in [*zip(left, right, strict=True), *added]]
 
 
 def _who_counts(about: Description, fit: Weighted) -> str:
@@ -196,16 +209,17 @@ def rounding_text(about: Description) -> str:
     )
 
 
-def intercept_notes(about: Description) -> list[str]:
+def intercept_notes(about: Description, is_brief: bool) -> list[str]:
     """Say what the coefficients are, if the model has no intercept."""
     if about.intercepts:
         return []
     if about.has_constant:
         return [
             "The model has no intercept of its own, so the coefficients of the term that stands "
-            "in for it are not ratios or differences. ratio_table gives those."
+            "in for it are not ratios or differences."
+            + ("" if is_brief else " ratio_table gives those.")
         ]
-    return [NO_INTERCEPT]
+    return [NO_INTERCEPT if is_brief else f"{NO_INTERCEPT} {ADD_INTERCEPT}"]
 
 
 def _window_notes(about: Description, fits: Sequence[Weighted]) -> list[str]:
@@ -258,7 +272,17 @@ def design_notes(about: Description, fits: Sequence[Weighted]) -> list[str]:
 
 def doubts_of(about: Description, cells: Sequence[Estimate]) -> list[Doubt]:
     """List the doubts about the data and the fits, then any that censoring tests raise."""
-    doubts = [*about.doubts, *(doubt for cell in cells for doubt in cell.doubts)]
+    return [*about.doubts, *_doubts_of_fits(cells)]
+
+
+def readers_doubts(about: Description, cells: Sequence[Estimate]) -> list[list[Doubt]]:
+    """List, for each of one model's fits, the doubts that brief notes tell."""
+    of_data = for_readers(about.doubts)
+    return [[*of_data, *_doubts_of_fits([cell])] for cell in cells]
+
+
+def _doubts_of_fits(cells: Sequence[Estimate]) -> list[Doubt]:
+    doubts = [doubt for cell in cells for doubt in cell.doubts]
     # A fit has already warned of a test that failed clearly.
     failed = {
         cell.t0
@@ -278,33 +302,50 @@ def _methods(fits: Sequence[Estimate]) -> set[Method]:
     return {Method(method) for each in known for method in each.methods}
 
 
-def _method_notes(fits: Sequence[Estimate]) -> list[str]:
+def _method_notes(fits: Sequence[Estimate], is_brief: bool) -> list[str]:
     first = fits[0]
     note = limit_methods.note(
-        _methods(fits), first.small_sample, first.uncertainty.uses_t
+        _methods(fits), first.small_sample, first.uncertainty.uses_t, is_brief=is_brief
     )
     return [note] if note else []
 
 
-def _fit_notes(report: Report) -> list[str]:
-    about, estimate, slopes, slope_doubts = report
+def _fit_notes(report: Report, warnings: list[str]) -> list[str]:
+    about, estimate, slopes, _, is_brief = report
     reading = estimate.kind.reading.format(measure=estimate.measure)
     if not estimate.uncertainty.is_known:
         reading += f" {NO_INFERENCE}"
     elif slopes is not None:
         reading += f" The {estimate.slopes_test_name} test is that all slopes are 0."
+    if is_brief and estimate.uncertainty.is_known:
+        reading += f" Standard errors are from {sampling.resampling_name(about)}."
     return [
         reading,
-        *_method_notes([estimate]),
-        *intercept_notes(about),
+        *_method_notes([estimate], is_brief),
+        *intercept_notes(about, is_brief),
         *design_notes(about, [estimate]),
-        *warning_notes([*doubts_of(about, [estimate]), *slope_doubts]),
+        *warnings,
     ]
+
+
+def _warnings(
+    about: Description, cells: Sequence[Estimate], added: list[Doubt], is_brief: bool
+) -> tuple[list[list[str]], list[str]]:
+    """Return the letters of each fit's coefficients, and the notes that tell the doubts."""
+    names = about.exog_names
+    if not is_brief:
+        notes = warning_notes([*doubts_of(about, cells), *added])
+        return [[""] * len(names)] * len(cells), notes
+    by_fit = [[*doubts, *added] for doubts in readers_doubts(about, cells)]
+    cautions = Cautions(by_fit)
+    letters = [[cautions.marks(doubts, [name]) for name in names] for doubts in by_fit]
+    return letters, cautions.notes()
 
 
 def _coefficients(
     report: Report, xname: list[str] | None, alpha: float, labels: list[str]
-) -> pd.DataFrame:
+) -> tuple[pd.DataFrame, list[str]]:
+    """Return the table of coefficients, with their marks, and the notes that go below it."""
     about = report.about
     estimate = report.estimate
     names = about.exog_names if xname is None else list(map(str, xname))
@@ -312,8 +353,13 @@ def _coefficients(
         raise ValueError(
             f"xname must have {len(estimate.params)} names, not {len(names)}."
         )
+    (letters,), warnings = _warnings(
+        about, [estimate], report.slope_doubts, report.is_brief
+    )
+    names = [name + each for name, each in zip(names, letters, strict=True)]
+    notes = _fit_notes(report, warnings)
     if not estimate.uncertainty.is_known:
-        return pd.DataFrame({labels[0]: estimate.params}, index=names)
+        return pd.DataFrame({labels[0]: estimate.params}, index=names), notes
     figures = tidy(estimate, names, alpha)
     coefficients = estimate.uncertainty
     methods = coefficients.methods
@@ -331,7 +377,7 @@ def _coefficients(
         frame["df"] = np.where(has_df, coefficients.t_df, np.nan)
     if estimate.members:
         frame["missing"] = figures["missing_share"].to_numpy()
-    return frame
+    return frame, notes
 
 
 def of_fit(
@@ -342,7 +388,7 @@ def of_fit(
     alpha: float,
 ) -> Summary:
     """Summarise one fit."""
-    frame = _coefficients(report, xname, alpha, ["coef", "std err"])
+    frame, notes = _coefficients(report, xname, alpha, ["coef", "std err"])
 
     def text(column: int, value: float) -> str:
         if np.isnan(value):
@@ -363,7 +409,7 @@ def of_fit(
         Table(_facts(report, yname), "lrlr", title=title or report.estimate.kind.title),
         Table(rows, align, ["", *frame.columns], joined=range(2, len(align))),
     ]
-    return Summary(tables, _fit_notes(report))
+    return Summary(tables, notes)
 
 
 def of_fit2(
@@ -378,9 +424,9 @@ def of_fit2(
     out = Summary2()
     out.add_title(title or report.estimate.kind.title)
     out.add_array(_facts(report, yname))
-    frame = _coefficients(report, xname, alpha, ["Coef.", "Std.Err."])
+    frame, notes = _coefficients(report, xname, alpha, ["Coef.", "Std.Err."])
     out.add_df(frame, float_format=float_format)
-    for note in _fit_notes(report):
+    for note in notes:
         out.add_text(note)
     return out
 
@@ -393,6 +439,7 @@ def of_grid(
     title: str | None,
     alpha: float,
     digits: int | None,
+    is_brief: bool,
 ) -> Summary:
     """Summarise a grid as the paper's Tables 3 and 4 do: any quantiles down, horizons across."""
     size = cells[0].uncertainty.n_draws
@@ -404,7 +451,11 @@ def of_grid(
     marks = limit_methods.marks(_methods(cells))
     first = cells[0]
     events = {cell.t0: str(cell.n_events) for cell in cells}
-    entries = [_entries(cell.uncertainty, places, alpha, marks) for cell in cells]
+    letters, warnings = _warnings(about, cells, [], is_brief)
+    entries = [
+        list(map(add, _entries(cell.uncertainty, places, alpha, marks), of_cell))
+        for cell, of_cell in zip(cells, letters, strict=True)
+    ]
     n_blocks = len(cells) // len(events)
     rows = [
         [name, *(of_cell[j] for of_cell in entries[block::n_blocks])]
@@ -429,9 +480,8 @@ def of_grid(
 
     inference = NO_INFERENCE
     if size:
-        source = sampling.replicates_text(cells[0])
-        inference = f"Pointwise {level_percent(alpha)} intervals from {source}. "
-        inference += sampling.mc_error_text(cells)
+        source = sampling.source_text(about, cells, is_brief)
+        inference = f"Pointwise {level_percent(alpha)} intervals from {source}"
     reading = (
         f"{meaning} {inference} Dep. variable: {time_name}. Subjects: {about.nobs}. Rows "
         f"dropped: {about.n_dropped}. Censoring model: {censoring_model(about, cells[-1])}."
@@ -440,10 +490,10 @@ def of_grid(
         [table],
         [
             reading,
-            *_method_notes(cells),
-            *intercept_notes(about),
+            *_method_notes(cells, is_brief),
+            *intercept_notes(about, is_brief),
             *design_notes(about, cells),
-            *warning_notes(doubts_of(about, cells)),
+            *warnings,
         ],
     )
 

@@ -5,14 +5,13 @@ They subclass statsmodels' own, which escape little or nothing.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
-from qinact.common import files
 from qinact.common.visible import visible
 from qinact.reporting.formats import html, latex, text, word
 from qinact.reporting.formats.layout import Cells
@@ -21,8 +20,14 @@ from qinact.reporting.formats.layout import Cells
 class Table(SimpleTable):
     """Rows of text. ``align`` has l for a column of labels and r for one of values.
 
-    A ``joined`` column stays with the one before it, if the table has to be split.
+    A ``joined`` column stays with the one before it, if the table has to be split. To avoid
+    that, it may take one of its ``narrower`` forms. ``Cells`` explains the rest.
     """
+
+    # A table that an earlier release pickled has none of these.
+    _spanning: Collection[int] = ()
+    _indented: Collection[int] = ()
+    _narrower: Sequence[Table] = ()
 
     def __init__(
         self,
@@ -32,6 +37,10 @@ class Table(SimpleTable):
         title: str = "",
         rules: Sequence[int] = (),
         joined: Sequence[int] = (),
+        *,
+        spanning: Collection[int] = (),
+        indented: Collection[int] = (),
+        narrower: Sequence[Table] = (),
     ) -> None:
         super().__init__([header, *rows] if header else rows, title=title)
         self._rows = rows
@@ -39,6 +48,9 @@ class Table(SimpleTable):
         self._header = header
         self._rules = rules
         self._joined = joined
+        self._spanning = spanning
+        self._indented = indented
+        self._narrower = narrower
 
     @property
     def cells(self) -> Cells:
@@ -50,6 +62,9 @@ class Table(SimpleTable):
             visible(self.title or ""),
             self._rules,
             self._joined,
+            self._spanning,
+            self._indented,
+            [each.cells for each in self._narrower],
         )
 
     def as_text(self, **_: Any) -> str:
@@ -62,7 +77,9 @@ class Table(SimpleTable):
 
     def as_latex_tabular(self, center: bool = True, label: str = "", **_: Any) -> str:
         """Return LaTeX, which needs booktabs and, if it is over a page long, longtable."""
-        return latex.table(self.cells, center, label)
+        if center:
+            return latex.document([self.cells], [], label)
+        return latex.bare_table(self.cells, label)
 
     def as_csv(self, **_: Any) -> str:
         """Return CSV."""
@@ -74,8 +91,8 @@ class Table(SimpleTable):
         return text.write_csv([*above, *self._rows])
 
     def to_docx(self, path: Any) -> None:
-        """Write a Word file."""
-        files.write(word.content_of([self.cells], []), path)
+        """Write a Word file, or add to a python-docx document."""
+        word.write([self.cells], [], path)
 
 
 class _Document:
@@ -106,7 +123,7 @@ class _Document:
         return "\n".join([*(table.as_html() for table in tables), *map(html.note, notes)])
 
     def as_latex(self, label: str | None = "") -> str:
-        r"""Return LaTeX that fits the text of an article.
+        r"""Return LaTeX that fits the text of an article, in one column or across two.
 
         It needs the package booktabs and, for a table over a page long, longtable.
 
@@ -120,10 +137,8 @@ class _Document:
         -------
         str
         """
-        (first, *others), notes = self._shown()
-        parts = [first.as_latex_tabular(label=label or "")]
-        parts += [table.as_latex_tabular() for table in others]
-        return "\n\n".join([*parts, *map(latex.note, notes)]) + "\n"
+        tables, notes = self._shown()
+        return latex.document([table.cells for table in tables], notes, label or "")
 
     def as_csv(self) -> str:
         """Return CSV."""
@@ -132,15 +147,16 @@ class _Document:
         return "".join(table.as_csv() for table in tables) + below
 
     def to_docx(self, path: Any) -> None:
-        """Write a Word file, with real tables and their notes. It needs python-docx.
+        """Write real Word tables with their notes. It needs python-docx.
 
         Parameters
         ----------
-        path : str, path or binary file
-            Where to write. If that fails, a file at the path stays as it was.
+        path : str, path, binary file or docx.document.Document
+            Where to write. If that fails, a file at the path stays as it was. A document is
+            added to, in its own styles, and is yours to save.
         """
         tables, notes = self._shown()
-        files.write(word.content_of([table.cells for table in tables], notes), path)
+        word.write([table.cells for table in tables], notes, path)
 
     def __repr__(self) -> str:
         return self.as_text()

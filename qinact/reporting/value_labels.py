@@ -88,10 +88,15 @@ def number_text(value: float) -> str:
 
 def horizon_text(t0: float, about: Description) -> str:
     """Write a time, with its unit if that is known."""
-    unit = about.time_unit or ""
-    if t0 == 1 and unit.removesuffix("s") in UNIT_DAYS:
+    return time_text(t0, about.time_unit)
+
+
+def time_text(time: float, unit: str | None) -> str:
+    """Write a time, with any unit."""
+    unit = unit or ""
+    if time == 1 and unit.removesuffix("s") in UNIT_DAYS:
         unit = unit.removesuffix("s")
-    return f"{number_text(t0)} {unit}".strip()
+    return f"{number_text(time)} {unit}".strip()
 
 
 def by_horizon(t0: float, about: Description) -> str:

@@ -27,6 +27,7 @@ from qinact.inference.uncertainty import Uncertainty
 from qinact.inputs import arguments
 from qinact.records import Estimate
 from qinact.reporting import sampling, summary
+from qinact.reporting.cautions import is_brief
 from qinact.reporting.summary import Report
 from qinact.reporting.tables import Summary, Summary2
 from qinact.reporting.user_labels import Labels
@@ -331,6 +332,7 @@ class BaseResults(SavedResults, Plots, WaldTests, FitChecks):
         alpha: float = 0.05,
         *,
         labels: Mapping[Any, str] | None = None,
+        notes: str = "full",
     ) -> Summary:
         """Summarise the fit. The first call runs the test of all slopes.
 
@@ -342,6 +344,8 @@ class BaseResults(SavedResults, Plots, WaldTests, FitChecks):
             1 - the confidence level.
         labels : dict, optional
             See :func:`ratio_table`. ``yname`` and ``xname`` come before it.
+        notes : {"full", "brief"}
+            See :func:`ratio_table`.
 
         Returns
         -------
@@ -349,7 +353,7 @@ class BaseResults(SavedResults, Plots, WaldTests, FitChecks):
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
         return summary.of_fit(
-            self._report(), *self._names(yname, xname, labels), title, alpha
+            self._report(notes), *self._names(yname, xname, labels), title, alpha
         )
 
     def summary2(
@@ -361,12 +365,13 @@ class BaseResults(SavedResults, Plots, WaldTests, FitChecks):
         float_format: str = "%.4f",
         *,
         labels: Mapping[Any, str] | None = None,
+        notes: str = "full",
     ) -> Summary2:
         """Summarise the fit in statsmodels' second style, whose tables are frames.
 
         Parameters
         ----------
-        yname, xname, title, alpha, labels
+        yname, xname, title, alpha, labels, notes
             See :meth:`summary`.
         float_format : str
             The format of the coefficient table.
@@ -376,7 +381,7 @@ class BaseResults(SavedResults, Plots, WaldTests, FitChecks):
         statsmodels.iolib.summary2.Summary
         """
         names = self._names(yname, xname, labels)
-        return summary.of_fit2(self._report(), *names, title, alpha, float_format)
+        return summary.of_fit2(self._report(notes), *names, title, alpha, float_format)
 
     def _names(
         self, yname: str | None, xname: Any, labels: Any
@@ -385,10 +390,10 @@ class BaseResults(SavedResults, Plots, WaldTests, FitChecks):
         yname = yname or Labels(labels).find(self.study.about.time_name)
         return yname, list(labelled if xname is None else xname)
 
-    def _report(self) -> Report:
+    def _report(self, notes: str = "full") -> Report:
         slopes = self._summary_slopes()
         doubts = [] if slopes is None else self._slope_doubts()
-        return Report(self.study.about, self.estimate, slopes, doubts)
+        return Report(self.study.about, self.estimate, slopes, doubts, is_brief(notes))
 
     def estimate_without_data(self) -> Any:
         """Return the record with no subject's weight, but with all that a summary shows."""

@@ -12,6 +12,7 @@ import pandas as pd
 from qinact.common.doubts import without_data
 from qinact.common.linalg import Array
 from qinact.estimation.groups.at_risk import at_risk as count_at_risk
+from qinact.estimation.groups.figures import EVEN_STEPS
 from qinact.exceptions import listing
 from qinact.inference.contrasts import TESTS
 from qinact.inference.hypotheses import checked_alpha
@@ -20,6 +21,7 @@ from qinact.inputs import arguments, times
 from qinact.records import Description, GroupEstimate
 from qinact.records.measures import Measure, measures_of, observed_measures
 from qinact.reporting import canvas, group_plot, group_table
+from qinact.reporting.cautions import is_brief
 from qinact.reporting.group_table import Intervals
 from qinact.reporting.sampling import t_columns
 from qinact.reporting.tables import Summary
@@ -31,8 +33,6 @@ from qinact.results.saveable import SavedResults
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Without the data, a curve has this many steps.
-EVEN_STEPS = 50
 LEVELS = ["t0", "group", "cause", "measure"]
 # How to get a measure that a table lacks, by the start of its name.
 HINTS = {
@@ -223,6 +223,7 @@ class TimeLost(SavedResults, OverHorizons):
         labels: Mapping[Any, str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        notes: str = "full",
     ) -> Summary:
         """Tabulate the counts and figures by group, with their contrasts.
 
@@ -238,6 +239,8 @@ class TimeLost(SavedResults, OverHorizons):
             Replaces the title.
         alpha : float
             1 - the confidence level.
+        notes : {"full", "brief"}
+            See :func:`ratio_table`.
 
         Returns
         -------
@@ -250,7 +253,13 @@ class TimeLost(SavedResults, OverHorizons):
             for chosen in self._measures(measures, is_frame=False)
         ]
         return group_table.summary(
-            self.about, self.estimates, rows, Labels(labels), title, alpha
+            self.about,
+            self.estimates,
+            rows,
+            Labels(labels),
+            title,
+            alpha,
+            is_brief(notes),
         )
 
     def to_docx(self, path: Any) -> None:
@@ -258,8 +267,9 @@ class TimeLost(SavedResults, OverHorizons):
 
         Parameters
         ----------
-        path : str, path or binary file
-            Where to write. If that fails, a file at the path stays as it was.
+        path : str, path, binary file or docx.document.Document
+            Where to write. If that fails, a file at the path stays as it was. A document is
+            added to, in its own styles, and is yours to save.
         """
         self.summary().to_docx(path)
 
@@ -386,7 +396,9 @@ def _row(measure: Measure, fit: GroupEstimate, alpha: float) -> group_table.Row:
         ratios = ratios._replace(pvalues=contrast.pvalues("ratio"))
     differences = differences._replace(pvalues=contrast.pvalues("difference"))
     title = measure.title.capitalize()
-    return group_table.Row(title, measure.is_time, by_group, differences, ratios)
+    return group_table.Row(
+        measure.name, title, measure.is_time, by_group, differences, ratios
+    )
 
 
 def _without_data(fit: GroupEstimate) -> GroupEstimate:

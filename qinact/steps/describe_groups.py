@@ -16,7 +16,12 @@ from qinact.estimation.cohort import Cohort
 from qinact.estimation.groups import curve_variances, sizes
 from qinact.estimation.groups.at_risk import at_risk, round_times
 from qinact.estimation.groups.expected import Expected
-from qinact.estimation.groups.figures import POINTS, Figures, GroupFigures
+from qinact.estimation.groups.figures import (
+    POINTS,
+    Figures,
+    GroupFigures,
+    competing_curves,
+)
 from qinact.estimation.groups.scores import OfGroups
 from qinact.estimation.replication import (
     BLOCK_ELEMENTS,
@@ -231,6 +236,7 @@ class _AtHorizon:
             factors=groups.factors,
             levels=groups.levels,
             competing=np.bincount(self._codes, s.is_competing(cohort.t0)).astype(int),
+            competing_curves=competing_curves(cohort, members),
             risk_times=risk_times,
             at_risk=at_risk(follow_up, risk_times),
             follow_up=None,

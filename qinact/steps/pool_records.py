@@ -150,6 +150,7 @@ def _of_groups(each: Sequence[GroupEstimate]) -> GroupEstimate:
             [*(_count(c.T) for c in counts), largest_weights.max(axis=1)]
         ),
         competing=_count(fit.competing for fit in each),
+        competing_curves=_mean(fit.competing_curves for fit in each),
         at_risk=_count(fit.at_risk for fit in each),
         medians=_mean(fit.medians for fit in each),
         risk_sizes=_mean(fit.risk_sizes for fit in each),

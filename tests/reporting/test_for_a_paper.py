@@ -84,7 +84,7 @@ def test_a_table_that_is_split_loses_no_figure(wide):
         intervals = [
             found for cell in cells for found in re.findall(r"\([-\d.]+, [-\d.]+\)", cell)
         ]
-        assert latex.count(r"\begin{tabular}") > 1
+        assert (latex.count(r"\begin{tabular}") > 1) == (name != "three fits")
         assert intervals and all(interval in latex for interval in intervals)
 
 

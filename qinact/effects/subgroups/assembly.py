@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from qinact.common.doubts import Doubt, recording, warning_notes
@@ -13,12 +13,13 @@ from qinact.effects.ratio_table import RatioTable
 from qinact.effects.row_blocks import Request, label_of
 from qinact.effects.rows import Column, Row, Sheet
 from qinact.effects.subgroups import groupings
-from qinact.effects.subgroups.lines import SubgroupLines, rows_of
+from qinact.effects.subgroups.lines import Subgrouped, SubgroupLines, rows_of
 from qinact.effects.subgroups.sources import columns_of, tables_of
 from qinact.exceptions import listing, suggestion
 from qinact.inputs import arguments
 from qinact.records import Estimate
-from qinact.reporting.summary import doubts_of
+from qinact.reporting.cautions import Cautions
+from qinact.reporting.summary import doubts_of, readers_doubts
 from qinact.reporting.user_labels import Labels, squeezed
 from qinact.reporting.value_labels import number_text
 from qinact.study import Study
@@ -35,6 +36,13 @@ class Wanted(NamedTuple):
     progress: bool | None
 
 
+class _Part(NamedTuple):
+    """Each arm's rows for everyone or for one variable, and the doubts about them."""
+
+    by_arm: list[list[Row]]
+    doubts: list[Doubt]
+
+
 def table(
     study: Study,
     fit: Estimate,
@@ -46,7 +54,15 @@ def table(
     """Tabulate an effect in everyone, and then in each variable's subgroups."""
     fit.uncertainty.require()
     request = request.for_fit(fit)
-    maker, by_arm, told = _rows(study, fit, wanted, request)
+    maker, parts, told = _parts(study, fit, wanted, request)
+    if request.is_brief:
+        parts, warnings = _with_cautions(study, fit, maker, parts)
+    else:
+        warnings = warning_notes([*doubts_of(study.about, [fit]), *told])
+    by_arm = [
+        [row for part in parts for row in part.by_arm[j]]
+        for j in range(len(maker.compared))
+    ]
     names, levels = maker.exposure.part.names, maker.exposure.part.levels
     arms = request.labels.levels(names, levels)
     shown = [
@@ -56,23 +72,49 @@ def table(
     every_row = Fitted(study.about, fit, [row for rows in by_arm for row in rows], [])
     notes = [
         _reading(study, fit, arms, maker, request),
-        *footnotes.details([every_row], shown[:1]),
+        *footnotes.details([every_row], shown[:1], request.is_brief),
     ]
     headings = [request.labels.group(names, levels, j) for j in range(len(arms))]
-    warnings = warning_notes([*doubts_of(study.about, [fit]), *told])
 
     def relabel(labels: Labels) -> RatioTable:
         return table(study, fit, wanted, request._replace(labels=labels), title, digits)
 
-    methods = footnotes.method_note([fit], shown)
+    methods = footnotes.method_note([fit], shown, request.is_brief)
     sheet = Sheet(shown, request.alpha, title or "", digits, headings, warnings, methods)
     return RatioTable(sheet, notes, relabel)
 
 
-def _rows(
+def _with_cautions(
+    study: Study, fit: Estimate, maker: SubgroupLines, parts: list[_Part]
+) -> tuple[list[_Part], list[str]]:
+    """Give the rows the letters of their doubts, and return the notes that explain them."""
+    (of_fit,) = readers_doubts(study.about, [fit])
+    cautions = Cautions([of_fit])
+
+    def lettered(row: Row, part: _Part) -> Row:
+        doubts = [*of_fit, *part.doubts]
+        return row_blocks.lettered(
+            row, cautions, doubts, study, maker.exposure.part.variables
+        )
+
+    marked = [
+        part._replace(
+            by_arm=[[lettered(row, part) for row in rows] for rows in part.by_arm]
+        )
+        for part in parts
+    ]
+    return marked, cautions.notes()
+
+
+def _part(lines: Iterable[Subgrouped], request: Request) -> _Part:
+    with recording() as doubts:
+        return _Part(rows_of(list(lines), request), doubts)
+
+
+def _parts(
     study: Study, fit: Estimate, wanted: Wanted, request: Request
-) -> tuple[SubgroupLines, list[list[Row]], list[Doubt]]:
-    """Return the first imputation's maker of lines, each arm's rows, and their doubts."""
+) -> tuple[SubgroupLines, list[_Part], list[Doubt]]:
+    """Return the first imputation's maker of lines, each part of the table, and all doubts."""
     name, by, data, caller, n_jobs, progress = wanted
     makers, by_imputation = [], []
     with recording() as told:
@@ -104,16 +146,12 @@ def _rows(
                 raise ValueError(f"by must hold other variables than {name!r}.")
             row_blocks.check_same_levels(each.names[0], [v.levels for v in versions])
             names |= dict.fromkeys(each.names) | {each.names[0]: each.levels}
-        parts = [rows_of([maker.total() for maker in makers], request)]
+        parts = [_part(map(SubgroupLines.total, makers), request)]
         parts += [
-            rows_of(list(map(SubgroupLines.of, makers, versions)), request)
-            for versions in by_variable
+            _part(map(SubgroupLines.of, makers, each), request) for each in by_variable
         ]
     request.labels.check(names, known)
-    by_arm = [
-        [row for rows in lists for row in rows] for lists in zip(*parts, strict=True)
-    ]
-    return makers[0], by_arm, told
+    return makers[0], parts, told
 
 
 def _exposure(study: Study, fit: Estimate, name: Any, request: Request) -> Exposure:
@@ -188,7 +226,10 @@ def _reading(
         averages = "" if request.average is None else " Averages set the others to 0."
         sentences.append(
             f"Nobody has two of {dummies}, but only {name} interacts with the subgroups, and its "
-            f"reference includes those with the others.{averages} If they are the levels of one "
-            "factor, fit that as one column."
+            f"reference includes those with the others.{averages}"
         )
+        if not request.is_brief:
+            sentences.append(
+                "If they are the levels of one factor, fit that as one column."
+            )
     return " ".join(sentences)

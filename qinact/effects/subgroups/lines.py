@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qinact.common.doubts import Doubt, pooled, silenced, tell
+from qinact.common.doubts import Doubt, anywhere, pooled, silenced, tell
 from qinact.common.linalg import Array
 from qinact.effects import averaged_rows, derived_columns, profiles, row_blocks
 from qinact.effects.exposures import Exposure
@@ -169,10 +169,9 @@ class SubgroupLines:
                 Doubt("not estimable", "", f"The rows are not estimable. {error}")
             ]
         # It is another fit, so a doubt of the same kind may be graver. Only a copy is left out.
-        known = doubts_of(study.about, [fit])
-        return refit, [
-            d for d in doubts_of(refit.study.about, [refit.fit]) if d not in known
-        ]
+        known = anywhere(doubts_of(study.about, [fit]))
+        found = anywhere(doubts_of(refit.study.about, [refit.fit]))
+        return refit, [doubt for doubt in found if doubt not in known]
 
     def _designs(self, study: Study, arm: int) -> tuple[Array, Array]:
         """Return everyone's rows of the design with the exposure, and without it."""

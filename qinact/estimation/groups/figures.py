@@ -12,9 +12,12 @@ from qinact.estimation.cohort import Cohort
 from qinact.estimation.quantiles import log_time_lost
 from qinact.estimation.replication import WithSums
 from qinact.estimation.solvers.response import Quantiles, Response
+from qinact.estimation.subjects import COMPETING
 
 # Enough points to draw a curve of incidence.
 POINTS = 240
+# A curve that must show no subject's time has this many even steps.
+EVEN_STEPS = 50
 
 
 class Figures(NamedTuple):
@@ -122,6 +125,21 @@ class _Outcome:
         incidence = self._steps(weights).reshape(*total.shape[:2], POINTS).cumsum(axis=2)
         incidence /= total
         return incidence
+
+
+def competing_curves(cohort: Cohort, members: list[Array]) -> Array | None:
+    """Return each group's incidence of competing events, at even steps from the start to t0."""
+    s, weights = cohort.subjects, cohort.weighting.fitted
+    if not np.any(s.outcome == COMPETING):
+        return None
+    shares = (s.is_competing(cohort.t0) * s.share_by(cohort.t0))[cohort.rows]
+    edges = np.linspace(s.start, cohort.t0, EVEN_STEPS + 1)
+    steps = [
+        np.histogram(cohort.times[rows], edges, weights=weights[rows] * shares[rows])[0]
+        / weights[rows].sum()
+        for rows in members
+    ]
+    return np.pad(np.cumsum(steps, axis=1), [(0, 0), (1, 0)])
 
 
 def events_by_group(cohort: Cohort) -> Iterator[tuple[int, Array, Response]]:

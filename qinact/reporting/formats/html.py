@@ -25,7 +25,7 @@ def escape(text: str) -> str:
 
 def table(cells: Cells) -> str:
     """Return an HTML table. No interval breaks, but in a wide table it goes below its estimate."""
-    fitted = layout.fit(cells, ROOM, GAP)
+    fitted = layout.fit(cells._replace(narrower=()), ROOM, GAP)  # a page can scroll
     cells = fitted.cells if len(fitted.panels) == 1 else cells.stacked()
     lines = [f'<table class="simpletable" style="{STYLE}">']
     if cells.title:

@@ -8,21 +8,28 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-# The space between an estimate and its interval, where a cell may break.
 NUMBER = r"(?:[-+]?[\d.]+(?:e[-+]?\d+)?|-?inf|-?∞)"
-BEFORE_INTERVAL = re.compile(rf"(?<=[\df∞]) (?=\({NUMBER}, {NUMBER}\)[†‡]?$)")
+# What may follow an interval: the sign of its method, and the letters of any cautions.
+LETTERS = "ᵃᵇᶜᵈᵉᶠᵍʰʲᵏᵐⁿᵖʳˢᵗᵘᵛʷˣʸᶻ"
+MARKS = f"†‡§¶{LETTERS}"
+# The space between an estimate and its interval, where a cell may break.
+BEFORE_INTERVAL = re.compile(
+    rf"(?<=[\df∞]) (?=\({NUMBER}, {NUMBER}\)[{MARKS}]*$)", re.MULTILINE
+)
 MINUS = re.compile(r"(?<![^\s(])-(?=\d)")
-FIGURES = re.compile(r"(?:[-+<\d.,()/% \n†‡∞]|e[-+]\d|inf)*")
+FIGURES = re.compile(rf"(?:[-+<\d.,()/% \n∞{MARKS}]|e[-+]\d|inf|p [=<])*")
 WORD = re.compile(r"\(\S+ CI\)|[^\s\u2013]+\u2013?")
 
 # Widths in ems, of Computer Modern. Other common faces are no wider.
 NARROW = {" ": 0.34, "-": 0.34, "%": 0.84, "m": 0.84, "w": 0.73, "M": 0.92, "W": 1.03}
 NARROW |= dict.fromkeys("il.,:;!'[]|", 0.28) | dict.fromkeys("fjtrsI()", 0.4)
-NARROW |= dict.fromkeys("0123456789acegoz/$", 0.5)
+NARROW |= dict.fromkeys(f"0123456789acegoz/${LETTERS}", 0.5)
 # Columns of text are wrapped to the first of these, in ems, or to the second to avoid a split.
 LABEL_WIDTHS = (9.0, 6.0)
 # A longer word may be broken anywhere.
 LONGEST_WORD = 11.0
+# A level is set this many ems in from its variable.
+INDENT = 0.8
 
 
 class Cells(NamedTuple):
@@ -34,6 +41,20 @@ class Cells(NamedTuple):
     title: str
     rules: Sequence[int]  # the rows that have a line above them
     joined: Sequence[int]  # the columns that stay with the one before, in a split
+    # The rows that hold only a label, which runs across the table, and those that belong to one.
+    spanning: Collection[int] = ()
+    indented: Collection[int] = ()
+    narrower: Sequence[
+        Cells
+    ] = ()  # the same table in fewer columns, each to avoid a split
+
+    def forms(self) -> list[Cells]:
+        """List the table's forms, from the plainest."""
+        return [self, *(each._replace(title=self.title) for each in self.narrower)]
+
+    def column(self, j: int) -> set[str]:
+        """Return the cells that must fit in a column."""
+        return {row[j] for i, row in enumerate(self.rows) if i not in self.spanning}
 
     def stacked(self) -> Cells:
         """Put intervals below their estimates."""
@@ -46,7 +67,8 @@ class Cells(NamedTuple):
         In a table of blocks between rules, a block's own labels move down to its first row left.
         """
         n_outer = self.align.count("l") - 1
-        if (n_outer and not self.rules) or len(panel) == len(self.align):
+        is_nested = self.spanning or (n_outer and not self.rules)
+        if is_nested or len(panel) == len(self.align):
             return self
         values = [j for j in panel if self.align[j] == "r"]
         rows: list[list[str]] = []
@@ -104,11 +126,17 @@ class Layout(NamedTuple):
     cells: Cells
     panels: list[dict[int, float]]
     is_squeezed: bool  # some panel is too wide, even with its text wrapped
+    form: int = 0  # the position of the cells among the table's forms
 
     @property
-    def cost(self) -> tuple[int, bool]:
+    def n_faults(self) -> int:
+        """The splits, and one more if it is squeezed."""
+        return len(self.panels) - 1 + self.is_squeezed
+
+    @property
+    def cost(self) -> tuple[int, bool, int]:
         """What to keep low."""
-        return len(self.panels), self.is_squeezed
+        return len(self.panels), self.is_squeezed, self.form
 
 
 def fit(
@@ -118,16 +146,19 @@ def fit(
     measure: Callable[[str], float] = width,
     bold: float = 1,
 ) -> Layout:
-    """Fit a table into some ems: by wrapping text, stacking intervals, and last by splitting.
+    """Fit a table into some ems: by wrapping, stacking intervals, a narrower form, or a split.
 
     Headings take ``bold`` times the room of other text.
     """
     usual, narrow = LABEL_WIDTHS
-    stacked = cells.stacked()
-    layouts = (
-        _fit(each, *_needs(each, measure, bold, label_width), room, gap)
-        for each, label_width in [(cells, usual), (stacked, usual), (stacked, narrow)]
-    )
+    layouts = []
+    for j, form in enumerate(cells.forms()):
+        stacked = form.stacked()
+        for each, label_width in [(form, usual), (stacked, usual), (stacked, narrow)]:
+            needs = _needs(each, measure, bold, label_width)
+            layouts.append(_fit(each, *needs, room, gap)._replace(form=j))
+        if not layouts[-1].n_faults:
+            break
     return min(layouts, key=lambda layout: layout.cost)
 
 
@@ -176,7 +207,8 @@ def _needs(
     least = []
     most = []
     for j, side in enumerate(cells.align):
-        body = {row[j] for row in cells.rows}
+        body = cells.column(j)
+        indent = INDENT if cells.indented and j == 0 else 0
         texts = {cell for cell in body if side == "l" or not is_figure(cell)}
         widths = [measure(cell) for cell in body - texts]
         widths += [min(measure(cell), label_width) for cell in texts]
@@ -186,9 +218,10 @@ def _needs(
         widths += [ems if ems <= LONGEST_WORD else LABEL_WIDTHS[1] for ems in words]
         # A long heading gets room for about four lines.
         widths.append(min(measure(heading.replace("\n", " ")) / 4, label_width))
-        least.append(max(widths))
+        least.append(max(widths) + indent)
         figures.append(
             min(max(map(measure, filter(is_figure, body)), default=0), least[-1])
         )
-        most.append(max(least[-1], bold * measure(heading), *map(measure, body)))
+        longest = max(map(measure, body), default=0) + indent
+        most.append(max(least[-1], bold * measure(heading), longest))
     return figures, least, most
