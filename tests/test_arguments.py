@@ -11,6 +11,7 @@ from helpers import said
 from matplotlib import pyplot as plt
 from matplotlib.text import Text
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import qinact
 from qinact import (
@@ -33,6 +34,7 @@ DRAWS = {"n_perturb": 40, "rng": 1}
 LABELS = {"chemo": "Other", "age": "Years"}
 ALPHA = {"alpha": 0.2}
 TEST = {"test": "difference"}
+BRIEF = {"notes": "brief"}
 MEASURES = {"measures": "rmst"}
 PLAN = {"n_perturb": 41, "precision": 0.05, "small_sample": True, "rng": 2}
 
@@ -63,6 +65,7 @@ def made(name):
         "grid": lambda: model.fit_grid([0.4, 0.6], [8, 9], **DRAWS),
         "table": lambda: time_lost("Surv(time, death) ~ chemo", DF, t0=[8, 9], **DRAWS),
         "prediction": lambda: made("res").get_prediction(NEW),
+        "plan": lambda: qinact.sample_size(made("table"), t0=9, n=20),
         "qinact": lambda: qinact,
         "simulation": lambda: simulation,
     }[name]()
@@ -109,8 +112,12 @@ OF_TABLE = {
     "population": qinact.life_table({"age": [0], "mx": 0.01}, age=0),
 }
 X = DF[["chemo"]].assign(const=1)
-TABLE = ALPHA | {"labels": LABELS, "title": "T", "digits": 3, "average": "difference"}
-NAMES = ALPHA | {"yname": "y", "xname": list("abc"), "title": "T", "labels": LABELS}
+TABLE = (
+    ALPHA | BRIEF | {"labels": LABELS, "title": "T", "digits": 3, "average": "difference"}
+)
+NAMES = (
+    ALPHA | BRIEF | {"yname": "y", "xname": list("abc"), "title": "T", "labels": LABELS}
+)
 PREDICT = {"exog": DF[2:4], "which": "linear", "transform": False}
 WEIBULL = {"beta": 1, "rho": 0.3, "eta": 1}
 # For each call: its usual arguments, and another value for every one that it has.
@@ -121,6 +128,20 @@ CALLS = {
     ),
     "qinact.quantinact": (BY_FORMULA, FORMULA_OPTIONS),
     "qinact.time_lost": (BY_FORMULA | DRAWS, FORMULA_OPTIONS | PLAN | OF_TABLE),
+    "qinact.sample_size": (
+        {
+            "arms": stats.expon(scale=8),
+            "hazard_ratio": 0.7,
+            "t0": 5,
+            "accrual": 3,
+            "n": 900,
+        },
+        ALPHA
+        | {"arms": stats.expon(scale=9), "hazard_ratio": 0.6, "t0": 4, "measure": "risk"}
+        | {"accrual": 2, "follow_up": 3, "dropout": 0.1, "n": 800, "power": 0.8}
+        | {"allocation": 2, "margin": 0.1, "unit": "years"},
+    ),
+    "plan.summary": ({}, BRIEF | {"labels": LABELS, "title": "T"}),
     "model.fit": (DRAWS, PLAN | {"q": 0.4, "method": "irls"}),
     "model.fit_grid": (
         DRAWS | {"q": 0.45},
@@ -185,7 +206,7 @@ CALLS = {
     "res.plot_fit": ({"name": "age"}, ALPHA | {"name": "fitted", "labels": LABELS}),
     "prediction.conf_int": ({}, ALPHA),
     "prediction.summary_frame": ({}, ALPHA),
-    "grid.summary": ({}, ALPHA | {"labels": LABELS, "title": "T", "digits": 4}),
+    "grid.summary": ({}, ALPHA | BRIEF | {"labels": LABELS, "title": "T", "digits": 4}),
     "grid.summary_frame": ({}, ALPHA),
     "grid.conf_band": ({"name": "age"}, ALPHA | {"name": "chemo"}),
     "grid.test_zero": ({"name": "age"}, {"name": "chemo"}),
@@ -206,7 +227,7 @@ CALLS = {
         {"exog": NEW},
         ALPHA | {"exog": DF[2:4], "over": "t0", "labels": LABELS},
     ),
-    "table.summary": ({}, ALPHA | MEASURES | {"labels": LABELS, "title": "T"}),
+    "table.summary": ({}, ALPHA | BRIEF | MEASURES | {"labels": LABELS, "title": "T"}),
     "table.summary_frame": ({}, ALPHA | MEASURES),
     "table.contrasts": ({}, ALPHA | MEASURES | TEST),
     "table.plot": (
