@@ -29,7 +29,8 @@ class Doubt(NamedTuple):
     rounded: str = ""  # what is kept without the data, if that quotes a subject's value
     t0: float | None = None  # given only if one telling serves all horizons
     is_mild: bool = False  # tables note it, but Python does not warn
-    # If it bears on only some figures: their coefficients, or (group, measure) pairs.
+    # If it bears on only some figures: their coefficients, or (group, measure) pairs. A cell of a
+    # regression's factors is a tuple of (factor, level) pairs.
     places: tuple[object, ...] = ()
 
     @property

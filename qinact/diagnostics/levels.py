@@ -14,6 +14,7 @@ from qinact.diagnostics.reliability import FEW_EVENTS
 from qinact.exceptions import listing
 from qinact.inputs.formula.covariates import Covariate, crossed_factors
 from qinact.inputs.formula.terms import terms_of
+from qinact.reporting.value_labels import level_text
 from qinact.study import Study
 
 
@@ -28,8 +29,12 @@ class _Rare(NamedTuple):
         """Its levels, in words."""
         return " with ".join(factor.describe(self.row) for factor in self.factors)
 
-    def coefficients(self, study: Study) -> Iterator[str]:
-        """Name the coefficients that compare it with others."""
+    def places(self, study: Study) -> Iterator[object]:
+        """Yield its pairs of a factor and a level, and the coefficients that compare it."""
+        yield tuple(
+            (factor.name, level_text((factor.levels or ())[factor.values[self.row]]))
+            for factor in self.factors
+        )
         names = {factor.name for factor in self.factors}
         for term in terms_of(study.design):
             if names & {*term.factors, *term.titles, *term.variables}:
@@ -51,7 +56,7 @@ def rare(study: Study, rows: Array, t0: float, who: str) -> Iterator[Doubt]:
         cells["dummies"] = _rare_patterns(list(factors.values()), rows)
     if found := {term: rare for term, rare in cells.items() if rare}:
         named = {cell.name: cell for rare in found.values() for cell in rare}
-        places = (name for cell in named.values() for name in cell.coefficients(study))
+        places = (place for cell in named.values() for place in cell.places(study))
         yield Doubt(
             "rare level",
             f"{who}: {list(found)}",

@@ -127,6 +127,7 @@ class _Averages:
             row = heading._replace(
                 key=key, level=level, subjects=subjects, events=events, notes=tuple(notes)
             )
+            row = row.comparing(part.names, part.levels[j], part.levels[part.baseline])
             if j == part.baseline:
                 yield Line(row, None)
             else:

@@ -191,11 +191,11 @@ def _figures(
         text = ""
         if row and sheet.arms is not None:
             if row.overall_df and not (before and before.term == row.term):
-                text = format_pvalue(row.overall_pvalue)
+                text = row.overall_text
         elif row and not np.isnan(row.pvalue):
             text = format_pvalue(row.pvalue)
         elif row and row.overall_df and row.kind is RowKind.REFERENCE:
-            text = f"overall {format_pvalue(row.overall_pvalue)}"
+            text = f"overall {row.overall_text}"
         pvalues.append(text)
     return [*texts, ("p" if sheet.arms is None else "p for\ninteraction", pvalues)]
 

@@ -202,6 +202,12 @@ class TermRows:
             if term.name in self._fit.counts:
                 subjects, events = self._fit.counts[term.name][profile[term.factors[0]]]
                 row = row._replace(subjects=subjects, events=events)
+            if is_alone and levels:
+                (part,) = parts
+                pair = (
+                    levels[part.code][int(j)] for j in (profile[part.code], part.baseline)
+                )
+                row = row.comparing(part.names, *pair)
             coefficient = self._coefficient(weights)
             if coefficient not in (None, term.name) and (
                 label := self._labels.find(coefficient)

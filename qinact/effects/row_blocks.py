@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qinact.common.doubts import Doubt, tell
+from qinact.common.doubts import tell
 from qinact.common.linalg import Array
 from qinact.diagnostics.reliability import joint_doubts
 from qinact.effects.rows import Row, RowKind
@@ -21,9 +21,8 @@ from qinact.inference.uncertainty import Method, Uncertainty
 from qinact.inputs import arguments
 from qinact.inputs.formula.expressions import bare_name, called, function_nodes, tree
 from qinact.inputs.formula.parts import Part, parts_of
-from qinact.inputs.formula.terms import terms_of
 from qinact.records import Estimate
-from qinact.reporting.cautions import Cautions, is_brief
+from qinact.reporting.cautions import is_brief
 from qinact.reporting.numbers import MOST_PLACES
 from qinact.reporting.user_labels import Labels, squeezed
 from qinact.reporting.value_labels import number_text
@@ -211,20 +210,6 @@ def with_overall(
     # The user did not ask for the test, and the rows stand without it.
     tell(doubt._replace(is_mild=True) for doubt in joint_doubts(fit, test))
     return [row._replace(overall_pvalue=test.pvalue, overall_df=df) for row in rows]
-
-
-def lettered(
-    row: Row, cautions: Cautions, doubts: list[Doubt], study: Study, variables: list[str]
-) -> Row:
-    """Give a row the letters of its doubts. It is about some variables of a study."""
-    if row.kind not in (RowKind.EFFECT, RowKind.JOINT):
-        return row
-    terms = (
-        term for term in terms_of(study.design) if set(variables) & set(term.variables)
-    )
-    columns = row.columns or [j for term in terms for j in term.columns]
-    places = [study.design.names[j] for j in columns]
-    return row._replace(letters=cautions.marks(doubts, places))
 
 
 def per_step(row: Row, step: float | None) -> Row:

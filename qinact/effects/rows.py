@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from enum import Enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qinact.inference.uncertainty import Method
 from qinact.reporting import limit_methods
 from qinact.reporting.numbers import difference_text, ratio_text
+from qinact.reporting.summary import pvalue_cell
+from qinact.reporting.value_labels import level_text
 
 
 class RowKind(Enum):
@@ -44,10 +46,22 @@ class Row(NamedTuple):
     notes: tuple[str, ...] = ()  # what a reader must know of it
     warnings: tuple[str, ...] = ()  # only in tables that 0.3.0 pickled
     method: Method = Method.PLAIN  # of its limits and its p-value
-    columns: tuple[
-        int, ...
-    ] = ()  # of the coefficients that it combines, if it is that simple
-    letters: str = ""  # of the cautions, in brief notes
+    # What brief notes need: the coefficients that it combines and the (factor, level) pairs that
+    # it compares, where those are known; and then the letters of its cautions, and of its term's.
+    columns: tuple[int, ...] = ()
+    levels: tuple[tuple[str, str], ...] = ()
+    letters: str = ""
+    overall_letters: str = ""
+
+    def comparing(self, names: Sequence[str], *levels: Any) -> Row:
+        """Note some levels that the row rests on, of a factor with these names."""
+        pairs = ((name, level_text(level)) for name in names for level in levels)
+        return self._replace(levels=(*self.levels, *pairs))
+
+    @property
+    def overall_text(self) -> str:
+        """The p-value of the whole term, as a table shows it."""
+        return pvalue_cell(self.overall_pvalue) + self.overall_letters
 
 
 class Column(NamedTuple):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from itertools import groupby
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qinact.effects.rows import Row, Sheet, aligned, effect_texts
 from qinact.reporting.summary import pvalue_cell
@@ -20,6 +20,7 @@ class _Column(NamedTuple):
     texts: list[str]  # for each row
     overall: dict[str, str] = {}  # noqa: RUF012 (by term, the test of it as a whole)
     is_joined: bool = True  # to the column before, if the table is split
+    counts: tuple[int, ...] = ()  # the earlier columns that hold its fit's counts
 
 
 def table(sheet: Sheet) -> Table:
@@ -34,10 +35,24 @@ def table(sheet: Sheet) -> Table:
         for variable, lines in _blocks(stubs, columns)
         for i, line in enumerate(lines)
     ]
-    header = ["Variable", "Level", *(column.heading for column in columns)]
-    joined = [j for j, column in enumerate(columns, 2) if column.is_joined]
-    align = "ll" + "r" * len(columns)
-    return Table(rows, align, header, sheet.title, joined=joined, narrower=narrower)
+    return _table(
+        ["Variable", "Level"], rows, columns, title=sheet.title, narrower=narrower
+    )
+
+
+def _table(
+    stubs: list[str], rows: list[list[str]], columns: list[_Column], **options: Any
+) -> Table:
+    first = len(stubs)
+    placed = list(enumerate(columns, first))
+    return Table(
+        rows,
+        "l" * first + "r" * len(columns),
+        [*stubs, *(column.heading for column in columns)],
+        joined=[j for j, column in placed if column.is_joined],
+        repeated={j: [first + i for i in column.counts] for j, column in placed},
+        **options,
+    )
 
 
 def _nested(stubs: list[Row], columns: list[_Column]) -> Table:
@@ -54,10 +69,7 @@ def _nested(stubs: list[Row], columns: list[_Column]) -> Table:
             rows.append([variable, *[""] * len(columns)])
             indented.update(range(len(rows), len(rows) + len(lines)))
             rows += lines
-    header = ["Variable", *(column.heading for column in columns)]
-    joined = [j for j, column in enumerate(columns, 1) if column.is_joined]
-    align = "l" + "r" * len(columns)
-    return Table(rows, align, header, joined=joined, spanning=spanning, indented=indented)
+    return _table(["Variable"], rows, columns, spanning=spanning, indented=indented)
 
 
 def _blocks(
@@ -79,7 +91,8 @@ def _columns(
 ) -> list[_Column]:
     """Return each fit's counts, effects and p-values, and then any test of interaction."""
     stubs, parts = aligned(sheet.columns)
-    columns = []
+    columns: list[_Column] = []
+    latest: dict[str, int] = {}  # the position of each kind of count
     all_counts = sheet.counts(as_pairs=pairs_counts)
     for fit, rows, counts in zip(sheet.columns, parts, all_counts, strict=True):
         heading = f"{fit.heading}\n({level_percent(sheet.alpha)} CI)"
@@ -89,12 +102,14 @@ def _columns(
         if p_below:
             of_fit = [_with_p_below(*of_fit)]
         first, *others = [*(_Column(*each) for each in counts), *of_fit]
-        columns += [first._replace(is_joined=False), *others]
+        shared = tuple(j for name, j in latest.items() if name not in dict(counts))
+        # A subgroup's counts name their arms, so they cannot mislead.
+        if sheet.arms is None:
+            latest |= {name: len(columns) + i for i, (name, _) in enumerate(counts)}
+        columns += [first._replace(is_joined=False, counts=shared), *others]
     if sheet.arms is not None:
         texts = [
-            pvalue_cell(row.overall_pvalue)
-            if i == 0 or row.term != stubs[i - 1].term
-            else ""
+            row.overall_text if i == 0 or row.term != stubs[i - 1].term else ""
             for i, row in enumerate(stubs)
         ]
         columns.append(_Column("p for\ninteraction", texts))
@@ -104,9 +119,7 @@ def _columns(
 def _pvalues(rows: list[Row | None]) -> _Column:
     texts = [pvalue_cell(row.pvalue) if row else "" for row in rows]
     tested = (row for row in rows if row and row.overall_df)
-    return _Column(
-        "p", texts, {row.term: pvalue_cell(row.overall_pvalue) for row in tested}
-    )
+    return _Column("p", texts, {row.term: row.overall_text for row in tested})
 
 
 def _with_p_below(effects: _Column, pvalues: _Column) -> _Column:

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from qinact.common.doubts import Doubt, merged, recording, warn, warning_notes
-from qinact.effects import footnotes, row_blocks
+from qinact.effects import footnotes, letters, row_blocks
 from qinact.effects.averaged_rows import VariableRows
 from qinact.effects.footnotes import Fitted
 from qinact.effects.ratio_rows import TermRows
@@ -131,9 +131,7 @@ def _with_cautions(
     cautions = Cautions(by_fit)
     rows = [
         [
-            row_blocks.lettered(
-                row, cautions, [*of_fit, *of_term], study, block.variables
-            )
+            letters.lettered(row, cautions, [*of_fit, *of_term], study, block.variables)
             for block, of_term in terms
             for row in block.rows
         ]

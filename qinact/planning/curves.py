@@ -13,6 +13,8 @@ from qinact.common.linalg import Array
 # The window is cut into this many even steps, and cut again wherever events are dense.
 N_STEPS = 2000
 N_REFINEMENTS = 3
+# These shares of it are read too, since a density may have no bound at 0.
+NEAR_ZERO = np.geomspace(1e-60, 1e-4, 200)
 # A known density is read across this share of the quantile's nearer tail.
 EXACT_BANDWIDTH = 0.01
 TINY = np.finfo(float).tiny
@@ -60,7 +62,7 @@ class Curves:
     @classmethod
     def of(cls, incidence_at: Callable[[Array], Array], t0: float) -> Curves:
         """Read a cumulative incidence at enough times. Nothing competes with it."""
-        times = np.linspace(0, t0, N_STEPS + 1)
+        times = np.union1d(np.linspace(0, t0, N_STEPS + 1), t0 * NEAR_ZERO)
         for _ in range(N_REFINEMENTS):
             heights = incidence_at(times)
             even_heights = np.linspace(heights[0], heights[-1], N_STEPS + 1)
@@ -105,7 +107,7 @@ class Curves:
     def figure(self, endpoint: Endpoint) -> float:
         """Return the value of a measure."""
         if endpoint.q is not None:
-            return float(self._quantiles(self._around(endpoint.q)).mean())
+            return float(self.quantiles(self.around(endpoint.q)).mean())
         if endpoint.name == "risk":
             return self.risk
         mean = float(np.diff(self.incidence) @ (self.t0 - self.middles))
@@ -136,12 +138,16 @@ class Curves:
         past_quantile = self.incidence[1:] - (1 - q) * self.risk
         events = np.diff(self.incidence)
         below = past_quantile.clip(0, events) / np.maximum(events, TINY)
-        lowest, *_, highest = levels = self._around(q)
-        sparsity = np.ptp(self._quantiles(levels)) / (highest - lowest) / self.risk
+        sparsity = self.slope(q) / self.risk
         squares = below * (1 - q) ** 2 + (1 - below) * q**2
         return sparsity * (q - below), sparsity**2 * squares
 
-    def _around(self, q: float) -> Array:
+    def slope(self, q: float) -> float:
+        """Return how fast the quantile of time lost rises with q."""
+        levels = self.around(q)
+        return float(np.ptp(self.quantiles(levels)) / np.ptp(levels))
+
+    def around(self, q: float) -> Array:
         """Return some levels on both sides of q."""
         tail = min(q, 1 - q)
         width = min(
@@ -149,7 +155,7 @@ class Curves:
         )
         return np.linspace(q - width, q + width, N_STEPS + 1)
 
-    def _quantiles(self, levels: Array) -> Array:
+    def quantiles(self, levels: Array) -> Array:
         """Return quantiles of time lost, among those with the event."""
         heights = (1 - levels) * self.risk
         return np.asarray(self.t0 - np.interp(heights, self.incidence, self.times))

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
-
 from qinact.common.doubts import Doubt, anywhere, warning_notes
 from qinact.planning import shortfalls
 from qinact.planning.sources import PILOT_ALPHA, Pilot, Source
@@ -46,9 +44,9 @@ class Protocol:
         return float(self.trial.split(self.n) @ self.trial.event_shares)
 
     @property
-    def is_hopeful(self) -> bool:
-        """Whether the trial is too small for the formula."""
-        return any(doubt.code == shortfalls.HOPEFUL for doubt in self.doubts)
+    def is_rough(self) -> bool:
+        """Whether the formula is in doubt."""
+        return any(doubt.code == shortfalls.ROUGH for doubt in self.doubts)
 
     def summary(self, labels: Labels, title: str | None, is_brief: bool) -> Summary:
         """Tabulate the arms and any pilot's interval, above the sentences."""
@@ -224,11 +222,9 @@ class Protocol:
             "The power is from the large-sample variance of each arm's estimate, which allows for "
             "censoring."
         )
-        likely = (
-            shortfalls.power_as_analysed(trial, self.n) if self.is_hopeful else np.inf
-        )
-        if likely < self.power - shortfalls.LARGEST_SHORTFALL:
-            yield f"Allowing for so few events or subjects at risk, it is about {likely:.0%}."
+        if (likely := shortfalls.other_power(trial, self.n)) is not None:
+            yield from filter(None, [shortfalls.failure_text(trial, self.n)])
+            yield f"A closer approximation puts this trial's power at about {likely:.0%}."
 
     def _reservations(self, pilot: Pilot) -> Iterator[str]:
         """Say what the pilot's own chance error does to the plan."""
@@ -236,8 +232,8 @@ class Protocol:
             yield "The pilot's curves are taken as true, and their chance error is not allowed for."
         else:
             yield (
-                "The pilot's difference is itself uncertain. The second table moves it to each end "
-                "of its interval, and holds the variances as they are."
+                "The pilot's difference is itself uncertain. The table of its interval moves it to "
+                "each limit, and holds the variances as they are."
             )
             if min(map(self.trial.distance, pilot.limits)) <= 0:
                 what = (
@@ -248,8 +244,8 @@ class Protocol:
                 yield f"That interval includes {what}, at which no size gives the power."
         if self.trial.endpoint.q:
             yield (
-                "A quantile's variance also rests on the density of the pilot's events near it, "
-                "which is known only roughly."
+                "A quantile's variance also rests on the density of the pilot's events near it. "
+                f"That alone gives the size a standard error of about {pilot.size_error:.0%}."
             )
 
     def _warnings(self, is_brief: bool) -> list[str]:
@@ -274,6 +270,8 @@ def _of_pilot(pilot: Pilot, labels: Labels) -> Iterator[str]:
             f"The {arm.lower()} arm is assumed to fare like {whom}, which had "
             f"{fit.counts[j, 0]:,.0f} subjects and {fit.n_events[j]:,.0f} events by t0."
         )
+    if about.n_rows is not None:
+        yield f"The pilot is a subset of a table of {about.n_rows:,} rows."
     if about.named("weights"):
         yield f"The pilot is weighted by {about.named('weights')}, and the trial will not be."
     if fit.cause is not None:

@@ -86,8 +86,8 @@ class SampleSize:
     def plot(self, *, ax: Any = None) -> Figure:
         """Draw the power against the size, with the plan marked.
 
-        With a pilot, a band spans its interval for the difference. If the formula is too hopeful,
-        a dashed curve allows for the few events or subjects at risk.
+        With a pilot, a band spans its interval for the difference. If the formula is in doubt,
+        a dashed curve has about the power that the analysis would have.
 
         Parameters
         ----------
@@ -102,13 +102,13 @@ class SampleSize:
         trial, pilot = protocol.trial, protocol.source.pilot
         figure, (panel,) = canvas.axes(ax, (1, 1), (6.0, 3.8))
         most = np.clip(trial.size(HIGH_POWER), 1.5 * self.n, 5 * self.n)
-        controls = np.linspace(1, most / (1 + trial.allocation), N_SIZES).round()
-        sizes = np.union1d(list(map(trial.total, controls)), [self.n])
+        smaller = np.linspace(1, trial.split(most).min(), N_SIZES).round()
+        sizes = np.union1d(list(map(trial.total, smaller)), [self.n])
         colour, other = canvas.COLOURS[:2]
         drawn = {"By the formula": panel.plot(sizes, trial.power(sizes), color=colour)[0]}
-        if protocol.is_hopeful:
+        if protocol.is_rough:
             likely = [shortfalls.power_as_analysed(trial, n) for n in sizes]
-            (drawn["Allowing for small numbers"],) = panel.plot(
+            (drawn["As it would be analysed"],) = panel.plot(
                 sizes, likely, "--", color=other
             )
         if pilot is not None and pilot.limits is not None:

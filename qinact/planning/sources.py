@@ -18,7 +18,8 @@ from qinact.planning.curves import Curves, Endpoint
 from qinact.planning.trial import Arm
 from qinact.records import FOOTNOTE, Description, GroupEstimate
 from qinact.records.measures import Measure, measures_of
-from qinact.reporting.group_table import RESTS_ON, has_competing
+from qinact.reporting.group_table import RESTS_ON, group_names, has_competing
+from qinact.reporting.user_labels import Labels
 from qinact.reporting.value_labels import label
 from qinact.results import TimeLost
 
@@ -28,6 +29,10 @@ NEGLIGIBLE = 1e-4
 # A continuous distribution puts no more than this share of its events in one step of the curve.
 LARGEST_STEP = 0.01
 PILOT_ALPHA = 0.05
+# A size that a pilot's densities leave this uncertain is warned of.
+LARGEST_SIZE_ERROR = 0.25
+# A curve without its data must have this many steps across a quantile's bandwidth.
+FEWEST_STEPS = 4
 
 
 class Pilot(NamedTuple):
@@ -37,6 +42,7 @@ class Pilot(NamedTuple):
     fit: GroupEstimate
     groups: list[int]  # the positions of the control and of any treated arm
     limits: Array | None  # of its difference, if that is the planned one
+    size_error: float  # the relative error that a quantile's estimated densities give n
     doubts: list[Doubt]  # about the figures that are used
 
 
@@ -123,12 +129,14 @@ def _parameters(distribution: Any) -> dict[str, Any]:
 
 def _name_of(distribution: Any) -> str:
     """Write a distribution as it would be made, with every parameter named."""
-    family = getattr(getattr(distribution, "dist", distribution), "name", None)
-    if family is None:  # SciPy's newer classes say it themselves
-        has_text = type(distribution).__str__ is not object.__str__
-        return str(distribution) if has_text else type(distribution).__name__
-    values = (f"{name}={float(v):.4g}" for name, v in _parameters(distribution).items())
-    return f"{family}({', '.join(values)})"
+    family = getattr(distribution, "dist", distribution)
+    name = getattr(family, "name", None)
+    if name is None and type(family).__str__ is not object.__str__:
+        return " ".join(str(family).split())  # SciPy's newer classes say it themselves
+    if name in (None, "Distribution"):  # which is SciPy's name for one that has none
+        name = type(family).__name__
+    values = (f"{key}={float(v):.4g}" for key, v in _parameters(distribution).items())
+    return f"{name}({', '.join(values)})"
 
 
 def of_pilot(table: TimeLost, t0: float, endpoint: Endpoint, n_arms: int) -> Source:
@@ -150,7 +158,27 @@ def of_pilot(table: TimeLost, t0: float, endpoint: Endpoint, n_arms: int) -> Sou
         limits = contrast.difference.limits(PILOT_ALPHA).ravel()
     places = [(fit.labels[j], RESTS_ON.get(measure.name, measure.name)) for j in groups]
     doubts = [d for d in fit.doubts if d.code != FOOTNOTE and d.bears_on(places)]
-    return Source(arms, [], Pilot(about, fit, groups, limits, doubts))
+    size_error = 0.0 if endpoint.q is None else _size_error(fit, groups, arms, endpoint.q)
+    return Source(arms, [], Pilot(about, fit, groups, limits, size_error, doubts))
+
+
+def _size_error(
+    fit: GroupEstimate, groups: list[int], arms: list[Arm], q: float
+) -> float:
+    """Return how far a size varies with the pilot, by the events that its slopes are read from."""
+    counts = fit.n_events[groups] * [np.ptp(arm.curves.around(q)) for arm in arms]
+    # A variance goes as the square of a slope, and the arms weigh about alike.
+    error = float(np.linalg.norm(2 / np.sqrt(counts)) / len(arms))
+    if error > LARGEST_SIZE_ERROR:
+        warn(
+            "rough density",
+            "",
+            "The size for a quantile rests on the density of the pilot's events near it, which is "
+            f"read from only {' and '.join(f'{count:.0f}' for count in counts)} of them. So n has "
+            f"a standard error of about {error:.0%}. Use a larger pilot or distributions, or plan "
+            "on the mean.",
+        )
+    return error
 
 
 def _at_horizon(table: TimeLost, t0: float) -> GroupEstimate:
@@ -211,9 +239,10 @@ def _measure(about: Description, fit: GroupEstimate, endpoint: Endpoint) -> Meas
 
 def _pilot_curves(fit: GroupEstimate, group: int, endpoint: Endpoint) -> Curves:
     n_events = fit.n_events[group]
+    name = group_names(fit, Labels(None))[group].replace("\n", ", ")
     if n_events < (1 if endpoint.q is None else 2):
         raise ValueError(
-            f"The pilot's group {fit.labels[group]} has {n_events:.0f} events by t0={fit.t0:g}, "
+            f"The pilot's group {name!r} has {n_events:.0f} events by t0={fit.t0:g}, "
             "which is too few to plan on. Choose a later t0, or give distributions."
         )
     if len(np.unique(fit.curve_times[group])) == POINTS:
@@ -228,4 +257,18 @@ def _pilot_curves(fit: GroupEstimate, group: int, endpoint: Endpoint) -> Curves:
         curves = replace(curves, competing=competing)
     if endpoint.q is not None:
         curves = replace(curves, bandwidth=float(hall_sheather(n_events, endpoint.q)))
+        _check_steps(fit, group, curves.around(endpoint.q))
     return curves
+
+
+def _check_steps(fit: GroupEstimate, group: int, levels: Array) -> None:
+    """Refuse a curve that ``remove_data`` left too coarse to show a density at these levels."""
+    if all(each.follow_up is not None for each in fit.each):
+        return
+    heights = fit.incidence.estimates[group]
+    at_steps = 1 - heights / heights[-1]
+    if np.sum((levels[0] < at_steps) & (at_steps < levels[-1])) < FEWEST_STEPS:
+        raise ValueError(
+            "The pilot's data was removed, and the curve that it keeps is too coarse near that "
+            "quantile. Call time_lost again, and plan before remove_data."
+        )

@@ -99,7 +99,7 @@ class Trial:
         event_free = np.array([curves.survival[-1] for curves, _ in self.arms])
         return np.asarray(event_free * self.schedule.uncensored(np.array(self.t0)))
 
-    def distance(self, difference: float | None = None) -> float:
+    def distance(self, difference: Any = None) -> Any:
         """Return how far a difference lies from what the trial must rule out.
 
         It is negative on the wrong side: past the margin, or against the planned effect.
@@ -107,11 +107,12 @@ class Trial:
         difference = self.difference if difference is None else difference
         if self.margin:
             return self.margin - self.endpoint.worse * difference
-        return float(np.sign(self.difference) * difference)
+        return np.sign(self.difference) * difference
 
     def split(self, n: Any) -> Array:
         """Return the arms' sizes, along a last axis, for one total or several."""
-        control = np.floor(np.divide(n, 1 + self.allocation) + WHOLE)
+        smaller = np.ceil(np.divide(n, 1 + self._imbalance) - 0.5)
+        control = smaller if self.allocation >= 1 else n - smaller
         return np.stack([control, n - control], axis=-1)
 
     def se(self, n: Any) -> Array:
@@ -127,13 +128,18 @@ class Trial:
         power = min(power, 1 - WHOLE)
         enough = self.critical + special.ndtri(power) + 1
         errors = optimize.brentq(lambda z: self._power_at(z) - power, 0, enough)
-        variance = self.variances @ [1, 1 / self.allocation]
-        control = np.ceil(variance * (errors / self.distance(difference)) ** 2)
-        return self.total(max(control, 1))
+        per_smaller = np.array([1, self.allocation]) / min(self.allocation, 1)
+        variance = np.sum(self.variances / per_smaller)
+        smaller = np.ceil(variance * (errors / self.distance(difference)) ** 2)
+        return self.total(max(smaller, 1))
 
-    def total(self, n_control: float) -> int:
-        """Return the total that goes with a control arm of this size."""
-        return int(n_control + np.ceil(self.allocation * n_control - WHOLE))
+    def total(self, n_smaller: float) -> int:
+        """Return the total that goes with a smaller arm of this size."""
+        return int(n_smaller + np.ceil(self._imbalance * n_smaller - WHOLE))
+
+    @property
+    def _imbalance(self) -> float:
+        return max(self.allocation, 1 / self.allocation)
 
     def _power_at(self, errors: Any) -> Array:
         """Return the power, if the truth is so many standard errors from what is ruled out."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Sequence
+from typing import Any
 
 from qinact.common.doubts import Doubt, tell
 from qinact.inputs import arguments
@@ -84,12 +85,19 @@ SENTENCES = {
     "The model has no intercept, so the effects are not between groups of subjects.": [
         "no intercept"
     ],
-    "The trial is small for a large-sample formula.": ["hopeful plan"],
+    "The standard errors come from very little resampling, so limits and p-values are rough.": [
+        "rough errors"
+    ],
+    "The large-sample formula may misstate this trial's power.": ["rough formula"],
+    "The pilot has too few events to size a trial for a quantile.": ["rough density"],
     "Part of the follow-up lies outside the life table, whose nearest rates are used.": [
         "outside life table"
     ],
 }
 BY_CODE = {code: sentence for sentence, codes in SENTENCES.items() for code in codes}
+OF_JOINT_TESTS = {"few replicates for a joint test", "thin joint test", "untestable"}
+# With fewer replicates than this, a standard error moves by over 16% with the seed.
+FEWEST_REPLICATES = 20
 # These bear on no figure, or the table already shows what they say.
 HARMLESS = {
     "few replicates for percentiles",
@@ -122,6 +130,12 @@ def for_readers(of_data: Iterable[Doubt]) -> list[Doubt]:
     doubts = [doubt for doubt in of_data if doubt.code not in HARMLESS]
     tell(doubt for doubt in doubts if doubt.code not in BY_CODE)
     return [doubt for doubt in doubts if doubt.code in BY_CODE]
+
+
+def of_resampling(fit: Any) -> list[Doubt]:
+    """Return a doubt if a record has very few replicates, which full notes would show."""
+    is_few = 0 < fit.uncertainty.n_draws < FEWEST_REPLICATES
+    return [Doubt("rough errors", "", "")] if is_few else []
 
 
 class Cautions:

@@ -14,7 +14,7 @@ from qinact.common.linalg import Array
 from qinact.inference.uncertainty import Method, Uncertainty
 from qinact.records import FOOTNOTE, Description, GroupEstimate
 from qinact.reporting import limit_methods
-from qinact.reporting.cautions import Cautions, for_readers
+from qinact.reporting.cautions import Cautions, for_readers, of_resampling
 from qinact.reporting.numbers import (
     RISK_PLACES,
     difference_text,
@@ -197,7 +197,7 @@ def _with_cautions(
     about: Description, fits: list[GroupEstimate], measures: list[list[Row]]
 ) -> tuple[list[list[Row]], list[str]]:
     """Give each figure the letters of its doubts, and return the notes that explain them."""
-    of_data = for_readers(about.doubts)
+    of_data = [*for_readers(about.doubts), *of_resampling(fits[0])]
     by_fit = []
     for fit in fits:
         if not fit.is_one_cause:

@@ -27,7 +27,7 @@ from qinact.records import (
     Weighted,
 )
 from qinact.reporting import limit_methods, sampling
-from qinact.reporting.cautions import Cautions, for_readers
+from qinact.reporting.cautions import Cautions, for_readers, of_resampling
 from qinact.reporting.numbers import decimals, difference_text, written
 from qinact.reporting.tables import Summary, Summary2, Table
 from qinact.reporting.value_labels import (
@@ -278,7 +278,7 @@ def doubts_of(about: Description, cells: Sequence[Estimate]) -> list[Doubt]:
 def readers_doubts(about: Description, cells: Sequence[Estimate]) -> list[list[Doubt]]:
     """List, for each of one model's fits, the doubts that brief notes tell."""
     of_data = for_readers(about.doubts)
-    return [[*of_data, *_doubts_of_fits([cell])] for cell in cells]
+    return [[*of_data, *_doubts_of_fits([cell]), *of_resampling(cell)] for cell in cells]
 
 
 def _doubts_of_fits(cells: Sequence[Estimate]) -> list[Doubt]:

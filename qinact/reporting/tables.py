@@ -5,7 +5,7 @@ They subclass statsmodels' own, which escape little or nothing.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -27,6 +27,7 @@ class Table(SimpleTable):
     # A table that an earlier release pickled has none of these.
     _spanning: Collection[int] = ()
     _indented: Collection[int] = ()
+    _repeated: Mapping[int, Sequence[int]] | None = None
     _narrower: Sequence[Table] = ()
 
     def __init__(
@@ -40,6 +41,7 @@ class Table(SimpleTable):
         *,
         spanning: Collection[int] = (),
         indented: Collection[int] = (),
+        repeated: Mapping[int, Sequence[int]] | None = None,
         narrower: Sequence[Table] = (),
     ) -> None:
         super().__init__([header, *rows] if header else rows, title=title)
@@ -50,6 +52,7 @@ class Table(SimpleTable):
         self._joined = joined
         self._spanning = spanning
         self._indented = indented
+        self._repeated = repeated
         self._narrower = narrower
 
     @property
@@ -64,6 +67,7 @@ class Table(SimpleTable):
             self._joined,
             self._spanning,
             self._indented,
+            self._repeated or {},
             [each.cells for each in self._narrower],
         )
 

@@ -1,6 +1,7 @@
 """The size of a trial, against algebra, quadrature and the tables of time_lost."""
 
 import pickle
+import re
 from datetime import timedelta
 
 import numpy as np
@@ -76,6 +77,7 @@ def test_the_variance_is_greenwoods(measure):
     assert_allclose(plan.events, sum(events), rtol=1e-5)
 
 
+@quietly
 @pytest.mark.parametrize("q", [0.1, 0.5, 0.9])
 @pytest.mark.parametrize("shape", [0.4, 2])
 def test_without_censoring_a_quantile_has_the_textbook_variance(q, shape):
@@ -120,7 +122,24 @@ def test_the_size_for_a_power_has_that_power_and_no_smaller_one_does(allocation)
     again = sample_size(EXPONENTIAL, n=plan.n, **options)
     assert (again.power, again.n_control) == (plan.power, plan.n_control)
     assert sample_size(EXPONENTIAL, n=plan.n - 5, **options).power < 0.8 <= plan.power
-    assert 0 <= plan.n_treated - allocation * plan.n_control < 1
+    smaller, larger = sorted([plan.n_control, plan.n_treated])
+    assert 0 <= round(larger - smaller * max(allocation, 1 / allocation), 6) < 1
+    assert (plan.n_treated < plan.n_control) == (allocation < 1)
+
+
+@pytest.mark.parametrize(("allocation", "controls"), [(2, 667), (0.5, 1333), (1, 1000)])
+def test_a_given_size_is_split_to_the_nearest_subject(allocation, controls):
+    assert (
+        sample_size(EXPONENTIAL, t0=5, n=2000, allocation=allocation).n_control
+        == controls
+    )
+
+
+def test_a_density_with_no_bound_at_0_is_read():
+    arm = stats.gamma(0.1, scale=100)
+    plan = sample_size(arm, hazard_ratio=0.7, t0=5, power=0.9)
+    expected = integrate.quad(lambda t: arm.sf(t) - arm.sf(t) ** 0.7, 0, 5)[0]
+    assert_allclose(plan.difference, expected, rtol=1e-4)
 
 
 def test_the_unit_of_time_changes_nothing():
@@ -267,8 +286,8 @@ def test_the_plot_is_the_power_at_each_size(df):
     ("options", "words"),
     [
         ({"hazard_ratio": 0.1}, "so few events"),
-        ({"measure": "risk", "follow_up": 2.2}, "subjects would make up for that"),
-        ({"follow_up": 2.01}, "time_lost would refuse it"),
+        ({"measure": "risk", "follow_up": 2.2}, "subjects would give 80%"),
+        ({"follow_up": 2.01}, "the analysis could not be run"),
         (
             {"arms": WEIBULL[0], "measure": "q0.1", "hazard_ratio": 0.3},
             "one side of an arm's",
@@ -280,8 +299,48 @@ def test_a_hopeful_plan_warns_and_says_so(options, words):
     with pytest.warns(QuantInactWarning, match=words):
         plan = sample_size(**usual | options)
     assert words in said(plan)
-    assert "Caution: The trial is small" in said(plan.summary(notes="brief"))
+    assert "Caution: The large-sample formula" in said(plan.summary(notes="brief"))
     assert len(plan.plot().axes[0].lines) == 4
+
+
+def test_a_cliff_in_the_density_near_a_quantile_warns_with_the_real_power():
+    arms = list(map(study.with_cliff, (0.5, 0.6)))
+    with pytest.warns(QuantInactWarning, match=r"changes sharply.*about 1\d% power"):
+        plan = sample_size(arms, t0=5, measure="q0.5", power=0.9)
+    assert "rv_histogram()" in said(plan)
+    # Plain medians of drawn times vary far more than the formula has them.
+    times = arms[0].rvs(size=(400, plan.n_control), random_state=1)
+    medians = np.nanmedian(np.where(times <= 5, times, np.nan), axis=1)
+    assert medians.std() > 1.5 * se_of(plan)
+
+
+def test_brief_notes_keep_the_chance_that_the_analysis_cannot_be_run():
+    arms = stats.expon(scale=1), stats.expon(scale=1.5)
+    with pytest.warns(QuantInactWarning):
+        plan = sample_size(arms, t0=5, measure="risk", power=0.8, accrual=4, follow_up=2)
+    stated = re.search(r"In (\d+)% of such trials", said(plan.summary(notes="brief")))
+    rng, shape = np.random.default_rng(1), (2000, plan.n_control)
+    is_short = np.zeros(2000, bool)
+    for arm in arms:
+        events, ends = rng.exponential(arm.mean(), shape), rng.uniform(2, 6, shape)
+        last = np.minimum(events, ends).argmax(axis=1)[:, None]
+        event, end = (np.take_along_axis(each, last, 1)[:, 0] for each in (events, ends))
+        is_short |= (end < event) & (end < 5)
+    assert abs(int(stated[1]) - 100 * is_short.mean()) < 2.5
+
+
+def test_a_small_pilot_warns_of_its_density_and_one_without_data_must_show_it(df):
+    options = {"t0": 5, "measure": "q0.5", "hazard_ratio": 1, "margin": 0.2, "power": 0.9}
+    with pytest.warns(QuantInactWarning, match="n has a standard error of about"):
+        sample_size(by_chemo(df[::6], "1"), **options)
+    pilot = by_chemo(df, "1")
+    whole = sample_size(pilot, **options).n
+    pilot.remove_data()
+    assert_allclose(sample_size(pilot, **options).n, whole, rtol=0.03)
+    skewed = by_chemo(df.assign(years=5 * (df["years"] / 5) ** 4), "1", q=0.75)
+    skewed.remove_data()
+    with pytest.raises(ValueError, match="too coarse"):
+        sample_size(skewed, **options | {"measure": "q0.75"})
 
 
 def test_a_scale_that_is_given_by_position_warns():

@@ -110,11 +110,15 @@ def test_brief_notes_keep_the_readers_facts_and_every_figure(makers):
             make(notes="short")
 
 
-@pytest.mark.parametrize("coding", ["site", "C(site, Treatment('b'))", "C(site, Diff)"])
+@pytest.mark.parametrize(
+    "coding", ["site", "C(site, Treatment('b'))", "C(site, Helmert)"]
+)
 def test_a_letter_is_on_the_rows_of_a_rare_level(data, coding):
     res = model_of(data, f"chemo + {coding}").fit_mean(**DRAWS)
     table = ratio_table(res, **BRIEF)
-    assert ("", "c") in marked(table) and ("", "1") not in marked(table)
+    assert (
+        marked(table) == marked(ratio_table(res, average="ratio", **BRIEF)) == [("", "c")]
+    )
     assert f"{A} A level has very few events" in said(table)
     assert any(A in text.get_text() for text in table.plot().findobj(Text))
     assert said(ratio_table(pickle.loads(pickle.dumps(res)), **BRIEF)) == said(table)
@@ -149,11 +153,42 @@ def test_a_thin_group_has_a_letter_on_its_quantile_alone(data):
     assert [row[1] for row in contrasts if A in "".join(row)] == ["site: c"]
 
 
-def test_a_subgroups_doubt_is_on_its_own_variable(data):
-    res = model_of(data, "chemo").fit_mean(**DRAWS)
-    table = subgroup_table(res, "chemo", ["meno", "site"], **BRIEF)
-    # Site c is not estimable, so it has no figure to doubt.
-    assert marked(table) == [("site", "a"), ("", "b")]
+@pytest.mark.parametrize("terms", ["chemo", "chemo + C(band)", "chemo + band"])
+def test_a_subgroups_doubt_is_on_that_subgroup_alone(data, terms):
+    data = data.assign(band=np.digitize(data["age"].fillna(50), [45, 58.5]))
+    treated_deaths = data.query("band == 2 and chemo == 1 and death == 1 and years < 5")
+    data = data.drop(treated_deaths.index[3:])
+    res = model_of(data, terms).fit_mean(**DRAWS)
+    table = subgroup_table(res, "chemo", ["size", "band"], **BRIEF)
+    counts = table.to_frame()[["treated_events", "reference_events"]].min(axis=1)
+    assert counts[counts < 5].index.get_level_values("level").tolist() == ["2"]
+    assert marked(table) == [("", "2")]
+
+
+def test_a_joint_tests_letter_is_on_its_p_and_very_few_replicates_are_a_caution(data):
+    table = ratio_table(model_of(data, "size").fit_mean(n_perturb=12, rng=1), **BRIEF)
+    assert marked(table) == [("", "Overall")]
+    assert "Caution: The standard errors come from very little" in said(table)
+
+
+def test_each_part_of_a_split_table_has_its_own_fits_counts(data):
+    models = model_of(data, "chemo"), model_of(data, "chemo + age")
+    fits = [model.fit_mean(n_perturb=20, rng=j) for model in models for j in range(5)]
+    table = ratio_table(*fits, terms="chemo", names=list("ABCDEFGHIJ"))
+    parts = table.tables[0].as_text().split("=" * 78)[1:-1]
+    assert len(parts) > 2
+    subjects = table.to_frame()["subjects"].xs("0", level="level").droplevel("variable")
+    for part in parts:
+        for name in re.findall(r"\b[A-J]\b", part):
+            assert f"{subjects[name]:.0f}" in part
+
+
+def test_word_keeps_a_minus_with_its_number(data):
+    table = time_lost("Surv(years, death) ~ chemo", data, t0=5, q=[], **DRAWS)
+    table.to_docx(document := docx.Document())
+    cell = document.tables[0].cell(5, 3)
+    assert cell.text.replace("\n", " ") == table.summary().tables[0].data[5][3]
+    assert cell._tc.xml.count("<w:noBreakHyphen") == cell.text.count("-") == 3
 
 
 def test_python_tells_again_what_brief_notes_leave_to_the_analyst(data):
@@ -166,10 +201,11 @@ def test_python_tells_again_what_brief_notes_leave_to_the_analyst(data):
 
 def test_every_doubt_about_a_fit_has_its_sentence_and_a_letter_to_spare():
     package = Path(qinact.__file__).parent
-    source = "".join(
-        p.read_text("utf-8") for p in package.rglob("*.py") if p.stem != "cautions"
+    source = "".join(path.read_text("utf-8") for path in package.rglob("*.py"))
+    # Each code is listed here, and is made somewhere.
+    assert all(
+        source.count(f'"{c}"') > 1 for c in {*cautions.BY_CODE, *cautions.HARMLESS}
     )
-    assert all(f'"{code}"' in source for code in {*cautions.BY_CODE, *cautions.HARMLESS})
     codes = {
         node.args[0].value
         for folder in ("diagnostics", "effects")

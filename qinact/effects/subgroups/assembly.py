@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from qinact.common.doubts import Doubt, recording, warning_notes
-from qinact.effects import footnotes, imputed_columns, row_blocks
+from qinact.effects import footnotes, imputed_columns, letters, row_blocks
 from qinact.effects.exposures import Exposure, exposures_of
 from qinact.effects.footnotes import Fitted
 from qinact.effects.ratio_table import RatioTable
@@ -93,7 +93,7 @@ def _with_cautions(
 
     def lettered(row: Row, part: _Part) -> Row:
         doubts = [*of_fit, *part.doubts]
-        return row_blocks.lettered(
+        return letters.lettered(
             row, cautions, doubts, study, maker.exposure.part.variables
         )
 

@@ -11,6 +11,7 @@ from qinact.common.doubts import Doubt, anywhere, pooled, silenced, tell
 from qinact.common.linalg import Array
 from qinact.effects import averaged_rows, derived_columns, profiles, row_blocks
 from qinact.effects.exposures import Exposure
+from qinact.effects.letters import cells_of
 from qinact.effects.row_blocks import Line, Request
 from qinact.effects.rows import Row, RowKind
 from qinact.effects.subgroups import refitting
@@ -20,6 +21,7 @@ from qinact.estimation.replication import Plan
 from qinact.exceptions import NotEstimableError
 from qinact.inference.uncertainty import Uncertainty
 from qinact.inputs.formula.parts import Part
+from qinact.inputs.formula.terms import title_of
 from qinact.records import Estimate
 from qinact.reporting.summary import doubts_of
 from qinact.study import Study
@@ -170,8 +172,12 @@ class SubgroupLines:
             ]
         # It is another fit, so a doubt of the same kind may be graver. Only a copy is left out.
         known = anywhere(doubts_of(study.about, [fit]))
-        found = anywhere(doubts_of(refit.study.about, [refit.fit]))
-        return refit, [doubt for doubt in found if doubt not in known]
+        # Its coefficients are not the table's, so only its cells can tell the rows apart.
+        return refit, [
+            doubt._replace(places=cells_of(doubt))
+            for doubt in doubts_of(refit.study.about, [refit.fit])
+            if doubt._replace(places=()) not in known
+        ]
 
     def _designs(self, study: Study, arm: int) -> tuple[Array, Array]:
         """Return everyone's rows of the design with the exposure, and without it."""
@@ -184,6 +190,8 @@ class SubgroupLines:
     def _counted(self, row: Row, counts: Array, arm: int) -> Row:
         subjects, events = counts[sorted({arm, self.reference})].sum(axis=0)
         by_arm = tuple((int(n), int(m)) for n, m in counts)
+        if (part := self.exposure.part).levels:
+            row = row.comparing(part.names, part.levels[arm], part.levels[self.reference])
         return row._replace(subjects=subjects, events=events, by_arm=by_arm)
 
     def _lines(
@@ -201,6 +209,7 @@ class SubgroupLines:
         for j, row in enumerate(rows):
             row = self._counted(row, counts[j], arm)
             if refit is not None and is_pair[j]:
+                row = row.comparing([refit.factor, title_of(refit.factor)], by.levels[j])
                 within = weights * (by.codes[refit.kept] == j)
                 changes = (x - base)[within > 0]
                 if refit.estimable(changes.mean(axis=0)):

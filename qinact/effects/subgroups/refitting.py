@@ -35,6 +35,7 @@ class Refit(NamedTuple):
     used: Array  # marks the columns that were not
     # Each of the others, as a combination of those. A contrast that differs in it is not known.
     redundant: Array
+    factor: str  # the subgroups, as its formula has them
 
     def estimable(self, change: Array) -> bool:
         """Say whether the data determine a contrast of the whole design."""
@@ -63,7 +64,7 @@ def refit(
     plan: Plan,
 ) -> Refit:
     """Add the interaction to a model, and fit it to some subjects with the same options."""
-    whole, frame = _with_interaction(study, exposure, by, kept, fit.t0)
+    whole, frame, factor = _with_interaction(study, exposure, by, kept, fit.t0)
     x = whole.data.columns["exog"]
     s = whole.subjects
     rows = s.rows[
@@ -84,12 +85,12 @@ def refit(
     else:
         assert isinstance(fit, CohortEstimate)
         (again,) = fit_cohort(reduced, fit.kind, [fit.t0], plan, is_grid=False)
-    return Refit(reduced, again, kept, whole, used, redundant)
+    return Refit(reduced, again, kept, whole, used, redundant, factor)
 
 
 def _with_interaction(
     study: Study, exposure: Exposure, by: Subgrouping, kept: Array, t0: float
-) -> tuple[Study, pd.DataFrame]:
+) -> tuple[Study, pd.DataFrame, str]:
     frame = study.covariates()
     if isinstance(study.design, ArrayDesign):
         quoted = {name: f"Q({name!r})" for name in study.design.names}
@@ -117,7 +118,7 @@ def _with_interaction(
     learnt, x = design.learn(formula, right_side, frame, constants, dropped or None)
     about = replace(study.about, t0=t0, nobs=int(kept.sum()))
     subset = Study(learnt, about, study.data.among(kept))
-    return _study(subset, learnt, x.to_numpy(), frame), frame
+    return _study(subset, learnt, x.to_numpy(), frame), frame, code
 
 
 def _own_factor(study: Study, by: Subgrouping) -> str | None:

@@ -29,7 +29,10 @@ ACROSS_COLUMNS = (
     "{opening}\\def\\qinactend{{{closing}}}\\fi\\fi\n{body}\n\\qinactend\\par\n"
 )
 FLOATING = {"opening": r"\begin{table*}[tp]", "closing": r"\end{table*}"}
-ON_OWN_PAGES = {"opening": r"\onecolumn", "closing": r"\twocolumn\relax"}
+ON_OWN_PAGES = {
+    "opening": r"\onecolumn\begingroup\raggedbottom",
+    "closing": r"\newpage\endgroup\twocolumn\relax",
+}
 # In a title or a note, a word of more ems than this may be broken anywhere.
 LONG_WORD = 20
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from itertools import pairwise
+from types import MappingProxyType
 from typing import NamedTuple
 
 NUMBER = r"(?:[-+]?[\d.]+(?:e[-+]?\d+)?|-?inf|-?∞)"
 # What may follow an interval: the sign of its method, and the letters of any cautions.
-LETTERS = "ᵃᵇᶜᵈᵉᶠᵍʰʲᵏᵐⁿᵖʳˢᵗᵘᵛʷˣʸᶻ"
+LETTERS = "ᵃᵇᶜᵈᵉᶠᵍʰⁱʲᵏˡᵐⁿᵒᵖʳˢᵗᵘᵛʷˣʸᶻ"
 MARKS = f"†‡§¶{LETTERS}"
 # The space between an estimate and its interval, where a cell may break.
 BEFORE_INTERVAL = re.compile(
@@ -44,9 +45,9 @@ class Cells(NamedTuple):
     # The rows that hold only a label, which runs across the table, and those that belong to one.
     spanning: Collection[int] = ()
     indented: Collection[int] = ()
-    narrower: Sequence[
-        Cells
-    ] = ()  # the same table in fewer columns, each to avoid a split
+    # For a column that may begin a part, the earlier ones that the part must then repeat.
+    repeated: Mapping[int, Sequence[int]] = MappingProxyType({})
+    narrower: Sequence[Cells] = ()  # the same table in fewer columns, to avoid a split
 
     def forms(self) -> list[Cells]:
         """List the table's forms, from the plainest."""
@@ -92,11 +93,12 @@ class Cells(NamedTuple):
             # A group that cannot fit by itself is parted into pairs, such as a figure and its p.
             ends = reversed(range(len(group), 0, -2))
             parts = [group[max(end - 2, 0) : end] for end in ends]
-            groups += [group] if fits(stubs + group) else parts
+            needed = [*stubs, *self.repeated.get(first, ()), *group]
+            groups += [group] if fits(needed) else parts
         for group in groups:
             if self.header and panel and not fits([*stubs, *panel, *group]):
                 yield stubs + panel
-                panel = []
+                panel = list(self.repeated.get(group[0], ()))
             panel += group
         yield stubs + panel
 

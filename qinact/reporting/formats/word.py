@@ -173,7 +173,14 @@ class _Writer:
         spacing.space_before = spacing.space_after = Pt(1)
         spacing.line_spacing = 1
         spacing.first_line_indent = Pt(0)
-        run = paragraph.add_run(text)
+        first, *others = layout.MINUS.split(text)
+        run = paragraph.add_run(first)
+        for piece in others:  # Word may break a line after a plain hyphen
+            run.element.append(_element("noBreakHyphen"))
+            for i, line in enumerate(piece.split("\n")):
+                if i:
+                    run.add_break()
+                run.add_text(line)
         if size != self._own_size:
             run.font.size = Pt(size)
         return run
