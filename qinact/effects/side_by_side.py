@@ -13,7 +13,7 @@ from qinact.effects.footnotes import Fitted
 from qinact.effects.ratio_rows import TermRows
 from qinact.effects.ratio_table import RatioTable
 from qinact.effects.row_blocks import Block, Request
-from qinact.effects.rows import Row, Sheet
+from qinact.effects.rows import Sheet
 from qinact.exceptions import listing, suggestion
 from qinact.records import Estimate
 from qinact.reporting.cautions import Cautions
@@ -49,6 +49,26 @@ class _Made(NamedTuple):
     doubts: list[Doubt]
 
 
+class _OfFit(NamedTuple):
+    """A fit's part of the table."""
+
+    entry: Entry
+    shown: list[_Made]
+    hidden: list[str]  # the labels of the other terms
+    doubts: list[Doubt]  # about all of its rows
+
+    @property
+    def told(self) -> list[Doubt]:
+        """Every doubt that came up in making it."""
+        return [*(doubt for term in self.shown for doubt in term.doubts), *self.doubts]
+
+    def fitted(self) -> Fitted:
+        """Return what the headings and the footnote need."""
+        study, fit, name = self.entry
+        rows = [row for term in self.shown for row in term.block.rows]
+        return Fitted(study.about, fit, rows, self.hidden, name)
+
+
 def table(
     entries: Sequence[Entry],
     request: Request,
@@ -64,39 +84,22 @@ def table(
     _check_steps(request, outlines)
     _check_labels(request, [entry.study for entry in entries])
 
-    chosen = [_chosen(each, wanted) for each in found]
     with recording():
-        made = [
-            [_made(each[j]) for j in places]
-            for each, places in zip(found, chosen, strict=True)
-        ]
-        with recording() as shared:  # each fit that lacks one has this doubt
-            if not all(entry.study.about.has_constant for entry in entries):
-                warn("no intercept", "", f"{NO_INTERCEPT} {ADD_INTERCEPT}")
-    added = [[] if entry.study.about.has_constant else shared for entry in entries]
-    rows = [[row for term in terms for row in term.block.rows] for terms in made]
-    if not any(rows):
+        parts = [_of_fit(*pair, wanted) for pair in zip(entries, found, strict=True)]
+    fits = [part.fitted() for part in parts]
+    if not any(each.rows for each in fits):
         raise ValueError(
             "The model has no variable to tabulate. Use summary() or predict()."
         )
     if request.is_brief:
-        rows, warnings = _with_cautions(entries, made, added)
-    fits = [
-        Fitted(study.about, fit, of_fit, _hidden(each, places), name)
-        for (study, fit, name), of_fit, each, places in zip(
-            entries, rows, found, chosen, strict=True
-        )
-    ]
+        fits, warnings = _with_cautions(parts)
     columns = footnotes.columns_of(fits, request)
     notes = [
         footnotes.reading(fits, request),
         *footnotes.details(fits, columns, request.is_brief),
     ]
     if not request.is_brief:
-        told = [
-            [*(doubt for term in terms for doubt in term.doubts), *own]
-            for terms, own in zip(made, added, strict=True)
-        ]
+        told = [part.told for part in parts]
         warnings = _warnings(entries, told, [column.name for column in columns])
     methods = footnotes.method_note(
         [each.fit for each in fits], columns, request.is_brief
@@ -109,35 +112,37 @@ def table(
     return RatioTable(sheet, list(dict.fromkeys(notes)), relabel)
 
 
-def _made(term: _Term) -> _Made:
+def _of_fit(entry: Entry, terms: list[_Term], wanted: list[Any] | None) -> _OfFit:
+    chosen = _chosen(terms, wanted)
+    shown = []
+    for j in chosen:
+        with recording() as doubts:
+            shown.append(_Made(terms[j].make(), doubts))
     with recording() as doubts:
-        return _Made(term.make(), doubts)
+        if not entry.study.about.has_constant:
+            warn("no intercept", "", f"{NO_INTERCEPT} {ADD_INTERCEPT}")
+    hidden = [t.outline.rows[0].variable for j, t in enumerate(terms) if j not in chosen]
+    return _OfFit(entry, shown, hidden, doubts)
 
 
-def _hidden(terms: Sequence[_Term], chosen: list[int]) -> list[str]:
-    """Return the labels of the terms that are not shown."""
-    return [t.outline.rows[0].variable for j, t in enumerate(terms) if j not in chosen]
-
-
-def _with_cautions(
-    entries: Sequence[Entry], made: list[list[_Made]], added: list[list[Doubt]]
-) -> tuple[list[list[Row]], list[str]]:
+def _with_cautions(parts: Sequence[_OfFit]) -> tuple[list[Fitted], list[str]]:
     """Give each fit's rows the letters of their doubts, and return the notes that explain them."""
     with recording():  # so that fits of one model warn once
         by_fit = [
-            [*readers_doubts(study.about, [fit])[0], *own]
-            for (study, fit, _), own in zip(entries, added, strict=True)
+            [*readers_doubts(entry.study.about, [entry.fit])[0], *doubts]
+            for entry, _, _, doubts in parts
         ]
     cautions = Cautions(by_fit)
-    rows = [
-        [
+    fits = []
+    for part, of_fit in zip(parts, by_fit, strict=True):
+        study = part.entry.study
+        rows = [
             letters.lettered(row, cautions, [*of_fit, *of_term], study, block.variables)
-            for block, of_term in terms
+            for block, of_term in part.shown
             for row in block.rows
         ]
-        for (study, *_), terms, of_fit in zip(entries, made, by_fit, strict=True)
-    ]
-    return rows, cautions.notes()
+        fits.append(part.fitted()._replace(rows=rows))
+    return fits, cautions.notes()
 
 
 def _warnings(

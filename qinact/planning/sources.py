@@ -26,6 +26,8 @@ from qinact.results import TimeLost
 ROLES = ("control", "treated")
 # A distribution may put this much before time 0, as a normal one that is far from it does.
 NEGLIGIBLE = 1e-4
+# A smaller risk is lost in the rounding of the survival.
+LEAST_RISK = 1e-10
 # A continuous distribution puts no more than this share of its events in one step of the curve.
 LARGEST_STEP = 0.01
 PILOT_ALPHA = 0.05
@@ -100,7 +102,7 @@ def _curves_of(distribution: Any, role: str, t0: float) -> Curves:
     by_position = _by_position(distribution)
     is_shifted = by_position.get("loc") and "scale" not in _parameters(distribution)
     hint = " SciPy reads that argument as a shift, loc. For a scale, write scale=."
-    if not by_t0 > before:
+    if by_t0 - before < LEAST_RISK:
         raise ValueError(
             f"{whose} has no events by t0={t0:g}."
             + (hint if is_shifted else " Check that both are in one unit of time.")

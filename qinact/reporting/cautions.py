@@ -111,7 +111,6 @@ HARMLESS = {
     "ties with resolution",
     "unknown label",
     "unknown level",
-    "unknown sizes",
 }
 # For any other doubt about a fit, as in an old file.
 UNLISTED = "The analysis gave a warning about this estimate."

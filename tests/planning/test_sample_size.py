@@ -371,6 +371,7 @@ def test_a_scale_that_is_given_by_position_warns():
         ({"arms": (stats.expon(scale=-1), TREATED)}, "does not allow"),
         ({"arms": (stats.expon(8), TREATED)}, "no events by t0=5.*write scale="),
         ({"arms": (CONTROL, stats.norm(5, 4))}, "treated.*before time 0"),
+        ({"arms": stats.expon(scale=1e18), "hazard_ratio": 0.5}, "no events by t0=5"),
         ({"arms": (stats.geom(0.2), TREATED)}, "continuous"),
         ({"arms": EXPONENTIAL[::-1], "margin": 0.3}, "worse by 0.33"),
         ({"margin": -0.3}, "size of a harm"),
