@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 from helpers import FORMULA, said
 from numpy.testing import assert_allclose, assert_array_equal
-from persistence import make_version_2, make_version_3
+from persistence import make_version_2, make_version_3, make_version_4
 from persistence.make_version_1 import FOLDER, figures
 
 from qinact import (
@@ -21,6 +21,8 @@ from qinact import (
     TimeLost,
     persistence,
     quantinact,
+    ratio_table,
+    sample_size,
     time_lost,
 )
 from qinact.persistence import functions
@@ -53,7 +55,7 @@ def test_version_1_files_open_whole(name):
     ("maker", "path"),
     [
         pytest.param(maker, path, id=f"{maker.FOLDER.name}-{path.stem}")
-        for maker in (make_version_2, make_version_3)
+        for maker in (make_version_2, make_version_3, make_version_4)
         for path in sorted(maker.FOLDER.glob("*.pickle"))
     ],
 )
@@ -62,11 +64,24 @@ def test_later_versions_files_open_whole(maker, path):
     expected = json.loads(path.with_name("expected.json").read_text())[path.stem]
     found = np.array(maker.figures(fit, path.stem))
     is_kept = np.ones(len(found), bool)
-    if isinstance(fit, TimeLost):
+    if isinstance(fit, TimeLost) and maker is not make_version_4:
         is_corrected = corrected_since_0_3_0(fit)
         is_kept[: len(is_corrected)] = ~is_corrected
     assert_allclose(found[is_kept], np.array(expected)[is_kept], rtol=1e-7)
     assert "t0" in str(fit.summary())
+
+
+def test_version_4_keeps_the_level_that_a_doubt_is_about():
+    res = QuantInactResults.load(make_version_4.FOLDER / "rare_level.pickle")
+    *others, hormon = ratio_table(res, notes="brief").tables[0].data
+    assert "ᵃ" in "".join(hormon) and "ᵃ" not in str(others)
+
+
+def test_a_plan_that_0_4_0_pickled_still_opens():
+    plan = pickle.loads((make_version_4.FOLDER / "plan.pkl").read_bytes())
+    pilot = TimeLost.load(make_version_4.FOLDER / "table_pilot.pickle")
+    assert_allclose(plan.power, sample_size(pilot, **make_version_4.PLAN).power)
+    assert "600 subjects" in said(plan) and plan.plot().axes
 
 
 def corrected_since_0_3_0(table):
