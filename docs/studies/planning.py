@@ -6,6 +6,7 @@ The trials are drawn by code that shares nothing with the formula.
 
 from __future__ import annotations
 
+import re
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -22,8 +23,13 @@ from qinact.exceptions import NotEstimableError
 
 N_TRIALS = 2000
 USUAL = {"t0": 5, "accrual": 3, "follow_up": 3, "dropout": 0.02, "power": 0.9}
+PILOT = {"t0": 5, "accrual": 0, "follow_up": None, "dropout": 0.02}
+PILOT_SIZES = [100, 400]
+LATER = stats.weibull_min(2, scale=3), stats.weibull_min(2, scale=4.2)
 FORMULA = "Surv(time, cause) ~ arm"
 CAUSES = {"cause": 1, "censored": 0}
+# These options are in other columns of the tables.
+NOT_LISTED = ("measure", "hazard_ratio", "power")
 
 # Draws some subjects' times and causes, of which 1 is the event.
 Draw = Callable[[np.random.Generator, int], tuple[np.ndarray, np.ndarray]]
@@ -47,9 +53,7 @@ def from_distribution(
     return np.minimum(event, other), np.where(event < other, 1, 2)
 
 
-def from_curves(
-    rows: pd.DataFrame,
-) -> Draw:
+def from_curves(rows: pd.DataFrame) -> Draw:
     """Draw from some subjects' Aalen-Johansen curves. What they leave is event-free for ever."""
     curves = CumIncidenceRight(rows["time"], rows["cause"])
     masses = np.nan_to_num(np.diff(curves.cinc, prepend=0)).clip(0)
@@ -145,7 +149,6 @@ def planned_designs() -> list[Design]:
     """Return designs that cover every measure and option."""
     exponential = stats.expon(scale=8), stats.expon(scale=8 / 0.7)
     weibull = stats.weibull_min(2, scale=3), stats.weibull_min(2, scale=3 * np.exp(0.22))
-    later = stats.weibull_min(2, scale=3), stats.weibull_min(2, scale=4.2)
     crossing = stats.weibull_min(0.6, scale=9), stats.weibull_min(1.2, scale=7)
     lognormal = stats.lognorm(0.8, scale=2), stats.lognorm(0.8, scale=2.9)
     whole = {"accrual": 0, "follow_up": None}
@@ -153,9 +156,9 @@ def planned_designs() -> list[Design]:
         of_pair("Exponential", *exponential, measure="mean"),
         of_pair("Exponential", *exponential, measure="risk"),
         of_pair("Weibull", *weibull, measure="q0.5"),
-        of_pair("Weibull", *later, measure="q0.25", power=0.8),
+        of_pair("Weibull", *LATER, measure="q0.25", power=0.8),
         of_pair("Lognormal", *lognormal, measure="q0.9", allocation=2),
-        of_pair("Weibull", *later, measure="q0.1", alpha=0.1),
+        of_pair("Weibull", *LATER, measure="q0.1", alpha=0.1),
         of_pair("Hazards that cross", *crossing, measure="rmst", power=0.8, alpha=0.01),
         of_ratio("Exponential", exponential[0], 0.6, measure="mean", allocation=3),
         of_ratio("Exponential", exponential[0], 1.5, measure="risk", allocation=0.5),
@@ -179,7 +182,7 @@ def planned_designs() -> list[Design]:
 
 
 def small_designs() -> list[Design]:
-    """Return designs with few events, or with few at risk at t0."""
+    """Return designs with few events, few at risk at t0, or an uneven density."""
     rare, common = stats.expon(scale=25), stats.expon(scale=5)
     early = stats.weibull_min(2, scale=2.2)
     at_80 = {"power": 0.8}
@@ -196,17 +199,26 @@ def small_designs() -> list[Design]:
             for late in (2.05, 2.2, 2.5)
         ),
         of_ratio("Common", common, 0.5, measure="mean", follow_up=2.05, **at_80),
-        *(
-            of_ratio("Early", early, r, measure="q0.5", **at_80)
-            for r in (0.45, 0.3, 0.15)
-        ),
-        *(of_ratio("Early", early, r, measure="q0.9") for r in (0.3, 0.15)),
-        *(of_ratio("Early", early, r, measure="q0.1") for r in (0.55, 0.4)),
-        *(
-            of_ratio("Early", early, 0.35, measure="q0.5", follow_up=late, **at_80)
-            for late in (2.05, 2.3)
-        ),
+        *(of_ratio("Early", early, r, measure="q0.5", **at_80) for r in (0.45, 0.15)),
+        of_ratio("Early", early, 0.3, measure="q0.9"),
+        of_pair("A cliff near the median", *map(with_cliff, (0.5, 0.6)), measure="q0.5"),
+        remedied(of_pair("Weibull", *LATER, measure="q0.25", **at_80)),
+        remedied(of_ratio("Common", common, 0.3, measure="risk", **at_80)),
     ]
+
+
+def with_cliff(time: float) -> Any:
+    """Return a distribution with 31% of its events before this time, and few soon after."""
+    return stats.rv_histogram(([0.31, 0.29, 0.4], [0, time, 5, 100]), density=False)
+
+
+def remedied(design: Design) -> Design:
+    """Give a design the size that its warning names."""
+    with listening() as heard:
+        sample_size(design.arms, **design.options)
+    n = int(re.search(r"About (\S+) subjects", heard[0])[1].replace(",", ""))
+    name = f"{design.name}, at the size named for {design.options['power']:.0%}"
+    return design._replace(name=name, options=design.options | {"n": n, "power": None})
 
 
 def described(design: Design) -> str:
@@ -214,9 +226,6 @@ def described(design: Design) -> str:
     unusual = {k: v for k, v in design.options.items() if v != USUAL.get(k)}
     shown = (f"{k}={v}" for k, v in unusual.items() if k not in NOT_LISTED)
     return ", ".join(shown)
-
-
-NOT_LISTED = ("measure", "hazard_ratio", "power")
 
 
 def power_table(name: str, seed: int, designs: list[Design]) -> None:
@@ -227,20 +236,45 @@ def power_table(name: str, seed: int, designs: list[Design]) -> None:
             plan = sample_size(design.arms, **design.options)
         sizes = plan.n_control, plan.n_treated
         run = simulate(succeeds, N_TRIALS, [seed, j], design.truth, sizes, design.options)
-        rows.append(
-            [
-                *(design.name, design.options["measure"], described(design), plan.n),
-                *(percent(plan.power), percent(run.mean()), "yes" if heard else "no"),
-            ]
-        )
-        print(*rows[-1], sep=" | ", flush=True)
-    header = ["Arms", "Measure", "Options", "n", "Formula", "Simulated", "Warned"]
+        foreseen = re.search(r"would have about (\d+)%", "".join(heard))
+        warned = f"about {foreseen[1]}" if foreseen else "few events" if heard else ""
+        about = design.name, design.options["measure"], described(design)
+        rows.append([*about, plan.n, percent(plan.power), percent(run.mean()), warned])
+    header = ["Arms", "Measure", "Options", "n", "Formula", "Simulated", "Warning"]
     write_table(f"planning_{name}", header, rows)
 
 
+def one_pilot(rng: np.random.Generator, design: Design, n_each: int) -> float:
+    """Return the size that a pilot's control arm gives, with the true hazard ratio."""
+    data = draw_trial(rng, design.truth, [n_each, 0], PILOT)
+    return sample_size(analysed(data, design.options, n_perturb=0), **design.options).n
+
+
+def pilots() -> None:
+    """Show how a size varies with its pilot, for a margin or an effect that is assumed."""
+    rows = []
+    control = stats.weibull_min(2, scale=4)
+    for measure, margin in [("risk", 0.1), ("mean", 0.3), ("q0.5", 0.3), ("q0.25", 0.3)]:
+        for effect in [{"ratio": 1, "margin": margin}, {"ratio": 0.6}]:
+            design = of_ratio("Weibull", control, measure=measure, **effect)
+            with listening():
+                right = sample_size(design.arms, **design.options).n
+            cells = []
+            for n_each in PILOT_SIZES:
+                sizes = simulate(one_pilot, 500, [3, n_each], design, n_each) / right
+                middle, low, high = np.quantile(sizes, [0.5, 0.1, 0.9])
+                cells.append(f"{middle:.2f} ({low:.2f} to {high:.2f})")
+            assumed = "a margin" if "margin" in effect else "a hazard ratio of 0.6"
+            rows.append([measure, assumed, *cells])
+    header = ["Measure", "Planned for", *(f"Pilot of {n}" for n in PILOT_SIZES)]
+    write_table("planning_pilots", header, rows)
+
+
 if __name__ == "__main__":
-    wanted = sys.argv[1:] or ["planned", "small"]
+    wanted = sys.argv[1:] or ["planned", "small", "pilots"]
     if "planned" in wanted:
         power_table("planned", 1, planned_designs())
     if "small" in wanted:
         power_table("small", 2, small_designs())
+    if "pilots" in wanted:
+        pilots()

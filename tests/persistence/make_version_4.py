@@ -78,8 +78,10 @@ def write():
     expected = {name: figures(fit, name) for name, fit in saved.items()}
     (FOLDER / "expected.json").write_text(json.dumps(expected))
 
-    # Users also pickle a plan as it is.
-    plan = sample_size(saved["table_pilot"], **PLAN)
+
+def write_plan():
+    """Users pickle a plan as it is. This ran on the oldest NumPy, whose pickles all others read."""
+    plan = sample_size(TimeLost.load(FOLDER / "table_pilot.pickle"), **PLAN)
     (FOLDER / "plan.pkl").write_bytes(pickle.dumps(plan, 4))
 
 
@@ -102,3 +104,4 @@ def figures(fit, name):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     write()
+    write_plan()
