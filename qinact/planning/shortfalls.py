@@ -156,7 +156,7 @@ def _power_of_quantile(trial: Trial, n: int, q: float) -> float:
     """Return the chance of success, over all pairs of a control's sample and a treated one.
 
     A resampled standard error of a quantile of m events has a relative variance of
-    1 / (2 sqrt(π m q (1 - q))), by Hall and Martin (1988). It is too large by about as much.
+    1 / (2 sqrt(π m q (1 - q))) in large samples. It is too large by about as much.
     """
     (control, control_se), (treated, treated_se) = _quantile_errors(trial, n, q)
     variances = np.stack(np.meshgrid(control_se**2, treated_se**2), axis=-1) + TINY
