@@ -122,7 +122,7 @@ def sample_size(
         wanted=power,
         source=source,
         hazard_ratio=hazard_ratio,
-        unit=scale.unit or ("days" if scale.is_duration else None),
+        unit=scale.time_unit,
         doubts=doubts,
     )
     return SampleSize(protocol)

@@ -13,7 +13,7 @@ from qinact.common.linalg import Array
 from qinact.diagnostics.reliability import FEW_EVENTS
 from qinact.exceptions import listing
 from qinact.inputs.formula.covariates import Covariate, crossed_factors
-from qinact.inputs.formula.terms import terms_of
+from qinact.inputs.formula.terms import Term, terms_of
 from qinact.reporting.value_labels import level_text
 from qinact.study import Study
 
@@ -29,14 +29,14 @@ class _Rare(NamedTuple):
         """Its levels, in words."""
         return " with ".join(factor.describe(self.row) for factor in self.factors)
 
-    def places(self, study: Study) -> Iterator[object]:
+    def places(self, study: Study, terms: list[Term]) -> Iterator[object]:
         """Yield its pairs of a factor and a level, and the coefficients that compare it."""
         yield tuple(
             (factor.name, level_text((factor.levels or ())[factor.values[self.row]]))
             for factor in self.factors
         )
         names = {factor.name for factor in self.factors}
-        for term in terms_of(study.design):
+        for term in terms:
             if names & {*term.factors, *term.titles, *term.variables}:
                 values = study.data.columns["exog"][self.row, term.columns]
                 has_own = len(term.factors) == 1 and values.any()  # it is no reference
@@ -56,7 +56,8 @@ def rare(study: Study, rows: Array, t0: float, who: str) -> Iterator[Doubt]:
         cells["dummies"] = _rare_patterns(list(factors.values()), rows)
     if found := {term: rare for term, rare in cells.items() if rare}:
         named = {cell.name: cell for rare in found.values() for cell in rare}
-        places = (place for cell in named.values() for place in cell.places(study))
+        terms = terms_of(study.design)
+        places = (place for cell in named.values() for place in cell.places(study, terms))
         yield Doubt(
             "rare level",
             f"{who}: {list(found)}",

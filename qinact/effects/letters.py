@@ -12,9 +12,25 @@ from qinact.study import Study
 
 
 def lettered(
-    row: Row, cautions: Cautions, doubts: list[Doubt], study: Study, variables: list[str]
+    rows: list[Row],
+    cautions: Cautions,
+    doubts: list[Doubt],
+    study: Study,
+    variables: list[str],
+) -> list[Row]:
+    """Give some rows the letters of their doubts. They are about some variables of a study."""
+    terms = (t for t in terms_of(study.design) if set(variables) & set(t.variables))
+    columns = [j for term in terms for j in term.columns]
+    names = study.design.names
+    return [
+        _lettered(row, cautions, doubts, [names[j] for j in row.columns or columns])
+        for row in rows
+    ]
+
+
+def _lettered(
+    row: Row, cautions: Cautions, doubts: list[Doubt], coefficients: list[str]
 ) -> Row:
-    """Give a row the letters of its doubts. It is about some variables of a study."""
     if row.kind is not RowKind.JOINT:
         of_tests = [doubt for doubt in doubts if doubt.code in OF_JOINT_TESTS]
         doubts = [doubt for doubt in doubts if doubt.code not in OF_JOINT_TESTS]
@@ -22,9 +38,7 @@ def lettered(
             row = row._replace(overall_letters=cautions.marks(of_tests, ()))
         if row.kind is not RowKind.EFFECT:
             return row
-    terms = (t for t in terms_of(study.design) if set(variables) & set(t.variables))
-    columns = row.columns or [j for term in terms for j in term.columns]
-    places: list[Any] = [study.design.names[j] for j in columns]
+    places: list[Any] = list(coefficients)
     if row.levels:  # which no coding can change, so they come before the coefficients
         doubts = [
             doubt._replace(places=cells_of(doubt) or doubt.places) for doubt in doubts

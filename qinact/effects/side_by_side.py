@@ -137,9 +137,11 @@ def _with_cautions(parts: Sequence[_OfFit]) -> tuple[list[Fitted], list[str]]:
     for part, of_fit in zip(parts, by_fit, strict=True):
         study = part.entry.study
         rows = [
-            letters.lettered(row, cautions, [*of_fit, *of_term], study, block.variables)
+            row
             for block, of_term in part.shown
-            for row in block.rows
+            for row in letters.lettered(
+                block.rows, cautions, [*of_fit, *of_term], study, block.variables
+            )
         ]
         fits.append(part.fitted()._replace(rows=rows))
     return fits, cautions.notes()

@@ -49,9 +49,14 @@ class Scale(NamedTuple):
     unit: str | None
 
     @property
+    def time_unit(self) -> str | None:
+        """The name of the unit, if it is known."""
+        return self.unit or ("days" if self.is_duration else None)
+
+    @property
     def span(self) -> pd.Timedelta | None:
         """The length of the unit, if it is known."""
-        unit = self.unit or ("days" if self.is_duration else "")
+        unit = self.time_unit or ""
         days = UNIT_DAYS.get(unit.casefold().removesuffix("s"))
         return None if days is None else pd.Timedelta(seconds=round(days * 86_400))
 

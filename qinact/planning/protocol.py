@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from qinact.common.doubts import Doubt, anywhere, warning_notes
 from qinact.planning import shortfalls
-from qinact.planning.sources import PILOT_ALPHA, Pilot, Source
+from qinact.planning.sources import PILOT_ALPHA, ROLES, Pilot, Source
 from qinact.planning.trial import Trial
 from qinact.reporting import group_table
 from qinact.reporting.cautions import Cautions, for_readers
@@ -16,7 +16,6 @@ from qinact.reporting.tables import Summary, Table
 from qinact.reporting.user_labels import Labels
 from qinact.reporting.value_labels import level_percent, number_text, time_text
 
-ARMS = ["Control", "Treated"]
 # A larger trial is out of anyone's reach, and its size is not printed.
 LARGEST_SHOWN = 10**9
 
@@ -103,7 +102,8 @@ class Protocol:
             name += f" ({self.unit})"
         figures = (self._figure(arm.figure) for arm in trial.arms)
         rows.append([name, *figures, "", self._figure(trial.difference)])
-        header = [f"t0 = {time_text(trial.t0, self.unit)}", *ARMS, "Total", "Difference"]
+        arms = map(str.capitalize, ROLES)
+        header = [f"t0 = {time_text(trial.t0, self.unit)}", *arms, "Total", "Difference"]
         return Table(rows, "lrrrr", header, title)
 
     def _interval_table(self, pilot: Pilot) -> Table:
@@ -162,8 +162,8 @@ class Protocol:
         """Say where the arms' curves come from."""
         pilot = self.source.pilot
         if pilot is None:
-            sources = zip(self.source.names, ARMS, strict=False)
-            each = (f"{name} in the {arm.lower()} arm" for name, arm in sources)
+            sources = zip(self.source.names, ROLES, strict=False)
+            each = (f"{name} in the {arm} arm" for name, arm in sources)
             yield f"The time to the event is assumed to follow {' and '.join(each)}."
         else:
             yield from _of_pilot(pilot, labels)
@@ -263,11 +263,11 @@ def _of_pilot(pilot: Pilot, labels: Labels) -> Iterator[str]:
     about, fit = pilot.about, pilot.fit
     group_table.check_labels(about, [fit], labels)
     names = group_table.group_names(fit, labels)
-    for arm, j in zip(ARMS, pilot.groups, strict=False):
+    for arm, j in zip(ROLES, pilot.groups, strict=False):
         name = names[j].replace("\n", ", ")
         whom = f"the pilot's group “{name}”" if len(names) > 1 else "the pilot"
         yield (
-            f"The {arm.lower()} arm is assumed to fare like {whom}, which had "
+            f"The {arm} arm is assumed to fare like {whom}, which had "
             f"{fit.counts[j, 0]:,.0f} subjects and {fit.n_events[j]:,.0f} events by t0."
         )
     if about.n_rows is not None:

@@ -241,8 +241,8 @@ def _measure(about: Description, fit: GroupEstimate, endpoint: Endpoint) -> Meas
 
 def _pilot_curves(fit: GroupEstimate, group: int, endpoint: Endpoint) -> Curves:
     n_events = fit.n_events[group]
-    name = group_names(fit, Labels(None))[group].replace("\n", ", ")
     if n_events < (1 if endpoint.q is None else 2):
+        name = group_names(fit, Labels(None))[group].replace("\n", ", ")
         raise ValueError(
             f"The pilot's group {name!r} has {n_events:.0f} events by t0={fit.t0:g}, "
             "which is too few to plan on. Choose a later t0, or give distributions."

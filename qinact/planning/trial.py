@@ -10,6 +10,7 @@ import numpy as np
 from scipy import optimize, special
 
 from qinact.common.linalg import Array
+from qinact.inference.hypotheses import critical_value
 from qinact.planning.curves import Curves, Endpoint
 
 # An arm that rounding leaves this near to a whole number of subjects has that number.
@@ -68,10 +69,10 @@ class Trial:
         """The treated arm's figure, less the control's."""
         return self.arms[1].figure - self.arms[0].figure
 
-    @property
+    @cached_property
     def critical(self) -> float:
         """The standard errors between an estimate and its limits."""
-        return float(-special.ndtri(self.alpha / 2))
+        return critical_value(self.alpha)
 
     @cached_property
     def variances(self) -> Array:

@@ -90,19 +90,15 @@ def _with_cautions(
     """Give the rows the letters of their doubts, and return the notes that explain them."""
     (of_fit,) = readers_doubts(study.about, [fit])
     cautions = Cautions([of_fit])
-
-    def lettered(row: Row, part: _Part) -> Row:
+    variables = maker.exposure.part.variables
+    marked = []
+    for part in parts:
         doubts = [*of_fit, *part.doubts]
-        return letters.lettered(
-            row, cautions, doubts, study, maker.exposure.part.variables
-        )
-
-    marked = [
-        part._replace(
-            by_arm=[[lettered(row, part) for row in rows] for rows in part.by_arm]
-        )
-        for part in parts
-    ]
+        by_arm = [
+            letters.lettered(rows, cautions, doubts, study, variables)
+            for rows in part.by_arm
+        ]
+        marked.append(part._replace(by_arm=by_arm))
     return marked, cautions.notes()
 
 
